@@ -1,0 +1,29 @@
+"""The errors that the library raises."""
+
+
+class RcorpError(Exception):
+    """Base class of every error that the library raises, apart from `TypeError`."""
+
+
+class ModelError(RcorpError, ValueError):
+    """An argument is malformed."""
+
+
+class ConditionError(RcorpError, ValueError):
+    """The graph or an agent makes regulation impossible."""
+
+
+class InfeasibleError(RcorpError):
+    """The method found no gain. Its test is only sufficient, so another may."""
+
+
+class SolverError(RcorpError):
+    """A solver or a worker broke down, which says nothing about feasibility."""
+
+
+class SizeError(RcorpError):
+    """The request is past a documented limit."""
+
+
+class NotApplicableError(InfeasibleError, ModelError):
+    """The network breaks an assumption of the method: a wrong argument, and so no gain."""

@@ -1,0 +1,123 @@
+"""The roots of a matrix's minimal polynomial.
+
+Rounding splits a Jordan block of size k into k eigenvalues that are about eps^(1/k) apart, so
+distance alone cannot tell a repeated root from close ones. A cluster counts as one root only if
+its part of the Schur form, less its mean, is nilpotent to working precision.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+import scipy.linalg
+from scipy.cluster.hierarchy import linkage, to_tree
+from scipy.sparse.csgraph import connected_components
+
+from control_rcorp.errors import ModelError
+from control_rcorp.numerics.contraction import balancing_basis
+from control_rcorp.support.display import point
+from control_rcorp.support.types import Array
+
+ROUNDING = 1e-13  # a relative change of the matrix this small is rounding
+DOUBTFUL = 1e-11  # and one this small may be
+WIDEST_SPLIT = 2e-3  # past this, a split block could as well be slow sines
+ON_CIRCLE = 1e-9
+SAME_MODE = 1e-11
+
+
+class Mode(NamedTuple):
+    """A root with imaginary part ≥ 0. It stands for its conjugate too."""
+
+    value: complex
+    power: int = 1  # in the minimal polynomial
+    multiplicity: int = 1  # in the characteristic polynomial
+
+    @property
+    def decays(self) -> bool:
+        """Whether the mode dies out in discrete time."""
+        return abs(self.value) < 1 - ON_CIRCLE
+
+
+def merged(modes: list[Mode]) -> tuple[Mode, ...]:
+    """Return the modes of a block-diagonal matrix, given those of its blocks."""
+    kept: list[Mode] = []
+    for mode in modes:
+        for k, (value, power, multiplicity) in enumerate(kept):
+            if abs(value - mode.value) <= SAME_MODE * max(1, abs(value)):
+                kept[k] = Mode(value, max(power, mode.power), multiplicity + mode.multiplicity)
+                break
+        else:
+            kept.append(mode)
+    return tuple(sorted(kept, key=lambda mode: (np.angle(mode.value), abs(mode.value))))
+
+
+def modes_of(A: Array, name: str) -> tuple[Mode, ...]:
+    """Return the modes of a real matrix, or raise where rounding leaves them in doubt."""
+    count, labels = connected_components(A != 0, directed=False)
+    blocks = (np.flatnonzero(labels == label) for label in range(count))
+    return merged([mode for k in blocks for mode in _block_modes(A[np.ix_(k, k)], name)])
+
+
+def _block_modes(A: Array, name: str) -> list[Mode]:
+    if len(A) == 1:
+        return [Mode(complex(A[0, 0]))]
+    T = scipy.linalg.schur(_even(A), output="complex")[0]
+    values = np.diag(T)
+    distances = np.abs(values[:, None] - values)[np.triu_indices(len(T), 1)]
+    clusters, modes = [to_tree(linkage(distances, "single"))], []
+    while clusters:
+        cluster = clusters.pop()
+        members = cluster.pre_order()
+        centre = complex(values[members].mean())
+        split = float(np.abs(values[members] - centre).max())
+        change, power = _nilpotency(T, members, centre) if len(members) > 1 else (0.0, 1)
+        if change > DOUBTFUL:
+            clusters += [cluster.left, cluster.right]
+        elif change > ROUNDING or split > WIDEST_SPLIT * max(1, abs(centre)):
+            raise ModelError(
+                f"The modes of {name} are ambiguous: its {len(members)} eigenvalues within "
+                f"{split:.1g} of {point(centre)} may be one repeated mode or several close ones. "
+                "Give it in block-diagonal (real Jordan) form, or state the modes by adding "
+                "Exosystem.constant, .ramp and .sine."
+            )
+        elif abs(centre.imag) <= max(split, SAME_MODE * abs(centre)):
+            modes.append(Mode(complex(centre.real), power, len(members)))
+        elif centre.imag > 0:
+            modes.append(Mode(centre, power, len(members)))
+    return modes
+
+
+def _even(A: Array) -> Array:
+    """Rescale the states so that no entry is large or small because of its units alone."""
+    links = (A != 0) & ~np.eye(len(A), dtype=bool)
+    count, labels = connected_components(links, connection="strong")
+    inner = labels[:, None] == labels
+    scales = np.diag(balancing_basis((A * inner)[None])[0])
+    A = A * scales / scales[:, None]
+    # Balancing cannot size one-way links, so bring the strongest of each near 1.
+    strength = np.zeros((count, count))
+    np.maximum.at(strength, (labels[:, None], labels), np.abs(A) * ~inner)
+    sizes = np.ones(count)
+    for _ in range(count):
+        fed = (strength * sizes).max(axis=1)
+        sizes = np.where(fed > 0, fed, 1)
+    scales = np.exp2(np.round(np.log2(sizes)))[labels]
+    return np.asarray(A * scales / scales[:, None])
+
+
+def _nilpotency(T: Array, members: list[int], centre: complex) -> tuple[float, int]:
+    """Return the relative change that would make the cluster one root, and that root's power."""
+    size = len(members)
+    select = np.isin(np.arange(len(T)), members)
+    ordered = scipy.linalg.lapack.ztrsen(select, T, np.eye(len(T)), job="N", wantq=0)[0]
+    N = (ordered[:size, :size] - centre * np.eye(size)) / (np.linalg.norm(T, 2) or 1)
+    norms, product, best = [1.0], np.eye(size), (np.inf, size)
+    for power in range(1, size + 1):
+        product = product @ N
+        sensitivity = float(np.dot(norms, norms[::-1]))
+        norms.append(float(np.linalg.norm(product, 2)))
+        if norms[-1] < 1e-250 and power > 8:
+            break  # underflow, not nilpotency
+        best = min(best, (norms[-1] / sensitivity, power))
+        if best[0] <= ROUNDING:
+            break
+    return best

@@ -1,0 +1,61 @@
+"""Rank tests that do not depend on units."""
+
+import numpy as np
+import slycot
+
+from control_rcorp.numerics import stacks
+from control_rcorp.numerics.modes import ON_CIRCLE
+from control_rcorp.support.types import Array
+
+RANK_TOLERANCE = 1e-11
+
+
+def loses_rank(A: Array, B: Array, C: Array, D: Array, z: complex) -> Array:
+    """Tell for a stack in natural units where [A - zI, B; C, D] lacks full row rank.
+
+    With E the sizes of the entries, 1 / ρ(E |M⁺|) bounds the smallest relative change of the
+    entries that makes M lose rank. It is about the distance from z to the nearest zero.
+    """
+    if C.shape[-2] > B.shape[-1]:
+        return np.ones(len(A), bool)
+    shift = (z if z.imag else z.real) * np.eye(A.shape[-1])
+    M = stacks.block([[A - shift, B], [C, D]])
+    E = np.abs(stacks.block([[np.abs(A) + np.abs(shift), B], [C, D]]))
+    rows = np.maximum(E.max(axis=-1, keepdims=True), 1e-300)
+    Q, R = np.linalg.qr((M / rows).conj().mT)
+    right_inverse = Q @ stacks.inverse(R).conj().mT
+    # QR's own rounding is not entrywise, so every entry gets a floor.
+    sensitivity = stacks.radius((E / rows + 1e-4) @ np.abs(right_inverse))
+    return ~(sensitivity < 1 / RANK_TOLERANCE)
+
+
+def unreachable_modes(A: Array, B: Array) -> Array:
+    """Return the eigenvalues that no input moves, for one pair in natural units."""
+    n, m = B.shape
+    if n == 0:
+        return np.zeros(0, complex)
+    # Taking the mean eigenvalue out keeps fast sampling, where A is near I, from hiding links.
+    shift = np.trace(A) / n
+    centred = A - shift * np.eye(n)
+    size = max(np.linalg.norm(centred), 1e-3)
+    inputs = B / np.maximum(np.linalg.norm(B, axis=0), 1e-300)
+    staircase, _, reached, *_ = slycot.ab01nd(n, m, centred / size, inputs, tol=RANK_TOLERANCE)
+    return np.asarray(np.linalg.eigvals(staircase[reached:, reached:]) * size + shift, complex)
+
+
+def unstabilizable_modes(A: Array, B: Array, eigenvalues: Array) -> Array:
+    """Return those of A's `eigenvalues` that neither decay nor can be moved.
+
+    The staircase can miss a mode at the end of a long chain, and the PBH test one in a Jordan
+    block, so both are asked.
+    """
+    lasting = eigenvalues[(np.abs(eigenvalues) >= 1 - ON_CIRCLE) & (eigenvalues.imag >= 0)]
+    if not lasting.size:
+        return lasting
+    stuck = unreachable_modes(A, B)
+    stuck = stuck[np.abs(stuck) >= 1 - ON_CIRCLE]
+    if stuck.size:
+        return stuck
+    pencils = stacks.block([[A - stacks.each(lasting) * np.eye(len(A)), B]])
+    values = np.linalg.svdvals(pencils)
+    return lasting[values[:, -1] < 1e-14 * values[:, 0]]

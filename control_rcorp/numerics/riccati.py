@@ -1,0 +1,79 @@
+"""Stacks of discrete Riccati and Stein equations, solved by doubling.
+
+Doubling takes only products and linear solves. So it runs on a whole stack at once, accepts the
+indefinite weights of H∞ problems, and is all but blind to the units of the states.
+"""
+
+import numpy as np
+
+from control_rcorp.numerics import stacks
+from control_rcorp.support.types import Array
+
+MOST_DOUBLINGS = 44  # a horizon of 2⁴⁴ samples
+
+
+def riccati(A: Array, B: Array, Q: Array, R: Array, S: Array, start: Array) -> Array:
+    """Solve X = Q + AᵀXA - (AᵀXB + S)(R + BᵀXB)⁻¹(AᵀXB + S)ᵀ for the stabilising X ⪰ 0.
+
+    The recursion starts from `start`, which must be positive on the unstable modes that Q does
+    not see. The result is NaN where it does not settle.
+    """
+    n = A.shape[-1]
+    cross = A.mT @ start @ B + S
+    solved = stacks.solve(R + B.mT @ start @ B, np.concatenate([cross.mT, B.mT], axis=-1))
+    H = stacks.symmetric(Q + A.mT @ start @ A - cross @ solved[..., :n] - start)
+    G = stacks.symmetric(B @ solved[..., n:])
+    A = A - B @ solved[..., :n]
+
+    X = np.full(A.shape, np.nan)
+    active, floor, identity = np.arange(len(A)), -1.001 * stacks.diagonal(start), np.eye(n)
+    for _ in range(MOST_DOUBLINGS):
+        W = stacks.inverse(identity + G @ H)
+        WA = W @ A
+        H = H + A.mT @ (H @ WA)
+        G = G + A @ (W @ G) @ A.mT
+        A = A @ WA
+        remainder = np.abs(A).max(axis=(1, 2), initial=0)
+        # A negative cost shows that the disturbance has won within this horizon.
+        alive = (stacks.diagonal(H) >= floor).all(axis=1) & (remainder < 1e100)
+        running = alive & (remainder > 1e-8)
+        if not running.all():
+            settled = alive & ~running
+            X[active[settled]] = H[settled]
+            active, A, G, H, floor = (part[running] for part in (active, A, G, H, floor))
+        if not active.size:
+            break
+    return stacks.symmetric(X) + start
+
+
+def stein(A: Array, Q: Array) -> Array:
+    """Solve X = Q + AᵀXA. The result is NaN where A is not stable."""
+    X = np.full(A.shape, np.nan)
+    active, H = np.arange(len(A)), np.broadcast_to(Q, A.shape)
+    for _ in range(MOST_DOUBLINGS):
+        H = H + A.mT @ H @ A
+        A = A @ A
+        remainder = np.abs(A).max(axis=(1, 2), initial=0)
+        X[active[remainder <= 1e-9]] = H[remainder <= 1e-9]
+        running = (remainder > 1e-9) & (remainder < 1e100)
+        active, A, H = active[running], A[running], H[running]
+        if not active.size:
+            break
+    return stacks.symmetric(X)
+
+
+def lqr_gain(A: Array, B: Array, R: Array, S: Array, X: Array) -> Array:
+    """Return the K of u = -Kx that is optimal for the cost to go X."""
+    return stacks.solve(R + B.mT @ X @ B, B.mT @ X @ A + S.mT)
+
+
+def lqr(A: Array, B: Array, Q: Array, R: Array) -> tuple[Array, Array]:
+    """Return the LQR gain and cost of a stack in natural units, or NaN where there is none."""
+    S = np.zeros_like(B)
+    authority = np.maximum(stacks.norm(B @ stacks.solve(R, B.mT)), 1e-100)
+    X = Q + stacks.each(1e-12 / authority) * np.eye(A.shape[-1])
+    for _ in range(2):  # the second pass corrects the first one's rounding
+        X = riccati(A, B, Q, R, S, X)
+    K = lqr_gain(A, B, R, S, X)
+    # A mode on the unit circle that Q does not see only creeps inside it.
+    return np.where(stacks.each(stacks.radius(A - B @ K) < 1 - 1e-9), K, np.nan), X

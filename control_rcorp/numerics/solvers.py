@@ -1,0 +1,164 @@
+"""The one door to semidefinite solvers: Clarabel, and everything that PICOS can call."""
+
+import signal
+import threading
+import warnings
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from typing import Any, NamedTuple
+
+import clarabel
+import numpy as np
+import scipy.sparse as sp
+
+from control_rcorp.errors import InfeasibleError, ModelError, SizeError, SolverError
+from control_rcorp.numerics.lmi import Program, triangle
+from control_rcorp.support.types import Array
+
+MOST_ITERATIONS = 100
+MOST_BYTES = 2e9
+BYTES_PER_ENTRY = 64  # of a cone's dense block in Clarabel's linear system, with its copies
+PICOS_SOLVERS = ("cvxopt", "mosek", "mskfsn", "qics", "smcp")
+
+_picos_lock = threading.Lock()  # CVXOPT keeps its options in a global
+
+
+class Solver(NamedTuple):
+    """A solver by name, with a function to call at each of its iterations."""
+
+    name: str = "clarabel"
+    advance: Callable[[int], Any] | None = None
+    most_bytes: float = MOST_BYTES
+
+    @classmethod
+    def checked(cls, solver: Any) -> "Solver":
+        """Validate a user's `solver`."""
+        name = "clarabel" if solver is None else solver.lower() if isinstance(solver, str) else ""
+        if name != "clarabel":
+            import picos  # slow to import, and seldom needed
+
+            known = ["clarabel", *(s for s in picos.available_solvers() if s in PICOS_SOLVERS)]
+            if name not in known:
+                raise ModelError(
+                    f"solver is {solver!r:.40}, but the semidefinite solvers installed here are "
+                    f"{', '.join(known)}."
+                )
+        return cls(name)
+
+    def require_room(self, orders: Sequence[int]) -> None:
+        """Refuse inequalities of these orders if they would not fit in memory.
+
+        This must come first, because a failed allocation in Clarabel kills the interpreter.
+        """
+        rows = np.array([order * (order + 1) / 2 for order in orders])
+        needed = BYTES_PER_ENTRY * (rows**2).sum()
+        if self.name != "clarabel":
+            needed = max(needed, 24 * rows.sum() ** 2)  # their linear systems are dense
+        if needed > self.most_bytes:
+            other = "" if self.name == "clarabel" else ", or solver='clarabel', which is sparse"
+            raise SizeError(
+                f"The LMI would need at least {needed / 1e9:.2g} GB, and the limit is "
+                f"{self.most_bytes / 1e9:.2g} GB. Its largest block has order {max(orders)}: that "
+                "grows with an agent's states and with the number who hear one agent. Use design "
+                f"or design_small_gain, which work agent by agent{other}."
+            )
+
+    def solve(self, program: Program) -> Array:
+        """Return the solver's last point, which the caller must check whatever its status."""
+        self.require_room(program.orders)
+        if not program.orders:
+            return np.zeros(program.size)
+        F, f = program.data()
+        if not (np.isfinite(F.data).all() and np.isfinite(f).all()):
+            raise self.failure("its data overflowed")
+        cost = np.zeros(program.size)
+        cost[program.minimized] = 1
+        try:
+            back_end = self._clarabel if self.name == "clarabel" else self._picos
+            status, point = back_end(F, f, cost, program.orders)
+            x = np.array([] if point is None else point, float).ravel()
+        except (KeyboardInterrupt, SystemExit):
+            raise
+        except BaseException as error:  # a Rust panic is not an Exception
+            raise self.failure(f"{type(error).__name__}: {error}") from error
+        if status in ("PrimalInfeasible", "AlmostPrimalInfeasible", "infeasible"):
+            raise InfeasibleError("the LMI is infeasible")
+        if x.shape != cost.shape or not np.isfinite(x).all():
+            raise self.failure(f"it stopped with the status {status} and no usable point")
+        return x
+
+    def failure(self, cause: str = "its answer failed the check in NumPy") -> SolverError:
+        """Return the error for a breakdown."""
+        return SolverError(
+            f"The solver {self.name} broke down: {cause}. That says nothing about feasibility. "
+            "Try another solver, or design, which usually needs none."
+        )
+
+    def _clarabel(self, F: Any, f: Array, cost: Array, orders: list[int]) -> tuple[str, Any]:
+        scale = np.concatenate([np.where(np.equal(*triangle(n)), 1, np.sqrt(2)) for n in orders])
+        settings = clarabel.DefaultSettings()
+        settings.verbose = False
+        settings.max_iter = MOST_ITERATIONS
+        # The inequalities arrive decomposed, so that their memory is known beforehand.
+        settings.chordal_decomposition_enable = False
+        settings.max_threads = 1
+        cones = [clarabel.PSDTriangleConeT(n) for n in orders]
+        A = sp.csc_matrix(sp.diags(-scale) @ F)
+        no_quadratic = sp.csc_matrix((len(cost), len(cost)))
+        solver = clarabel.DefaultSolver(no_quadratic, cost, A, scale * f, cones, settings)
+        with _deferred_interrupt() as interrupted:
+
+            def should_stop(_: object) -> bool:
+                if self.advance is not None:
+                    self.advance(1)
+                return bool(interrupted)
+
+            solver.set_termination_callback(should_stop)
+            solution = solver.solve()
+        return str(solution.status), solution.x
+
+    def _picos(self, F: Any, f: Array, cost: Array, orders: list[int]) -> tuple[str, Any]:
+        import picos
+
+        used = np.unique(F.indices)  # CVXOPT refuses a variable that appears nowhere
+        problem, x, first = picos.Problem(), picos.RealVariable("x", len(used)), 0
+        for n in orders:
+            i, j = triangle(n)
+            rows = np.zeros((n, n), int)
+            rows[i, j] = rows[j, i] = first + np.arange(len(i))
+            linear = picos.Constant(sp.csr_matrix(F[rows.ravel()][:, used]))
+            entries = linear * x + picos.Constant(f[rows.ravel()])
+            problem.add_constraint(entries.reshaped((n, n)) >> 0)
+            first += len(i)
+        if cost.any():
+            problem.set_objective("min", picos.Constant(cost[used]) | x)
+        with _picos_lock, warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            # With primals=None a failure comes back as a status, and infeasibility is its own.
+            solution = problem.solve(
+                solver=self.name, primals=None, duals=None, max_iterations=MOST_ITERATIONS
+            )
+        if self.advance is not None:
+            self.advance(1)
+        if x.value is None:
+            return solution.problemStatus, None
+        point = np.zeros(len(cost))
+        point[used] = x.np2d.ravel()
+        return solution.problemStatus, point
+
+
+@contextmanager
+def _deferred_interrupt() -> Iterator[list[int]]:
+    """Turn Ctrl-C into a flag for a while: Clarabel would swallow the exception."""
+    caught: list[int] = []
+    handler = signal.getsignal(signal.SIGINT)
+    if threading.current_thread() is not threading.main_thread() or not callable(handler):
+        yield caught
+        return
+    signal.signal(signal.SIGINT, lambda number, _: caught.append(number))
+    try:
+        yield caught
+    finally:
+        signal.signal(signal.SIGINT, handler)
+    if caught:
+        handler(caught[0], None)

@@ -1,0 +1,137 @@
+"""Linear algebra on stacks of small matrices, whose first axis counts independent problems.
+
+One NumPy call then serves hundreds of agents. A problem that fails gives NaN and never raises,
+so it cannot disturb its neighbours in the stack.
+"""
+
+from collections.abc import Callable, Hashable, Iterable, Sequence
+
+import numpy as np
+
+from control_rcorp.support.types import Array
+
+
+def each(values: Array | float) -> Array:
+    """Shape one number per problem so that it multiplies a stack."""
+    return np.asarray(values)[..., None, None]
+
+
+def diagonal(X: Array) -> Array:
+    """Return the diagonal of every matrix."""
+    return X.diagonal(axis1=-2, axis2=-1)
+
+
+def from_diagonal(entries: Array) -> Array:
+    """Return the diagonal matrices with these entries."""
+    return entries[..., None] * np.eye(entries.shape[-1])
+
+
+def symmetric(X: Array) -> Array:
+    """Return the symmetric part."""
+    return (X + X.mT) / 2
+
+
+def finite(X: Array) -> Array:
+    """Tell which matrices have only finite entries."""
+    return np.asarray(np.isfinite(X).all(axis=(-2, -1)))
+
+
+def block(rows: Sequence[Sequence[Array | None]]) -> Array:
+    """Join blocks like `numpy.block`, with None for zeros and single matrices shared by all."""
+    given = [(i, j, X) for i, row in enumerate(rows) for j, X in enumerate(row) if X is not None]
+    tops, lefts = [0] * (len(rows) + 1), [0] * (len(rows[0]) + 1)
+    for i, j, X in given:
+        tops[i + 1], lefts[j + 1] = tops[i] + X.shape[-2], X.shape[-1]
+    for j in range(len(rows[0])):
+        lefts[j + 1] += lefts[j]
+    stack = max((X.shape[:-2] for _, _, X in given), key=len)
+    joined = np.zeros((*stack, tops[-1], lefts[-1]), np.result_type(*(X for _, _, X in given)))
+    for i, j, X in given:
+        joined[..., tops[i] : tops[i + 1], lefts[j] : lefts[j + 1]] = X
+    return joined
+
+
+def solve(A: Array, B: Array) -> Array:
+    """Return A⁻¹B, or NaN where A is singular."""
+    try:
+        return np.linalg.solve(A, B)
+    except np.linalg.LinAlgError:
+        B = np.broadcast_to(B, (*A.shape[:-2], *B.shape[-2:]))
+        if A.ndim == 2:
+            return np.full(B.shape, np.nan)
+        return np.stack([solve(a, b) for a, b in zip(A, B, strict=True)])
+
+
+def inverse(A: Array) -> Array:
+    """Return A⁻¹, or NaN where A is singular."""
+    return solve(A, np.eye(A.shape[-1]))
+
+
+def cholesky(X: Array) -> Array:
+    """Return the upper triangular U with X = UᵀU, with NaN where X is not positive definite."""
+    U = np.zeros_like(X)
+    for j in range(X.shape[-1]):
+        row = X[..., j, j:] - (U[..., None, :j, j] @ U[..., :j, j:])[..., 0, :]
+        U[..., j, j:] = row / np.sqrt(row[..., :1])
+    return U
+
+
+def _of_finite(function: Callable[[Array], Array], X: Array) -> Array:
+    usable = finite(X)
+    return np.where(usable[..., None], function(np.where(each(usable), X, 0)), np.nan)
+
+
+def singular_values(X: Array) -> Array:
+    """Return the singular values, largest first."""
+    return _of_finite(np.linalg.svdvals, X)
+
+
+def norm(X: Array) -> Array:
+    """Return the 2-norm."""
+    return singular_values(X).max(axis=-1, initial=0.0)
+
+
+def definiteness(X: Array) -> Array:
+    """Return the smallest eigenvalue of symmetric matrices that are scaled to a unit diagonal."""
+    size = np.sqrt(diagonal(X))[..., None]
+    return _of_finite(np.linalg.eigvalsh, X / size / size.mT).min(axis=-1, initial=1.0)
+
+
+def eigenvalues(A: Array) -> Array:
+    """Return the eigenvalues."""
+    return _of_finite(np.linalg.eigvals, A)
+
+
+def radius(A: Array) -> Array:
+    """Return the spectral radius."""
+    return np.abs(eigenvalues(A)).max(axis=-1, initial=0.0)
+
+
+def groups(keys: Iterable[Hashable]) -> list[list[int]]:
+    """Return the positions of equal keys, in order of first appearance."""
+    positions: dict[Hashable, list[int]] = {}
+    for position, key in enumerate(keys):
+        positions.setdefault(key, []).append(position)
+    return list(positions.values())
+
+
+def fingerprint(*arrays: Array | None) -> Hashable:
+    """Return a key that is equal exactly for equal arrays."""
+    return tuple(None if X is None else (X.shape, X.tobytes()) for X in arrays)
+
+
+def bisect(holds: Callable[[Array, Array], Array], good: Array, bad: Array, ratio: float) -> Array:
+    """Move each positive `good` towards its `bad` until they are within `ratio`.
+
+    `holds(which, values)` tests the problems with indices `which`. Problems whose `good` is NaN
+    are left alone.
+    """
+    good, bad = np.array(good, float), np.array(bad, float)
+    for _ in range(60):
+        which = np.flatnonzero(np.abs(np.log(bad / good)) > np.log(ratio))
+        if not which.size:
+            break
+        middle = np.sqrt(good[which] * bad[which])
+        passed = holds(which, middle)
+        good[which[passed]], bad[which[~passed]] = middle[passed], middle[~passed]
+    return good

@@ -1,0 +1,1 @@
+"""Plumbing without any control theory: arguments, immutability, tables, workers."""

@@ -1,0 +1,166 @@
+"""Validation at the door. Every function returns a fresh, clean value or names the fault."""
+
+import numbers
+from collections.abc import Iterable, Mapping
+from typing import Any, TypeVar
+
+import numpy as np
+import scipy.sparse as sp
+
+from control_rcorp.errors import ModelError
+from control_rcorp.support.types import Array
+
+Kind = TypeVar("Kind")
+
+LARGEST_ENTRY = 1e100  # products of a few entries must not overflow
+
+
+def instance(value: object, kind: type[Kind], name: str) -> Kind:
+    """Return `value` if it is a `kind`."""
+    if not isinstance(value, kind):
+        raise TypeError(f"{name} must be of type {kind.__name__}, not {type(value).__name__}.")
+    return value
+
+
+def complex_array(value: Any, name: str) -> Array:
+    """Return a finite numeric copy of anything array-like."""
+    if np.ma.is_masked(value):
+        raise ModelError(f"{name} has masked entries. Fill them in.")
+    try:
+        array = np.array(value.toarray() if sp.issparse(value) else value)
+        if array.dtype == object and all(isinstance(x, numbers.Number) for x in array.flat):
+            array = array.astype(complex)
+    except (ValueError, TypeError, OverflowError) as error:
+        raise ModelError(f"{name} must be an array of numbers with rows of one length.") from error
+    if array.dtype.kind not in "biufc":
+        raise ModelError(f"{name} must hold numbers, but it is {value!r:.60}.")
+    array = array.astype(complex if array.dtype.kind == "c" else float, order="C", copy=False)
+    usable = np.abs(array) <= LARGEST_ENTRY
+    if not usable.all():
+        where = tuple(int(k) for k in np.argwhere(~usable)[0])
+        raise ModelError(
+            f"{name}{list(where) or ''} is {array[where]}. Entries must be finite, not NaN, and "
+            f"at most {LARGEST_ENTRY:g} in size."
+        )
+    return array
+
+
+def real_array(value: Any, name: str) -> Array:
+    """Return a finite float copy of anything array-like."""
+    array = complex_array(value, name)
+    if array.dtype.kind == "c":
+        if array.imag.any():
+            raise ModelError(f"{name} has complex entries. Give a real form of it.")
+        return np.array(array.real)
+    return array
+
+
+def vector(value: Any, name: str, length: int | None = None) -> Array:
+    """Return a flat array from a scalar, a list, a row or a column."""
+    array = real_array(value, name)
+    if sum(size != 1 for size in array.shape) > 1:
+        raise ModelError(f"{name} must be a flat list, but it has shape {array.shape}.")
+    if length is not None and array.size != length:
+        raise ModelError(f"{name} has {array.size} entries, but it needs {length}.")
+    return array.ravel()
+
+
+def matrix(value: Any, name: str, rows: int | None = None, columns: int | None = None) -> Array:
+    """Return a 2-D array. A flat list or a scalar is taken where only one shape fits it."""
+    array = real_array(value, name)
+    shapes = [array.shape] if array.ndim >= 2 else [(1, array.size), (array.size, 1)]
+    if array.size == 0 and 0 in (rows, columns):
+        shapes.append((rows or 0, columns or 0))
+    for shape in shapes:
+        if len(shape) == 2 and rows in (None, shape[0]) and columns in (None, shape[1]):
+            return array.reshape(shape)
+    wanted = ", ".join("any" if size is None else str(size) for size in (rows, columns))
+    raise ModelError(f"{name} has shape {array.shape}, but it needs shape ({wanted}).")
+
+
+def square(value: Any, name: str) -> Array:
+    """Return a square 2-D array."""
+    array = real_array(value, name)
+    if array.size <= 1 and array.ndim <= 2:
+        return array.reshape(array.size, array.size)
+    if array.ndim != 2 or array.shape[0] != array.shape[1]:
+        raise ModelError(f"{name} must be a square matrix, but it has shape {array.shape}.")
+    return array
+
+
+def weight(value: Any, name: str, order: int, *, definite: bool) -> Array:
+    """Return a symmetric weight from a matrix, its diagonal, or a multiple of I."""
+    W = real_array(value, name)
+    if W.ndim == 0:
+        W = W * np.eye(order)
+    elif W.ndim == 1:
+        W = np.diag(W)
+    W = matrix(W, name, order, order)
+    size = np.sqrt(np.abs(np.diag(W)))
+    size[size == 0] = size.max(initial=0) or 1
+    unit_free = W / size / size[:, None]
+    if not np.allclose(unit_free, unit_free.T, rtol=0, atol=1e-8):
+        raise ModelError(f"{name} must be symmetric. Use (W + W.T) / 2 for a weight W.")
+    if np.linalg.eigvalsh(unit_free).min(initial=1) <= (1e-14 if definite else -1e-8):
+        raise ModelError(f"{name} must be positive {'' if definite else 'semi'}definite.")
+    return (W + W.T) / 2
+
+
+def number(value: Any, name: str) -> float:
+    """Return one finite real number."""
+    array = real_array(value, name)
+    if array.size != 1 or isinstance(value, bool | np.bool_):
+        raise ModelError(f"{name} must be one number, but it is {value!r:.60}.")
+    return float(array.item())
+
+
+def integer(value: Any, name: str, least: int) -> int:
+    """Return a whole number that is at least `least`."""
+    whole = isinstance(value, numbers.Integral) or (isinstance(value, float) and value.is_integer())
+    if not whole or isinstance(value, bool) or value < least:
+        raise ModelError(f"{name} must be a whole number from {least} up, not {value!r:.60}.")
+    return int(value)
+
+
+def flag(value: Any, name: str) -> bool:
+    """Return True or False."""
+    if not isinstance(value, numbers.Integral | np.bool_) or value not in (0, 1):
+        raise ModelError(f"{name} must be True or False, not {value!r:.60}.")
+    return bool(value)
+
+
+def agent_index(value: Any, count: int, name: str = "The agent index") -> int:
+    """Return an index from 0 to `count` - 1."""
+    index = integer(value, name, 0)
+    if index >= count:
+        raise ModelError(f"{name} is {index}, but the agents are counted from 0 to {count - 1}.")
+    return index
+
+
+def per_agent(option: Any, name: str, count: int) -> list[Any]:
+    """Spread one value, or a mapping from agent index to value. Missing agents get None."""
+    if not isinstance(option, Mapping):
+        return [option] * count
+    given = {agent_index(key, count, f"A key of {name}"): value for key, value in option.items()}
+    return [given.get(index) for index in range(count)]
+
+
+def one_each(values: Any, name: str, count: int) -> list[Any]:
+    """Return a list with an entry per agent, from a list or a mapping like `per_agent`'s."""
+    if values is None or isinstance(values, Mapping):
+        return per_agent(values, name, count)
+    if not isinstance(values, Iterable) or isinstance(values, str):
+        raise ModelError(f"{name} must be a list with one entry for each of the {count} agents.")
+    entries = list(values)
+    if len(entries) != count:
+        raise ModelError(
+            f"{name} has {len(entries)} entries, but it needs one for each of the {count} agents."
+        )
+    return entries
+
+
+def seed_sequence(seed: Any) -> np.random.SeedSequence:
+    """Return the root of all randomness in a call. None draws fresh entropy."""
+    if isinstance(seed, np.random.Generator):
+        seed = seed.integers(2**63)
+    return np.random.SeedSequence(None if seed is None else integer(seed, "seed", 0))

@@ -1,0 +1,90 @@
+"""Text for people: tables for terminals and notebooks, and phrases for messages."""
+
+import html
+from collections.abc import Callable, Iterable, Sequence
+from typing import NamedTuple
+
+from control_rcorp.support.frozen import Frozen
+
+MOST_ROWS = 12
+
+
+class Table(NamedTuple):
+    """A title, rows under a header, and lines of notes."""
+
+    title: str
+    header: Sequence[str] = ()
+    rows: Sequence[Sequence[object]] = ()
+    notes: Sequence[str] = ()
+
+    def text(self) -> str:
+        """Lay the table out in aligned columns."""
+        cells = [[_one_line(cell) for cell in row] for row in (self.header, *self.rows) if row]
+        widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
+        lines = ["  " + "  ".join(map(str.ljust, row, widths)).rstrip() for row in cells]
+        return "\n".join([self.title, *lines, *map(_one_line, self.notes)])
+
+    def html(self) -> str:
+        """Lay the table out as HTML. The classes keep MathJax away from users' names."""
+
+        def tagged(tag: str, cells: Iterable[object]) -> str:
+            return "".join(
+                f'<{tag} style="text-align:left">{html.escape(str(cell))}</{tag}>' for cell in cells
+            )
+
+        rows = [tagged("th", self.header), *(tagged("td", row) for row in self.rows)]
+        body = "".join(f"<tr>{row}</tr>" for row in rows if row)
+        return (
+            f'<div class="tex2jax_ignore mathjax_ignore"><b>{html.escape(self.title)}</b>'
+            f"<table>{body}</table>{tagged('p', self.notes)}</div>"
+        )
+
+
+class Tabulated(Frozen):
+    """An immutable object that shows itself as a table."""
+
+    def _table(self) -> Table:
+        raise NotImplementedError
+
+    def __repr__(self) -> str:
+        return self._table().text()
+
+    def _repr_html_(self) -> str:
+        return self._table().html()
+
+
+def _one_line(cell: object) -> str:
+    return "".join(letter if letter.isprintable() else " " for letter in str(cell))
+
+
+def some_rows(count: int, row: Callable[[int], Sequence[object]]) -> list[Sequence[object]]:
+    """Return every row of a short table, and the first and last ones of a long table."""
+    if count <= MOST_ROWS:
+        return [row(index) for index in range(count)]
+    first = [row(index) for index in range(MOST_ROWS // 2)]
+    return [*first, ["..."] * len(first[0]), row(count - 2), row(count - 1)]
+
+
+def counted(count: int, noun: str) -> str:
+    """Write '1 agent' or '3 agents'."""
+    return f"{count:,} {noun}{'' if count == 1 else 's'}"
+
+
+def agent_list(indices: Iterable[int]) -> str:
+    """Write 'agent 3' or 'agents 1, 2', cut short where the list is long."""
+    names = [str(index) for index in indices]
+    more = f" and {len(names) - MOST_ROWS:,} more" if len(names) > MOST_ROWS else ""
+    return f"agent{'' if len(names) == 1 else 's'} {', '.join(names[:MOST_ROWS])}{more}"
+
+
+def point(z: complex) -> str:
+    """Write a point of the plane, and its conjugate with it."""
+    if abs(z.imag) <= 1e-9 * abs(z):
+        return f"{z.real:.8g}"
+    return f"{z.real:.6g} ± {abs(z.imag):.6g}j"
+
+
+def radius_text(radius: float) -> str:
+    """Write a spectral radius with enough digits to tell it from 1."""
+    digits = next((d for d in range(4, 15) if abs(1 - radius) >= 10.0 ** (2 - d)), 4)
+    return f"{radius:.{digits}g}"

@@ -1,0 +1,38 @@
+"""Immutability for the public objects."""
+
+from typing import Any, TypeVar
+
+import numpy as np
+import scipy.sparse as sp
+
+Value = TypeVar("Value")
+
+
+def freeze(value: Value) -> Value:
+    """Make the arrays in `value` read-only, in place. They must be our own copies."""
+    held: Any = value
+    if isinstance(held, np.ndarray):
+        held.flags.writeable = False
+    elif isinstance(held, tuple):
+        for item in held:
+            freeze(item)
+    elif isinstance(held, sp.csr_array):
+        held.sum_duplicates()  # SciPy would otherwise do this later, in place
+        freeze((held.data, held.indices, held.indptr))
+    return value
+
+
+class Frozen:
+    """An object whose attributes are set once, and stay read-only after pickling."""
+
+    def _set(self, **attributes: Any) -> None:
+        self.__dict__.update({name: freeze(value) for name, value in attributes.items()})
+
+    def __setattr__(self, name: str, value: object) -> None:
+        raise AttributeError(f"{type(self).__name__} is immutable; build a new one instead.")
+
+    def __delattr__(self, name: str) -> None:
+        self.__setattr__(name, None)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        self._set(**state)
