@@ -1,0 +1,1 @@
+"""Gains on a network: the closed loop, its certificate and the Regulator."""

@@ -1,0 +1,1 @@
+"""The problem: agents, graph, exosystem, internal models and the five conditions."""

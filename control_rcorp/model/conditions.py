@@ -1,0 +1,180 @@
+"""The paper's Conditions 1 to 5."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from control_rcorp.errors import ConditionError
+from control_rcorp.model.internal_models import model_faults
+from control_rcorp.model.network import Network
+from control_rcorp.model.plant import Plant
+from control_rcorp.numerics import rank, stacks
+from control_rcorp.numerics.scaling import in_natural_units
+from control_rcorp.support import arguments
+from control_rcorp.support.display import MOST_ROWS, Table, Tabulated, agent_list, counted, point
+from control_rcorp.support.guard import guarded
+
+STATEMENTS = (
+    "the leader reaches every agent",
+    "no exosystem mode decays",
+    "each agent has a p-copy internal model",
+    "no agent has a zero on a mode",
+    "each agent is stabilisable",
+)
+
+
+class Finding(NamedTuple):
+    """A condition, the agent and the mode that it concerns (or None), and what to do."""
+
+    condition: int
+    agent: int | None
+    mode: complex | None
+    message: str
+
+
+class ConditionReport(Tabulated):
+    """What `check_conditions` found.
+
+    Attributes
+    ----------
+    failures : tuple
+        What makes regulation impossible. Each has ``.condition``, ``.agent``, ``.mode`` and
+        ``.message``.
+    notes : tuple
+        Decaying exosystem modes, in the same form. They break Condition 2 and do no harm.
+    """
+
+    failures: tuple[Finding, ...]
+    notes: tuple[Finding, ...]
+
+    def __init__(self, failures: Sequence[Finding], notes: Sequence[Finding]) -> None:
+        self._set(failures=tuple(failures), notes=tuple(notes))
+
+    @property
+    def ok(self) -> bool:
+        """Whether nothing stands in the way of regulation."""
+        return not self.failures
+
+    def __bool__(self) -> bool:
+        return self.ok
+
+    def _table(self) -> Table:
+        verdicts = {note.condition: "note" for note in self.notes}
+        verdicts |= {failure.condition: "FAILS" for failure in self.failures}
+        return Table(
+            f"Conditions: {'ok' if self.ok else 'NOT MET'}",
+            ["condition", "statement", "verdict"],
+            [[k, text, verdicts.get(k, "holds")] for k, text in enumerate(STATEMENTS, 1)],
+            _lines(self.failures) + _lines(self.notes),
+        )
+
+
+@guarded
+def check_conditions(network: Network) -> ConditionReport:
+    """Check the five conditions under which the paper solves the problem.
+
+    Every design does this first, and raises `ConditionError` with the same messages. The
+    verdicts do not depend on units.
+
+    Parameters
+    ----------
+    network : Network
+        The problem.
+
+    Returns
+    -------
+    ConditionReport
+        It prints as a table, with the agent, the mode and the remedy for each failure.
+
+    Examples
+    --------
+    >>> rc.check_conditions(rc.paper.example_1().network).ok
+    True
+    """
+    arguments.instance(network, Network, "network")
+    failures = structure_failures(network)
+    failures += plant_failures(network, list(enumerate(network._plants)))
+    notes = [
+        Finding(
+            *(2, None, mode.value),
+            f"The exosystem's mode {point(mode.value)} decays (modulus {abs(mode.value):.10g}), "
+            "so it gets no internal model, and its part of the error fades with it. If it should "
+            "last, give A0 to full precision.",
+        )
+        for mode in network.exosystem._modes
+        if mode.decays
+    ]
+    return ConditionReport(sorted(failures, key=lambda f: (f.condition, f.agent or 0)), notes)
+
+
+def require_conditions(network: Network) -> None:
+    """Raise unless the conditions hold."""
+    refuse(check_conditions(network).failures)
+
+
+def refuse(failures: Sequence[Finding], preface: str = "") -> None:
+    """Raise if there are failures."""
+    if failures:
+        raise ConditionError(preface + "\n".join(_lines(failures)))
+
+
+def structure_failures(network: Network) -> list[Finding]:
+    """Check Conditions 1 and 3, under which a stable loop regulates (Theorem 1)."""
+    message = network.graph._unreached_message()
+    failures = [Finding(1, None, None, message)] if message else []
+    needed = [mode for mode in network.exosystem._modes if not mode.decays]
+    for agents in stacks.groups(map(id, network.internal_models)):
+        model, own_modes = network.internal_models[agents[0]], network._own_modes[agents[0]]
+        if own_modes is not None:
+            remedy = "Leave internal_model out, or build it with internal_model(exosystem, p)."
+            failures += [
+                Finding(3, i, mode, f"In the internal model of agent {i}, {fault}. {remedy}")
+                for mode, fault in model_faults(model, own_modes, needed)
+                for i in agents
+            ]
+    return failures
+
+
+def plant_failures(network: Network, plants: Sequence[tuple[int, Plant]]) -> list[Finding]:
+    """Check Conditions 4 and 5 on plants, each paired with the index of its agent."""
+    failures = []
+    keys = ((plant.B.shape, id(network.internal_models[i])) for i, plant in plants)
+    for group in stacks.groups(keys):
+        agents = [plants[k][0] for k in group]
+        parts = (np.stack([plants[k][1][part] for k in group]) for part in range(4))
+        A, B, C, D = in_natural_units(*parts)
+        for mode in network._lasting_modes(agents[0]):
+            for k in np.flatnonzero(rank.loses_rank(A, B, C, D, mode)):
+                message = _zero_message(agents[k], mode, *D.shape[1:])
+                failures.append(Finding(4, agents[k], mode, message))
+        for i, A_i, B_i, poles in zip(agents, A, B, stacks.eigenvalues(A), strict=True):
+            for pole in rank.unstabilizable_modes(A_i, B_i, poles)[:1]:
+                message = (
+                    f"The model of agent {i} is not stabilisable: no control moves its mode at "
+                    f"{point(pole)}. Add an actuator, or move that state into the exosystem if it "
+                    "models a disturbance."
+                )
+                failures.append(Finding(5, i, complex(pole), message))
+    return failures
+
+
+def _zero_message(i: int, mode: complex, p: int, m: int) -> str:
+    if p > m:
+        return (
+            f"With {p} outputs and {counted(m, 'control input')}, agent {i} cannot track: it "
+            "needs at least as many inputs as outputs. Add an input or regulate fewer outputs."
+        )
+    return (
+        f"There is a transmission zero of agent {i} at z = {point(mode)}, on the mode "
+        f"{point(mode)} that it must track, so no input can hold that signal. Change its outputs "
+        "or inputs, or take the mode out of the exosystem."
+    )
+
+
+def _lines(findings: Sequence[Finding]) -> list[str]:
+    lines = list(dict.fromkeys(f"Condition {f.condition}: {f.message}" for f in findings))
+    if len(lines) <= MOST_ROWS:
+        return lines
+    agents = sorted({f.agent for f in findings if f.agent is not None})
+    return [*lines[:MOST_ROWS], f"In all, {len(lines):,} findings concern {agent_list(agents)}."]

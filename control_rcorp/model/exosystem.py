@@ -1,0 +1,228 @@
+"""The leader: the source of the reference and of the disturbances."""
+
+import cmath
+from typing import Any
+
+import numpy as np
+import scipy.linalg
+from numpy.typing import ArrayLike
+
+from control_rcorp.errors import ModelError
+from control_rcorp.model import timebase
+from control_rcorp.model.timebase import Timebase
+from control_rcorp.numerics.modes import Mode, merged, modes_of
+from control_rcorp.support import arguments
+from control_rcorp.support.display import Table, Tabulated, counted, point
+from control_rcorp.support.guard import guarded
+from control_rcorp.support.types import Array
+
+
+class Exosystem(Tabulated):
+    """The signal generator v⁺ = A0 v, with the reference F v.
+
+    Adding two exosystems adds their references and stacks their states.
+
+    Parameters
+    ----------
+    A0 : array_like
+        A square matrix.
+    F : array_like, optional
+        A row for each output, or one row that serves them all. By default the reference of
+        agents with p outputs is the first p entries of v.
+    v0 : array_like, optional
+        The state at time 0; ones by default.
+    dt : float or True, optional
+        The sample time. With 0 the exosystem is continuous, dv/dt = A0 v, and must be sampled.
+
+    Attributes
+    ----------
+    A0, v0 : ndarray
+        As given.
+    F : ndarray or None
+        None where the reference depends on the agents' number of outputs.
+    dt : float or True
+        As given.
+
+    Examples
+    --------
+    >>> leader = rc.Exosystem.ramp(slope=20, dt=0.5) + rc.Exosystem.constant(3)
+    >>> leader.F @ leader.trajectory([0, 0.5, 1])
+    array([[ 3., 13., 23.]])
+    """
+
+    A0: Array
+    F: Array | None
+    v0: Array
+    dt: Timebase
+    _modes: tuple[Mode, ...]
+    _terms: tuple[tuple[int, Array | None], ...]  # the order and the F of each summand
+
+    @guarded
+    def __init__(
+        self,
+        A0: ArrayLike,
+        F: ArrayLike | None = None,
+        v0: ArrayLike | None = None,
+        *,
+        dt: Timebase = True,
+    ) -> None:
+        A0 = arguments.square(A0, "A0")
+        n = len(A0)
+        if n == 0:
+            raise ModelError("A0 is empty. For a zero reference, use Exosystem.constant(0).")
+        F = None if F is None else arguments.matrix(F, "F", columns=n)
+        v0 = np.ones(n) if v0 is None else arguments.vector(v0, "v0", n)
+        self._fill(A0, ((n, F),), v0, timebase.checked_timebase(dt), modes_of(A0, "A0"))
+
+    def _fill(
+        self, A0: Array, terms: tuple[Any, ...], v0: Array, dt: Timebase, modes: tuple[Mode, ...]
+    ) -> "Exosystem":
+        self._set(A0=A0, v0=v0, dt=dt, _modes=modes, _terms=terms)
+        rows = [len(F) for _, F in terms if F is not None]
+        if 0 in rows or len(set(rows) - {1}) > 1:
+            raise ModelError(
+                f"The references have {' and '.join(map(str, rows))} entries. Give each one "
+                "entry for every output, or one for all."
+            )
+        self._set(F=self._reference(max(rows)) if len(rows) == len(terms) else None)
+        return self
+
+    @classmethod
+    def _stated(cls, A0: Any, F: Array, v0: Any, dt: Timebase, mode: Mode) -> "Exosystem":
+        A0, v0 = np.array(A0, float), np.array(v0, float)
+        return object.__new__(cls)._fill(A0, ((len(A0), F),), v0, dt, (mode,))
+
+    @classmethod
+    def constant(cls, value: ArrayLike = 1, *, dt: Timebase = True) -> "Exosystem":
+        """Return the reference `value`, a scalar or one entry per output, with v = [1]."""
+        dt = timebase.checked_timebase(dt)
+        mode = 0.0 if dt == 0 else 1.0
+        return cls._stated([[mode]], _columns(value=value), [1], dt, Mode(complex(mode)))
+
+    @classmethod
+    def ramp(cls, slope: ArrayLike = 1, offset: ArrayLike = 0, *, dt: Timebase) -> "Exosystem":
+        """Return the reference slope · t + offset, with v = [t, 1].
+
+        Each value is a scalar or has one entry per output. With ``dt=True``, t counts samples.
+        """
+        dt = timebase.checked_timebase(dt)
+        mode, step = (0.0, 1.0) if dt == 0 else (1.0, timebase.period_of(dt))
+        F = _columns(slope=slope, offset=offset)
+        return cls._stated([[mode, step], [0, mode]], F, [0, 1], dt, Mode(complex(mode), 2, 2))
+
+    @classmethod
+    def sine(
+        cls, omega: float, amplitude: ArrayLike = 1, phase: ArrayLike = 0, *, dt: Timebase
+    ) -> "Exosystem":
+        """Return the reference amplitude · sin(ωt + φ), with v = [sin(ωt + φ), cos(ωt + φ)].
+
+        `omega` is in radians per unit of `dt`. The amplitude and the phase are scalars or have
+        one entry per output; v has the phase of the first output.
+        """
+        dt, omega = timebase.checked_timebase(dt), arguments.number(omega, "omega")
+        sizes, phases = _columns(amplitude=amplitude, phase=phase).T
+        F = np.column_stack([np.cos(phases - phases[0]), np.sin(phases - phases[0])])
+        A0, mode = np.array([[0, omega], [-omega, 0]]), Mode(complex(0, abs(omega)))
+        if dt != 0:
+            angle = omega * timebase.period_of(dt)
+            A0 = np.array([[np.cos(angle), np.sin(angle)], [-np.sin(angle), np.cos(angle)]])
+            mode = _sampled(mode, timebase.period_of(dt))
+        return cls._stated(A0, sizes[:, None] * F, [np.sin(phases[0]), np.cos(phases[0])], dt, mode)
+
+    def __add__(self, other: "Exosystem") -> "Exosystem":
+        if not isinstance(other, Exosystem):
+            return NotImplemented
+        return object.__new__(Exosystem)._fill(
+            scipy.linalg.block_diag(self.A0, other.A0),
+            self._terms + other._terms,
+            np.concatenate([self.v0, other.v0]),
+            timebase.common_timebase([("one exosystem", self.dt), ("the other", other.dt)]),
+            merged([*self._modes, *other._modes]),
+        )
+
+    def __radd__(self, other: int) -> "Exosystem":
+        # The built-in sum() starts from 0.
+        return self if isinstance(other, int) and other == 0 else NotImplemented
+
+    @guarded
+    def sample(self, dt: float) -> "Exosystem":
+        """Return the discrete exosystem that agrees with this continuous one every `dt`."""
+        if self.dt != 0:
+            raise ModelError(f"The exosystem is discrete already (dt={self.dt}). Use it as it is.")
+        period = arguments.number(dt, "dt")
+        if period <= 0:
+            raise ModelError(f"dt is {period:g}. Give a positive sample time.")
+        A0 = arguments.real_array(scipy.linalg.expm(self.A0 * period), "The sampled A0")
+        modes = merged([_sampled(mode, period) for mode in self._modes])
+        return object.__new__(Exosystem)._fill(A0, self._terms, self.v0, period, modes)
+
+    @guarded
+    def trajectory(self, timepts: ArrayLike) -> Array:
+        """Return v at the given times.
+
+        Parameters
+        ----------
+        timepts : array_like
+            Increasing multiples of `dt`. For `control.forced_response` give every sample, as
+            in ``np.arange(n) * dt``: it fills gaps with straight lines.
+
+        Returns
+        -------
+        ndarray
+            A row for each entry of v and a column for each time.
+        """
+        times = arguments.vector(timepts, "timepts")
+        if np.ndim(timepts) == 0:
+            raise ModelError("timepts must be an array of times, such as np.arange(n) * dt.")
+        if self.dt == 0:
+            return np.asarray(scipy.linalg.expm(times[:, None, None] * self.A0) @ self.v0).T
+        return self._at_samples(timebase.sample_numbers(times, self.dt))
+
+    def _at_samples(self, samples: Array) -> Array:
+        v, power = np.repeat(self.v0[:, None], len(samples), axis=1), self.A0
+        for bit in range(int(samples[-1]).bit_length()):
+            odd = (samples >> bit) % 2 == 1
+            v[:, odd], power = power @ v[:, odd], power @ power
+        if not np.isfinite(v).all():
+            raise ModelError("The exosystem's state overflows within timepts. Shorten them.")
+        return v
+
+    def _reference(self, p: int) -> Array:
+        """Return F for agents with p outputs."""
+        for order, F in self._terms:
+            if F is None and order < p:
+                raise ModelError(
+                    f"The agents have {p} outputs, but the exosystem has no F and only "
+                    f"{counted(order, 'state')}. Give F, with a row for each output."
+                )
+            if F is not None and len(F) not in (1, p):
+                raise ModelError(
+                    f"The reference has {len(F)} entries, but the agents have "
+                    f"{counted(p, 'output')}. Give one entry for every output, or one for all."
+                )
+        return np.hstack(
+            [np.eye(p, n) if F is None else np.broadcast_to(F, (p, n)) for n, F in self._terms]
+        )
+
+    def _table(self) -> Table:
+        rows = [[point(mode.value), mode.power] for mode in self._modes]
+        title = f"Exosystem: {counted(len(self.A0), 'state')}, dt={self.dt}"
+        return Table(title, ["mode", "power"], rows)
+
+
+def _columns(**values: ArrayLike) -> Array:
+    columns = [arguments.vector(value, name) for name, value in values.items()]
+    lengths = {len(column) for column in columns}
+    if 0 in lengths or len(lengths - {1}) > 1:
+        raise ModelError(f"{' and '.join(values)} must be a scalar or have one entry per output.")
+    return np.column_stack(np.broadcast_arrays(*columns))
+
+
+def _sampled(mode: Mode, period: float) -> Mode:
+    if mode.value.imag * period >= np.pi * (1 - 1e-12):
+        raise ModelError(
+            f"A sine of {mode.value.imag:g} rad per time unit is at or above the Nyquist "
+            f"frequency π/dt = {np.pi / period:g}, so aliasing would make it a slower one. "
+            "Sample faster, or check that omega is in radians and dt is right."
+        )
+    return mode._replace(value=cmath.exp(mode.value * period))

@@ -1,0 +1,112 @@
+"""p-copy internal models, and the paper's Condition 3."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+import scipy.linalg
+from numpy.typing import ArrayLike
+
+from control_rcorp.errors import ModelError, SizeError
+from control_rcorp.model.exosystem import Exosystem
+from control_rcorp.model.timebase import require_discrete
+from control_rcorp.numerics.modes import Mode, modes_of
+from control_rcorp.numerics.rank import unreachable_modes
+from control_rcorp.numerics.scaling import in_natural_units
+from control_rcorp.support import arguments
+from control_rcorp.support.display import point
+from control_rcorp.support.types import Array
+
+CLOSE_MODES = 0.02
+MATCHING_MODES = 1e-9
+MOST_MODEL_STATES = 2000
+
+
+class InternalModel(NamedTuple):
+    """The controller's dynamics z⁺ = G1 z + G2 e_v."""
+
+    G1: Array
+    G2: Array
+
+
+def internal_model(exosystem_or_A0: Exosystem | ArrayLike, p: int = 1) -> InternalModel:
+    """Return p copies of the exosystem's minimal polynomial.
+
+    Decaying modes need no model and are left out. Each mode is a real diagonal block, so it is
+    exact. Repeated and close modes are chained, because side by side they would need large gains
+    that nearly cancel.
+
+    Parameters
+    ----------
+    exosystem_or_A0 : Exosystem or array_like
+        A discrete exosystem, or its matrix.
+    p : int, optional
+        The number of outputs.
+
+    Returns
+    -------
+    InternalModel
+        The named pair ``(G1, G2)``.
+
+    Examples
+    --------
+    >>> rc.internal_model(rc.Exosystem.ramp(dt=0.1) + rc.Exosystem.constant()).G1
+    array([[1., 1.],
+           [0., 1.]])
+    """
+    exosystem = exosystem_or_A0
+    if not isinstance(exosystem, Exosystem):
+        exosystem = Exosystem(exosystem)
+    require_discrete(exosystem.dt, "The exosystem")
+    p = arguments.integer(p, "p", 1)
+    values = [mode.value for mode in exosystem._modes if not mode.decays for _ in range(mode.power)]
+    blocks = [[[z.real, z.imag], [-z.imag, z.real]] if z.imag else [[z.real]] for z in values]
+    ends = np.cumsum([len(block) for block in blocks], dtype=int)
+    G1 = scipy.linalg.block_diag(np.zeros((0, 0)), *blocks)
+    if p * max(1, len(G1)) > MOST_MODEL_STATES:
+        raise SizeError(
+            f"An internal model may have {MOST_MODEL_STATES:,} states, and p = {p} copies of "
+            f"order {len(G1)} are more. Use fewer modes or outputs."
+        )
+    G2 = np.zeros((len(G1), 1))
+    for k, end in enumerate(ends):
+        gap = abs(values[k + 1] - values[k]) if k + 1 < len(values) else np.inf
+        if gap < CLOSE_MODES:
+            G1[end - 1, end] = gap or 1
+        else:
+            G2[end - 1] = 1
+    return InternalModel(np.kron(np.eye(p), G1) + 0.0, np.kron(np.eye(p), G2))
+
+
+def read_internal_model(pair: Any, p: int, name: str) -> tuple[InternalModel, tuple[Mode, ...]]:
+    """Validate the shapes of a user's (G1, G2), and find its modes."""
+    if not isinstance(pair, Sequence) or len(pair) != 2:
+        raise ModelError(
+            f"{name} must be one pair (G1, G2), or a mapping from agent index to such a pair."
+        )
+    G1 = arguments.square(pair[0], f"{name}: G1")
+    G2 = arguments.matrix(pair[1], f"{name}: G2 (a column for each output)", len(G1), p)
+    return InternalModel(G1, G2), modes_of(G1, f"G1 in {name}") if len(G1) else ()
+
+
+def model_faults(
+    model: InternalModel, own_modes: Sequence[Mode], needed: Sequence[Mode]
+) -> list[tuple[complex, str]]:
+    """Return each mode at which a user's model breaks Condition 3, with the reason.
+
+    Any basis will do, and so will extra modes: what counts is that the pair is reachable and has
+    p long enough Jordan blocks at every lasting mode of the exosystem.
+    """
+    p = model.G2.shape[1]
+    faults = []
+    for mode in needed:
+        near = [own for own in own_modes if abs(own.value - mode.value) <= MATCHING_MODES]
+        shortest = max((own.multiplicity - (p - 1) * own.power for own in near), default=0)
+        if shortest < mode.power:
+            power = f" to the power {mode.power}" if mode.power > 1 else ""
+            text = f"G1 lacks the mode {point(mode.value)}{power}, once for each output (p = {p})"
+            faults.append((mode.value, text))
+    G1, G2, *_ = in_natural_units(*model, np.zeros((0, len(model.G1))), np.zeros((0, p)))
+    for value in unreachable_modes(G1, G2)[:1]:
+        faults.append((complex(value), f"(G1, G2) is not reachable at the mode {point(value)}"))
+    return faults

@@ -1,0 +1,180 @@
+"""Agents: python-control systems outside, plain arrays inside."""
+
+import re
+import warnings
+from collections import Counter
+from typing import Any, NamedTuple
+
+import control as ct
+import numpy as np
+from numpy.typing import ArrayLike
+
+from control_rcorp.errors import ModelError
+from control_rcorp.model.timebase import Timebase, checked_timebase
+from control_rcorp.support import arguments
+from control_rcorp.support.types import Array
+
+EXO_LABEL = re.compile(r"exo(?:\[(\d+)\])?")
+
+
+class Plant(NamedTuple):
+    """x⁺ = Ax + Bu + Ev and y = Cx + Du + Hv. Unlike a StateSpace, it can be pickled."""
+
+    A: Array
+    B: Array
+    C: Array
+    D: Array
+    E: Array
+    H: Array
+
+    def system(self, dt: Timebase, name: str | None, disturbed: bool) -> ct.StateSpace:
+        """Return the plant as an agent, with `exo` inputs if it is `disturbed`."""
+        count = self.E.shape[1] if disturbed else 0
+        return state_space(
+            self.A,
+            np.hstack([self.B, self.E[:, :count]]),
+            self.C,
+            np.hstack([self.D, self.H[:, :count]]),
+            dt,
+            inputs=labels("u", self.B.shape[1]) + labels("exo", count),
+            name=name,
+        )
+
+
+def labels(base: str, count: int) -> list[str]:
+    """Return base[0], base[1] and so on."""
+    return [f"{base}[{k}]" for k in range(count)]
+
+
+def state_space(A: Array, B: Array, C: Array, D: Array, dt: Timebase, **names: Any) -> Any:
+    """Build a StateSpace that keeps every state, whatever python-control's defaults say."""
+    return ct.StateSpace(A, B, C, D, dt, remove_useless_states=False, **names)
+
+
+def agent(
+    A: ArrayLike,
+    B: ArrayLike,
+    C: ArrayLike,
+    D: ArrayLike | None = None,
+    *,
+    E: ArrayLike | None = None,
+    dt: Timebase = True,
+    name: str | None = None,
+) -> ct.StateSpace:
+    """Build the agent x⁺ = Ax + Bu + Ev, y = Cx + Du.
+
+    Any discrete `control.StateSpace` or `control.TransferFunction` is an agent too. Its inputs
+    labelled ``exo[k]`` are driven by entry k of the exosystem's state, and the rest are controls.
+
+    Parameters
+    ----------
+    A, B, C, D : array_like
+        The plant. Flat lists and scalars serve where the shape is clear. D is zero by default.
+    E : array_like, optional
+        How the exosystem's state v disturbs the plant, with a column for each entry of v.
+    dt : float or True, optional
+        The sample time. With 0 the matrices are continuous: call ``.sample(dt)`` on the result.
+    name : str, optional
+        The name in reports, plots and signal labels. Dots become underscores, because
+        python-control reserves them.
+
+    Returns
+    -------
+    control.StateSpace
+        Its inputs are ``u[k]``, then ``exo[k]``.
+
+    Examples
+    --------
+    >>> rc.agent(0.9, 0.1, 1, E=0.05, name="tank").input_labels
+    ['u[0]', 'exo[0]']
+    """
+    A = arguments.square(A, "A")
+    n = len(A)
+    if n == 0:
+        D = arguments.matrix(D, "D")
+        B, C = np.zeros((0, D.shape[1])), np.zeros((len(D), 0))
+    B, C = arguments.matrix(B, "B", rows=n), arguments.matrix(C, "C", columns=n)
+    p, m = len(C), B.shape[1]
+    if not (p and m):
+        raise ModelError("An agent needs at least one input and one output; B or C is empty.")
+    D = arguments.real_array(0 if D is None else D, "D")
+    D = np.zeros((p, m)) if D.ndim == 0 and D == 0 else arguments.matrix(D, "D", p, m)
+    E = np.zeros((n, 0)) if E is None else arguments.matrix(E, "E", rows=n)
+    if name is not None:
+        name = arguments.instance(name, str, "name").replace(".", "_")
+    plant = Plant(A, B, C, D, E, np.zeros((p, E.shape[1])))
+    return plant.system(checked_timebase(dt), name, disturbed=True)
+
+
+def read_plant(system: Any, owner: str) -> Plant:
+    """Copy a system's matrices. E and H have no columns if it has no `exo` inputs."""
+    if not isinstance(system, ct.StateSpace | ct.TransferFunction):
+        raise TypeError(
+            f"{owner} must be a StateSpace or a TransferFunction, not {type(system).__name__}. "
+            "Build one with control_rcorp.agent(A, B, C), or linearise a nonlinear plant."
+        )
+    names = system.input_labels
+    if len(names) != system.ninputs or (
+        isinstance(system, ct.StateSpace) and len(names) != system.D.shape[1]
+    ):
+        raise ModelError(f"{owner} has inputs with the same label. Give each its own.")
+    if isinstance(system, ct.TransferFunction):
+        system = _realization(system, owner)
+    A, B, C, D = (arguments.real_array(getattr(system, X), f"{owner}: {X}") for X in "ABCD")
+    matches = [EXO_LABEL.fullmatch(name) for name in names]
+    controls = [k for k, match in enumerate(matches) if not match]
+    driven = sorted((int(match[1] or 0), k) for k, match in enumerate(matches) if match)
+    if [entry for entry, _ in driven] != list(range(len(driven))):
+        raise ModelError(
+            f"{owner} has the inputs {names}. Label one exo[k] for every entry of the "
+            "exosystem's state, counting from 0; unused ones get a column of zeros."
+        )
+    if not controls or not len(D):
+        raise ModelError(f"{owner} needs at least one control input and one output.")
+    exo = [k for _, k in driven]
+    return Plant(A, B[:, controls], C, D[:, controls], B[:, exo], D[:, exo])
+
+
+def _realization(system: ct.TransferFunction, owner: str) -> ct.StateSpace:
+    for row in (*system.num, *system.den):
+        for coefficients in row:
+            arguments.real_array(coefficients, f"{owner}: a polynomial")
+    # SLICOT drops states by a tolerance that depends on the gain, so each entry gets gain 1.
+    sizes = np.array([[np.abs(entry).max() for entry in row] for row in system.num], float)
+    sizes /= [[abs(entry[0]) for entry in row] for row in system.den]
+    inputs = np.where(sizes.any(axis=0), sizes.max(axis=0), 1)
+    outputs = np.where(sizes.any(axis=1), (sizes / inputs).max(axis=1), 1)
+    numerators = [
+        [entry / (outputs[i] * inputs[j]) for j, entry in enumerate(row)]
+        for i, row in enumerate(system.num)
+    ]
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            unit = ct.TransferFunction(numerators, system.den, system.dt)
+            unit = ct.tf2ss(unit, method="scipy" if system.issiso() else "slycot")
+    except ValueError as error:
+        raise ModelError(
+            f"{owner} has no state-space form ({error}). Give a proper transfer function."
+        ) from error
+    rows = outputs[:, None]
+    return state_space(unit.A, unit.B * inputs, rows * unit.C, rows * unit.D * inputs, system.dt)
+
+
+def given_name(system: Any) -> str | None:
+    """Return the name that a user gave, without what python-control adds to it."""
+    name = re.sub(r"(\$(sampled|converted|copy|linearized|indexed))+$", "", str(system.name))
+    return None if not name or re.fullmatch(r"sys\[\d*\].*", name) else name
+
+
+def distinct_names(given: list[str | None]) -> tuple[tuple[str, ...], tuple[str, ...]]:
+    """Return a name to show for each agent, and a distinct tag for its signal labels."""
+    names = [f"agent{i}" if name is None else name for i, name in enumerate(given)]
+    tags = [re.sub(r"\W", "_", name, flags=re.ASCII) for name in names]
+    repeats = Counter(tags)
+    for i, tag in enumerate(tags):
+        if repeats[tag] > 1:
+            names[i], tags[i] = f"{names[i]}_{i}", f"{tag}_{i}"
+    if len(set(tags)) < len(tags):
+        tags = [f"{tag}_{i}" for i, tag in enumerate(tags)]
+    return tuple(names), tuple(tags)

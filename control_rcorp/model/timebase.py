@@ -1,0 +1,90 @@
+"""Sample times and time points."""
+
+from collections.abc import Iterable
+from typing import Any
+
+import control as ct
+import numpy as np
+
+from control_rcorp.errors import ModelError
+from control_rcorp.support import arguments
+from control_rcorp.support.types import Array
+
+Timebase = float | bool | None  # as in python-control: 0 is continuous, True and None are open
+
+
+def checked_timebase(dt: Any, name: str = "dt") -> Timebase:
+    """Return a float, True or None."""
+    if dt is None:
+        return None
+    if isinstance(dt, bool | np.bool_):
+        return True if dt else 0.0
+    period = arguments.number(dt, name)
+    if period < 0:
+        raise ModelError(f"{name} is {period}. Give a positive sample time.")
+    return period
+
+
+def is_open(dt: Timebase) -> bool:
+    """Tell whether the period is left open. This cannot use ==, because True == 1."""
+    return dt is True or dt is None
+
+
+def period_of(dt: Timebase) -> float:
+    """Return the time between samples, which is 1 where it is left open."""
+    return 1.0 if dt is None else float(dt)
+
+
+def common_timebase(owners: Iterable[tuple[str, Timebase]]) -> Timebase:
+    """Combine the time bases of named things, or name two that clash."""
+    source, common = "", None
+    for owner, dt in owners:
+        if dt is None or (dt is True and common) or (dt == common and common is not True):
+            continue
+        try:
+            combined = ct.common_timebase(common, dt)
+            # python-control's absolute tolerance would join 10 ns and 20 ns.
+            clash = not is_open(common) and not is_open(dt) and abs(dt - combined) > 1e-5 * dt
+        except ValueError:
+            clash = True
+        if clash:
+            raise ModelError(
+                f"The sample times differ: {source} has dt={common} and {owner} has dt={dt}. "
+                "Sample every continuous model at one period with .sample(dt)."
+            )
+        if is_open(common):
+            source, common = owner, combined
+    return common
+
+
+def require_discrete(dt: Timebase, owner: str) -> None:
+    """Refuse a continuous model."""
+    if dt == 0:
+        raise ModelError(
+            f"{owner} is continuous (dt=0, which is the default of ct.ss and ct.tf). Discretise "
+            "it with .sample(dt), or pass dt if its matrices are discrete already."
+        )
+
+
+def sample_numbers(times: Array, dt: Timebase) -> Array:
+    """Return the sample that each time point falls on.
+
+    With an open period, equally spaced points are successive samples, as in
+    `control.forced_response`.
+    """
+    if not times.size or times[0] < 0 or (np.diff(times) <= 0).any():
+        raise ModelError("timepts must be increasing times, from 0 or later.")
+    period = period_of(dt)
+    if is_open(dt) and len(times) > 1:
+        period = float(np.diff(times).min())
+    counts = times / period
+    if (np.abs(counts - np.round(counts)) > 1e-4 + 2e-7 * counts).any() or (
+        np.diff(np.round(counts)) == 0
+    ).any():
+        raise ModelError(
+            f"timepts must be multiples of the sample time dt={period:g}. "
+            f"Use np.arange(n) * {period:g}."
+        )
+    if counts[-1] > 2**53:
+        raise ModelError(f"timepts reaches {counts[-1]:.3g} samples. Check its unit against dt.")
+    return np.round(counts).astype(np.int64)
