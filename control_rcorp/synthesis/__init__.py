@@ -1,0 +1,1 @@
+"""Design methods, one to a file: a Network goes in and a Regulator comes out."""

@@ -1,0 +1,180 @@
+"""The paper's Corollary 2: without cycles, stable agents make a stable network."""
+
+import warnings
+from collections.abc import Callable
+from typing import Any
+
+import control as ct
+import numpy as np
+import scipy.signal
+
+from control_rcorp.errors import InfeasibleError, ModelError, NotApplicableError, SolverError
+from control_rcorp.loop.certificate import Certificate
+from control_rcorp.loop.proofs import lyapunov_proof
+from control_rcorp.loop.regulator import Regulator
+from control_rcorp.model.conditions import require_conditions
+from control_rcorp.model.network import Network
+from control_rcorp.numerics import stacks
+from control_rcorp.numerics.rank import unreachable_modes
+from control_rcorp.support import arguments
+from control_rcorp.support.display import agent_list, point
+from control_rcorp.support.guard import guarded
+from control_rcorp.support.types import Array
+from control_rcorp.support.workers import progress_bar
+from control_rcorp.synthesis import near_lqr, tuning
+from control_rcorp.synthesis.batches import batches
+from control_rcorp.synthesis.game import Game
+from control_rcorp.synthesis.goal import lqr_weights
+
+
+@guarded
+def design_acyclic(
+    network: Network, *, Q: Any = None, R: Any = None, poles: Any = None, progress: bool = True
+) -> Regulator:
+    """Stabilise each agent's `Network.local_system` by LQR or pole placement (Corollary 2).
+
+    This does not bound amplification: a long chain can be stable and still magnify the reference
+    enormously. `design` takes Q and R too, and bounds it.
+
+    Parameters
+    ----------
+    network : Network
+        A problem whose graph has no cycle.
+    Q, R : array_like or mapping, optional
+        Weights on [x_i; z_i] and u_i as for `control.dlqr`: a matrix, its diagonal or a multiple
+        of I. If one is missing it is I. With neither, the weights do not depend on units.
+    poles : array_like or mapping, optional
+        A closed-loop pole for each state of [x_i; z_i], in place of Q and R.
+    progress : bool, optional
+        False turns the progress bar off.
+
+    Returns
+    -------
+    Regulator
+
+    Examples
+    --------
+    >>> network = rc.Network([rc.agent(1, 1, 1)] * 3, rc.Graph.chain(3), rc.Exosystem.constant())
+    >>> round(rc.design_acyclic(network, poles=[0.5, 0.6]).spectral_radius, 6)
+    0.6
+    """
+    watched = arguments.flag(progress, "progress")
+    require_conditions(network)
+    for component in network.graph._components:
+        if component.M.nnz:
+            raise NotApplicableError(
+                f"design_acyclic needs a graph without cycles, but {agent_list(component.agents)} "
+                "lie on one, where stable agents can make an unstable network. Use design, which "
+                "takes Q and R too."
+            )
+    count = len(network)
+    given = (
+        arguments.per_agent(X, name, count) for X, name in ((Q, "Q"), (R, "R"), (poles, "poles"))
+    )
+    wishes = [_wish(network, i, *options) for i, options in enumerate(zip(*given, strict=True))]
+    gains, proofs = {}, []
+    parts = batches(
+        network, range(count), lambda i: stacks.fingerprint(*wishes[i]), lambda i: len(wishes[i])
+    )
+    with progress_bar("Designing agents", count, watched) as advance:
+        for batch in parts:
+            game, firsts = batch.game(), [twins[0] for twins in batch.agents]
+            stack = game.user_gain(_gains(game, firsts, [wishes[i] for i in firsts]))
+            for twins, K in zip(batch.agents, stack, strict=True):
+                proof = lyapunov_proof("structured", (), network._loop(twins[0]).closed(K).A)
+                if proof is None:
+                    raise SolverError(
+                        f"The gain of {agent_list(twins)} could not be proved stable: its poles "
+                        "are too sensitive to rounding. Ask for slower ones, or use design."
+                    )
+                gains.update(dict.fromkeys(twins, K))
+                proofs += [proof._replace(agents=(i,)) for i in twins]
+                advance(len(twins))
+    ordered = [gains[i] for i in range(count)]
+    return Regulator._designed(network, ordered, "acyclic", Certificate(proofs))
+
+
+def _wish(network: Network, i: int, Q: Any, R: Any, poles: Any) -> tuple[Array, ...]:
+    """Return (), (poles,) or (Q, R)."""
+    n, m = network._plants[i].B.shape
+    order = n + len(network.internal_models[i].G1)
+    weights = lqr_weights(Q, R, order, m, f"agent {i}")
+    if poles is None:
+        return weights or ()
+    if weights is not None:
+        raise ModelError(f"Both poles and Q or R are given for agent {i}. Give one or the other.")
+    values = arguments.complex_array(poles, "poles").ravel()
+    if len(values) != order:
+        raise ModelError(
+            f"poles has {len(values)} entries, but agent {i} needs {order}: {n} for its plant and "
+            f"{order - n} for its internal model. A mapping gives each agent its own."
+        )
+    if (np.abs(values) >= 1).any():
+        raise ModelError("poles must lie inside the unit circle. Map continuous ones by exp(s dt).")
+    if np.iscomplexobj(np.real_if_close(np.poly(values) if order else 1, 1e6)):
+        raise ModelError("Complex poles must come in conjugate pairs.")
+    return (values,)
+
+
+def _gains(game: Game, agents: list[int], wishes: list[tuple[Array, ...]]) -> Array:
+    if len(wishes[0]) == 1:
+        pairs = zip(agents, game.loops.A, game.loops.B, wishes, strict=True)
+        return np.stack([_place(i, A, B, poles) for i, A, B, (poles,) in pairs])
+    if wishes[0]:
+        K = near_lqr.lqr_gain(game, *(np.stack(X) for X in zip(*wishes, strict=True)))
+        for k in np.flatnonzero(~stacks.finite(K)):
+            raise ModelError(
+                f"LQR has no stabilising solution for agent {agents[k]}: Q gives no weight, or "
+                "next to none, to a mode on the unit circle. Weigh the internal model's states "
+                "too, which are the last rows and columns of Q."
+            )
+        return K
+    K = tuning.unit_free_lqr(game)
+    for k in np.flatnonzero(~stacks.finite(K)):
+        raise InfeasibleError(
+            f"LQR found no gain for agent {agents[k]}, which is close to having a zero on a mode "
+            "or to being unstabilisable. Try your own Q and R, or poles."
+        )
+    return K
+
+
+def _place(i: int, A: Array, B: Array, poles: Array) -> Array:
+    """Place the poles that can move. Those that cannot must be in the list."""
+    movable = list(poles)
+    for fixed in unreachable_modes(A, B):
+        nearest = min(movable, key=lambda pole: abs(pole - fixed))
+        if abs(nearest - fixed) > 1e-6:
+            raise ModelError(
+                f"No control moves the mode {point(fixed)} of agent {i}. List it in poles as it is."
+            )
+        movable.remove(nearest)
+    U, sizes, V = np.linalg.svd(B, full_matrices=False)
+    rank = int((sizes > 1e-12 * sizes.max(initial=0)).sum())  # SciPy refuses redundant inputs
+    mix = V[:rank].T / sizes[:rank]
+    methods: tuple[Callable[[], Array], ...] = (
+        lambda: mix @ scipy.signal.place_poles(A, U[:, :rank], poles).gain_matrix,
+        lambda: ct.place_varga(A, B, np.array(_paired(poles)), dtime=True, alpha=0.0),
+        lambda: ct.place_varga(A, B, np.array(_paired(movable)), dtime=True, alpha=0.0),
+    )
+    for method in methods if len(A) else ():
+        try:
+            with warnings.catch_warnings():
+                warnings.simplefilter("ignore")
+                K = np.asarray(method())
+            # Repeated poles split under rounding, but their polynomial does not move.
+            wanted = np.poly(poles)
+            if np.allclose(np.poly(A - B @ K), wanted, rtol=0, atol=1e-9 * np.abs(wanted).max()):
+                return K
+        except (ValueError, ArithmeticError):
+            continue
+    if not len(A):
+        return np.zeros(B.T.shape)
+    raise SolverError(
+        f"Pole placement missed the poles of agent {i}: they are too sensitive to rounding. "
+        "Spread them out, or use Q and R."
+    )
+
+
+def _paired(poles: Any) -> list[complex]:
+    """Put conjugates side by side, as SLICOT needs."""
+    return sorted(map(complex, poles), key=lambda z: (round(z.real, 12), abs(z.imag), -z.imag))

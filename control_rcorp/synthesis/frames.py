@@ -1,0 +1,106 @@
+"""Coordinates in which an agent's LMI is well scaled.
+
+A frame is a gain that roughly works and a basis in which its Lyapunov matrix is I. An LMI is
+solved for the change from that gain, in that basis. Feasibility is the same in every frame, but
+the solver's accuracy is not, and the frames here do not depend on the user's units.
+"""
+
+from collections.abc import Callable, Iterator, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from control_rcorp.model.network import Network
+from control_rcorp.numerics import contraction, stacks
+from control_rcorp.numerics.local_loop import LocalLoop
+from control_rcorp.support.types import Array
+from control_rcorp.synthesis import tuning
+from control_rcorp.synthesis.batches import batches
+from control_rcorp.synthesis.game import Game
+
+
+class Frame(NamedTuple):
+    """The change of variables ξ = Lξ' and u = -Kξ + inputs · u'."""
+
+    K: Array
+    L: Array
+    inputs: Array
+
+    def view(self, loop: LocalLoop, units: Array) -> LocalLoop:
+        """Return a loop in this frame, with its outputs in `units`. Empty units drop them."""
+        A, B, Bf, C, D = loop.with_feedback(self.K).in_basis(self.L, self.inputs)
+        p = len(units)
+        return LocalLoop(A, B, Bf[:, :p], C[:p], D[:p]).with_output_units(units)
+
+    def with_unit_inputs(self, loop: LocalLoop, units: Array) -> "Frame":
+        """Make the inputs orthonormal in their effect, and drop those that repeat others."""
+        _, B, _, _, D = self.view(loop, units)
+        _, sizes, directions = np.linalg.svd(np.vstack([B, D]), full_matrices=False)
+        keep = sizes > 1e-12 * sizes.max(initial=0)
+        return self._replace(inputs=self.inputs @ directions[keep].T / sizes[keep])
+
+    def moved(self, K: Array, Q: Array) -> "Frame":
+        """Return the frame of the gain u' = -Kξ' and the Lyapunov matrix Q, both in this one."""
+        gain = self.K + self.inputs @ K @ contraction.basis_inverse(self.L)
+        return Frame(gain, self.L @ stacks.cholesky(Q).T, self.inputs)
+
+
+def output_units(loops: Sequence[LocalLoop], frames: Sequence[Frame]) -> Array:
+    """Return units, common to the agents, in which w and y have equal weight in their frames."""
+    logs = []
+    for loop, frame in zip(loops, frames, strict=True):
+        _, Bf, C = loop.closed(frame.K).in_basis(frame.L)
+        logs.append(np.log(np.linalg.norm(C, axis=1) / np.linalg.norm(Bf, axis=0)))
+    return np.exp(np.nan_to_num(np.array(logs), posinf=0, neginf=0).mean(axis=0) / 2)
+
+
+def quick_frames(network: Network, agents: Sequence[int]) -> list[Frame]:
+    """Return frames from one LQR design each."""
+
+    def candidates(game: Game) -> Iterator[tuple[Array, Array]]:
+        ones = np.ones(len(game.states))
+        effort = game.effort(0.1 * ones, np.inf * ones)
+        for rate in (1e-2, 1e-4, 1e-6):
+            yield game.play(effort.times(effort.costly), effort.start, rate * ones, np.inf * ones)
+
+    return _frames(network, agents, candidates)
+
+
+def careful_frames(
+    network: Network, agents: Sequence[int], peak: float, alpha: float
+) -> list[Frame]:
+    """Return frames from gentle small-gain designs, which often satisfy the LMI already."""
+
+    def candidates(game: Game) -> Iterator[tuple[Array, Array]]:
+        ones, modest = np.ones(len(game.states)), tuning.MODEST_PEAK * game.growth
+        gammas = [max(peak, 1 + 1e-9) * ones] * (peak < modest) + [modest * ones, np.inf * ones]
+        for gamma in gammas if alpha < 1 else ():
+            K, claim = tuning.gentle(game, gamma, alpha)
+            yield K, claim.L
+        for gamma in gammas:
+            K, claim = tuning.balanced(game, gamma)
+            yield K, claim.L
+
+    return _frames(network, agents, candidates)
+
+
+def _frames(
+    network: Network,
+    agents: Sequence[int],
+    candidates: Callable[[Game], Iterator[tuple[Array, Array]]],
+) -> list[Frame]:
+    frames = {}
+    for batch in batches(network, agents):
+        game = batch.game()
+        waiting = np.ones(len(game.states), bool)
+        gains = np.zeros_like(game.loops.B.mT)
+        bases = stacks.from_diagonal(np.ones_like(game.states))  # natural units, if all else fails
+        for K, L in candidates(game):
+            found = waiting & stacks.finite(K) & stacks.finite(L)
+            gains[found], bases[found], waiting[found] = K[found], L[found], False
+            if not waiting.any():
+                break
+        parts = game.user_gain(gains), game.user_basis(bases), stacks.from_diagonal(game.inputs)
+        for twins, *frame in zip(batch.agents, *parts, strict=True):
+            frames.update(dict.fromkeys(twins, Frame(*frame)))
+    return [frames[i] for i in agents]

@@ -1,0 +1,54 @@
+"""What a user asks of a design, and what the default asks in their place."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from control_rcorp.errors import ModelError
+from control_rcorp.support import arguments
+from control_rcorp.support.types import Array
+
+RATE_SHARE = 1 / 3  # the fastest gain is fragile
+TOP_RATE = 0.1
+
+
+class Goal(NamedTuple):
+    """A bound on the spectral radius, the smallest one, or with neither a balance."""
+
+    max_radius: float | None = None
+    fastest: bool = False
+
+    @classmethod
+    def checked(cls, max_radius: Any, fastest: Any = False) -> "Goal":
+        """Validate a user's `max_radius` and `fastest`."""
+        radius = None if max_radius is None else arguments.number(max_radius, "max_radius")
+        if radius is not None and not 0 < radius <= 1:
+            raise ModelError(
+                f"max_radius is {radius:g}, but it must be above 0 and at most 1. For a time "
+                "constant tau, use exp(-dt / tau)."
+            )
+        return cls(radius, arguments.flag(fastest, "fastest"))
+
+    @property
+    def limit(self) -> float:
+        """The radius that a result must not exceed."""
+        return self.max_radius or 1.0
+
+    def __str__(self) -> str:
+        return "a stable loop" if self.limit == 1 else f"max_radius={self.limit:.10g}"
+
+
+def balanced_rate(best: Array | float) -> Array:
+    """Return the rate 1 - α to aim at, given the best that can be certified."""
+    return np.minimum(RATE_SHARE * np.asarray(best), TOP_RATE)
+
+
+def lqr_weights(Q: Any, R: Any, order: int, inputs: int, owner: str) -> tuple[Array, Array] | None:
+    """Validate one agent's weights. If only one is given, the other is I."""
+    if Q is None and R is None:
+        return None
+    Q_name = f"Q of {owner}, which weighs the plant's and then the internal model's states,"
+    return (
+        arguments.weight(1 if Q is None else Q, Q_name, order, definite=False),
+        arguments.weight(1 if R is None else R, f"R of {owner}", inputs, definite=True),
+    )
