@@ -1,0 +1,103 @@
+"""The problems that the benchmarks and the tests share."""
+
+import json
+from pathlib import Path
+
+import control as ct
+import numpy as np
+import scipy.sparse as sp
+
+import control_rcorp as rc
+
+PLANT_FILE = Path(__file__).resolve().parents[2] / "shared" / "plants.json"
+TRIAL_GRAPH = rc.Graph([[0, 0, 0, 1], [1, 0, 0, 1], [0, 1, 0, 0], [0, 0, 1, 0]], [1, 0, 0, 0])
+LEADERS = ("constant", "ramp", "sine")
+
+
+def plant_records():
+    """Return the collection of published plants by name, or nothing where it is absent."""
+    if not PLANT_FILE.exists():
+        return {}
+    return {record["name"]: record for record in json.loads(PLANT_FILE.read_text())}
+
+
+def usable_plants():
+    """Return the names of the plants that can track a constant."""
+    return [name for name in plant_records() if name != "davison_wang_dt"]
+
+
+def published_plant(name, speed_up=1):
+    record = plant_records()[name]
+    system = ct.ss(*(record[X] for X in "ABCD"), record["dt"])
+    return system if record["dt"] is True else system.sample(record["suggested_dt"] / speed_up)
+
+
+def leader(kind, dt):
+    """Return a constant, a ramp, or a constant plus a sine of 0.05 rad per sample."""
+    if kind == "ramp":
+        return rc.Exosystem.ramp(dt=dt)
+    constant = rc.Exosystem.constant(dt=dt)
+    return constant if kind == "constant" else constant + rc.Exosystem.sine(0.05 / dt, dt=dt)
+
+
+def with_input_gain(system, gain):
+    """Scale the controls of a plant that has no exo inputs."""
+    return ct.ss(system.A, system.B * gain, system.C, system.D * gain, system.dt)
+
+
+def trial_network(plant, kind):
+    """Put four variants of a plant on the trial graph: agent i has B times 1 + 0.1 i."""
+    agents = [ct.ss(plant.A, plant.B * (1 + 0.1 * i), plant.C, plant.D, plant.dt) for i in range(4)]
+    return rc.Network(agents, TRIAL_GRAPH, leader(kind, plant.dt))
+
+
+def random_agent(rng, n, p=1, m=None, feedthrough=False):
+    """Return a plant whose spectral radius lies between 0.5 and 1.2."""
+    m = m or p
+    A = rng.standard_normal((n, n))
+    A *= rng.uniform(0.5, 1.2) / np.abs(np.linalg.eigvals(A)).max()
+    D = rng.standard_normal((p, m)) * feedthrough
+    return rc.agent(A, rng.standard_normal((n, m)), rng.standard_normal((p, n)), D)
+
+
+def random_graph(rng, n, pins=1, cyclic=True):
+    """Return a random tree from agent 0, plus about n further edges, with random weights."""
+    listeners = np.r_[np.arange(1, n), rng.integers(0, n, n)]
+    speakers = np.r_[rng.integers(0, np.arange(1, n)), rng.integers(0, n, n)].astype(int)
+    if cyclic:
+        listeners, speakers = np.r_[listeners, 0], np.r_[speakers, n - 1]
+    keep = listeners != speakers if cyclic else listeners > speakers
+    weights = rng.uniform(0.5, 2, keep.sum())
+    pinning = np.zeros(n)
+    pinning[np.r_[0, 1 + rng.choice(n - 1, pins - 1, replace=False)].astype(int)] = 1
+    return rc.Graph(sp.csr_array((weights, (listeners[keep], speakers[keep])), (n, n)), pinning)
+
+
+def random_network(seed, most_agents=30, cyclic=True):
+    """Return different agents with one to three outputs, with or without D, often with one pin."""
+    rng = np.random.default_rng(seed)
+    n, p = int(rng.integers(3, most_agents + 1)), int(rng.integers(1, 4))
+    feedthrough = rng.random() < 0.5
+    agents = [
+        random_agent(rng, p + int(rng.integers(0, 4)), p, p + int(rng.integers(0, 2)), feedthrough)
+        for _ in range(n)
+    ]
+    pins = 1 if rng.random() < 0.6 else int(rng.integers(1, n))
+    graph = random_graph(rng, n, pins, cyclic)
+    return rc.Network(agents, graph, leader(LEADERS[rng.integers(3)], True))
+
+
+def benchmark_ring(n, seed=0):
+    """Return a two-way ring with every fourth agent pinned, that tracks a sine."""
+    rng = np.random.default_rng(seed)
+    one_way = sp.csr_array((np.ones(n), (np.arange(n), (np.arange(n) + 1) % n)))
+    graph = rc.Graph(one_way + one_way.T, np.arange(n) % 4 == 0)
+    agents = [random_agent(rng, int(rng.integers(1, 5))) for _ in range(n)]
+    return rc.Network(agents, graph, rc.Exosystem.sine(0.3, dt=True))
+
+
+def large_network(n, seed=0):
+    """Return different agents of 3 to 8 states on a sparse random graph, a tenth of them pinned."""
+    rng = np.random.default_rng(seed)
+    agents = [random_agent(rng, int(rng.integers(3, 9))) for _ in range(n)]
+    return rc.Network(agents, random_graph(rng, n, max(1, n // 10)), rc.Exosystem.constant())

@@ -1,0 +1,84 @@
+"""Robust cooperative output regulation in discrete time, for python-control.
+
+Describe a `Network`, get a `Regulator` from `design`, and use its ordinary python-control systems.
+The methods follow Gül and Sarsılmaz, "Robust Cooperative Output Regulation of Discrete-Time
+Heterogeneous Multi-Agent Systems". Only the names listed here are public.
+"""
+
+from control_rcorp import paper, plants
+from control_rcorp.analysis.margin import RobustnessMargin, robustness_margin
+from control_rcorp.analysis.membership import GainSets, gain_sets
+from control_rcorp.analysis.sampling import MonteCarloResult, monte_carlo
+from control_rcorp.analysis.simulation import RegulationResponse, regulation_response
+from control_rcorp.errors import (
+    ConditionError,
+    InfeasibleError,
+    ModelError,
+    RcorpError,
+    SizeError,
+    SolverError,
+)
+from control_rcorp.loop.certificate import Certificate, Proof
+from control_rcorp.loop.regulator import Regulator
+from control_rcorp.model.conditions import ConditionReport, check_conditions
+from control_rcorp.model.exosystem import Exosystem
+from control_rcorp.model.graph import Graph
+from control_rcorp.model.internal_models import InternalModel, internal_model
+from control_rcorp.model.network import Network
+from control_rcorp.model.plant import agent
+from control_rcorp.plots.peaks import peak_plot
+from control_rcorp.plots.poles import pole_plot
+from control_rcorp.plots.topology import graph_plot
+from control_rcorp.synthesis.acyclic import design_acyclic
+from control_rcorp.synthesis.default import design
+from control_rcorp.synthesis.global_lmi import design_global
+from control_rcorp.synthesis.local_lmi import design_local
+from control_rcorp.synthesis.observers import add_observers
+from control_rcorp.synthesis.robust import design_robust
+from control_rcorp.synthesis.search import design_search
+from control_rcorp.synthesis.small_gain import AgentDesign, design_agent, design_small_gain
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "AgentDesign",
+    "Certificate",
+    "ConditionError",
+    "ConditionReport",
+    "Exosystem",
+    "GainSets",
+    "Graph",
+    "InfeasibleError",
+    "InternalModel",
+    "ModelError",
+    "MonteCarloResult",
+    "Network",
+    "Proof",
+    "RcorpError",
+    "RegulationResponse",
+    "Regulator",
+    "RobustnessMargin",
+    "SizeError",
+    "SolverError",
+    "add_observers",
+    "agent",
+    "check_conditions",
+    "design",
+    "design_acyclic",
+    "design_agent",
+    "design_global",
+    "design_local",
+    "design_robust",
+    "design_search",
+    "design_small_gain",
+    "gain_sets",
+    "graph_plot",
+    "internal_model",
+    "monte_carlo",
+    "paper",
+    "peak_plot",
+    "plants",
+    "pole_plot",
+    "regulation_response",
+    "robustness_margin",
+]

@@ -1,0 +1,1 @@
+"""Questions to a Regulator: gain sets, margins, Monte Carlo and simulation."""

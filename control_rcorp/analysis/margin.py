@@ -1,0 +1,247 @@
+"""A certified radius for errors in the plants.
+
+An error Δ_i = [δA δB; δC δD] feeds q_i = [x_i; u_i] back to d_i, which adds to [x_i⁺; y_i]. By the
+small-gain theorem the loop stays stable while every ‖Δ_i‖ is below the inverse of the peak gain
+from d to q. Only cycles matter, and each agent's signals may be scaled at will.
+"""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+import scipy.linalg
+
+from control_rcorp.errors import ModelError, SizeError, SolverError
+from control_rcorp.loop.assembly import coupled
+from control_rcorp.loop.node import Node
+from control_rcorp.loop.regulator import Regulator
+from control_rcorp.model.conditions import refuse, structure_failures
+from control_rcorp.model.graph import Component
+from control_rcorp.model.plant import Plant
+from control_rcorp.numerics import contraction, perron, stacks
+from control_rcorp.numerics.contraction import Channel
+from control_rcorp.numerics.descent import descend
+from control_rcorp.numerics.scaling import natural_units
+from control_rcorp.support import arguments
+from control_rcorp.support.display import Table, Tabulated, agent_list
+from control_rcorp.support.guard import guarded
+from control_rcorp.support.types import Array
+from control_rcorp.support.workers import Workers
+
+JOINT_STATES = 150  # a component up to this order is analysed as a whole
+MOST_JOINT_STATES = 600  # and up to this one if the agent-wise bound does not apply
+CHUNK = 128
+
+
+class RobustnessMargin(Tabulated):
+    """The result of `robustness_margin`.
+
+    Attributes
+    ----------
+    radius : float
+        Regulation is certain while every agent's weighted ‖[δA δB; δC δD]‖₂ is below it.
+    agent : int
+        The agent that limits it.
+    radii : ndarray
+        A radius for each agent. They hold all at once, and `radius` is the smallest.
+    weights : tuple of (ndarray, ndarray)
+        Each agent's (rows, columns), as used.
+    """
+
+    radius: float
+    agent: int
+    radii: Array
+    weights: tuple[tuple[Array, Array], ...]
+    _name: str
+
+    def _table(self) -> Table:
+        rows = [
+            ["radius", f"{self.radius:.4g}"],
+            ["limited by", f"agent {self.agent}: {self._name}"],
+        ]
+        return Table("Robustness margin, for errors [δA δB; δC δD]", rows=rows)
+
+
+class _Exposure(NamedTuple):
+    """s⁺ = As + Bf w + Bd d, y = Cs + Dd d and q = Cq s, for one agent."""
+
+    A: Array
+    Bf: Array
+    C: Array
+    Bd: Array
+    Dd: Array
+    Cq: Array
+
+    @classmethod
+    def of(cls, node: Node, n: int, rows: Array, columns: Array) -> "_Exposure":
+        states, p = np.eye(len(node.A))[:n], len(node.C)
+        Bd, Dd = np.hstack([states.T, node.By]), np.eye(n + p)[n:]
+        Cq = columns[:, None] * np.vstack([states, node.U])
+        return cls(node.A, node.Bf, node.C, Bd * rows, Dd * rows, Cq)
+
+
+@guarded
+def robustness_margin(
+    regulator: Regulator, *, weights: Any = None, progress: bool = True
+) -> RobustnessMargin:
+    """Certify how wrong the plants may be.
+
+    The bound is sufficient: somewhat larger errors may do no harm. A strongly connected
+    component of over 150 states gets a more cautious bound, agent by agent.
+
+    Parameters
+    ----------
+    regulator : Regulator
+        Stabilising gains, with or without observers.
+    weights : "natural", (rows, columns) or mapping, optional
+        Measures the error as diag(rows) Δ diag(columns) with ‖Δ‖₂ below the radius. `rows` has
+        an entry for each state and output, and `columns` for each state and control. With
+        ``"natural"`` they are chosen so that the units of states and inputs do not matter.
+    progress : bool, optional
+        False turns the progress bar off.
+
+    Returns
+    -------
+    RobustnessMargin
+
+    Examples
+    --------
+    >>> 0.01 < rc.robustness_margin(rc.paper.example_6().regulator).radius < 0.2
+    True
+    """
+    network = arguments.instance(regulator, Regulator, "regulator").network
+    workers = Workers.checked(None, progress)
+    given = arguments.per_agent(weights, "weights", len(network))
+    scales = tuple(map(_weights, network._plants, given, range(len(network))))
+    refuse(structure_failures(network))
+    regulator._require_stable("It has no margin.")
+    exposures = [
+        _Exposure.of(node, len(plant.A), *scale)
+        for node, plant, scale in zip(regulator._nodes(), network._plants, scales, strict=True)
+    ]
+
+    def order(component: Component) -> int:
+        return sum(len(exposures[i].A) for i in component.agents)
+
+    cycles = [c for c in network.graph._components if c.M.nnz]
+    loop_peaks = np.full(len(network), np.inf)
+    for component in cycles:
+        small = order(component) <= JOINT_STATES
+        loop_peaks[list(component.agents)] = np.nan if small else perron.loop_peak(component.root)
+    radii, blame = _agentwise(exposures, loop_peaks, workers), np.zeros(len(network))
+    for component in cycles:
+        agents = list(component.agents)
+        if (radii[agents] > 0).all():
+            continue
+        if order(component) > MOST_JOINT_STATES:
+            raise SizeError(
+                f"The cycles through {agent_list(agents)} are too large to analyse as a whole "
+                f"(over {MOST_JOINT_STATES} states), and their agents' peak gains are too high "
+                "for the agent-wise bound. Use gains from design_small_gain, or monte_carlo."
+            )
+        radii[agents], blame[agents] = _joint([exposures[i] for i in agents], component)
+    if not (radii > 0).all():
+        raise SolverError(
+            f"No margin could be proved for {agent_list(np.flatnonzero(~(radii > 0)))}: the loop "
+            "is too ill-conditioned. Try weights='natural', or a slower design."
+        )
+    agent, margin = int(np.lexsort((-blame, radii))[0]), object.__new__(RobustnessMargin)
+    margin._set(radius=float(radii[agent]), agent=agent, radii=radii, weights=scales)
+    margin._set(_name=network.names[agent])
+    return margin
+
+
+def _weights(plant: Plant, given: Any, i: int) -> tuple[Array, Array]:
+    (n, m), p = plant.B.shape, len(plant.C)
+    if given is None:
+        return np.ones(n + p), np.ones(n + m)
+    if isinstance(given, str) and given == "natural":
+        states, inputs = natural_units(*plant[:4])
+        return np.r_[states, np.ones(p)], 1 / np.r_[states, inputs]
+    if isinstance(given, str) or not isinstance(given, Sequence) or len(given) != 2:
+        raise ModelError(
+            "weights must be 'natural', a pair (rows, columns), or a mapping of those."
+        )
+    rows = arguments.vector(given[0], f"The row weights of agent {i}", n + p)
+    columns = arguments.vector(given[1], f"The column weights of agent {i}", n + m)
+    if min(rows.min(), columns.min()) < 0 or not (rows.any() and columns.any()):
+        raise ModelError(f"The weights of agent {i} must be at least zero, and not all zero.")
+    return rows, columns
+
+
+def _agentwise(exposures: Sequence[_Exposure], loop_peaks: Array, workers: Workers) -> Array:
+    """Return radii that keep each agent stable, with a peak gain under its `loop_peaks`."""
+    agents = np.flatnonzero(~np.isnan(loop_peaks))
+    keys = ((stacks.fingerprint(*exposures[i]), loop_peaks[i]) for i in agents.tolist())
+    twins = {int(agents[group[0]]): agents[group] for group in stacks.groups(keys)}
+    firsts = np.array(list(twins), int)
+    shapes = ((exposures[i].Bd.shape, len(exposures[i].Cq), loop_peaks[i] == np.inf) for i in twins)
+    chunks = [
+        firsts[group[k : k + CHUNK]]
+        for group in stacks.groups(shapes)
+        for k in range(0, len(group), CHUNK)
+    ]
+
+    def bound(chunk: Array) -> Array:
+        A, Bf, C, Bd, Dd, Cq = (
+            np.stack(X) for X in zip(*(exposures[i] for i in chunk), strict=True)
+        )
+        d_to_q = contraction.peak_bound(Channel(A, Bd, Cq))
+        if np.isinf(loop_peaks[chunk[0]]):
+            return 1 / d_to_q
+        w_to_y = contraction.peak_bound(Channel(A, Bf, C), (1e-6, 1e-4, 1e-2))
+        w_to_q = contraction.peak_bound(Channel(A, Bf, Cq))
+        p = C.shape[-2]  # a delay of one sample takes in the feedthrough and keeps the norm
+        delayed = Channel(
+            stacks.block([[A, None], [C, np.zeros((p, p))]]),
+            np.concatenate([Bd, Dd], axis=-2),
+            stacks.block([[np.zeros_like(C), np.eye(p)]]),
+        )
+        spare = np.maximum(loop_peaks[chunk] - w_to_y, 0)
+        return np.asarray(1 / (d_to_q + contraction.peak_bound(delayed) * w_to_q / spare))
+
+    radii = np.zeros(len(exposures))
+    results = workers.map(bound, chunks, list(map(len, chunks)), "Bounding agents")
+    for chunk, values in zip(chunks, results, strict=True):
+        for i, value in zip(chunk, values, strict=True):
+            radii[twins[i]] = value
+    return radii
+
+
+def _joint(exposures: Sequence[_Exposure], component: Component) -> tuple[float, Array]:
+    """Return a component's radius, and each agent's share in the worst case."""
+    A = coupled([Channel(*exposure[:3]) for exposure in exposures], component.M).toarray()
+    _, Bf, _, Bd, Dd, C = (scipy.linalg.block_diag(*X) for X in zip(*exposures, strict=True))
+    B = Bd + Bf @ np.kron(component.M.toarray(), np.eye(len(exposures[0].C))) @ Dd
+    count = len(exposures)
+    of_input = np.repeat(np.arange(count), [exposure.Bd.shape[1] for exposure in exposures])
+    of_output = np.repeat(np.arange(count), [len(exposure.Cq) for exposure in exposures])
+
+    poles = np.linalg.eigvals(A)
+    slowest = poles[np.argsort(-np.abs(poles))[:10]]
+    angles = np.unique(np.r_[0, np.abs(np.angle(slowest)), np.geomspace(1e-3, np.pi, 25)])
+    G = np.stack([C @ np.linalg.solve(np.exp(1j * w) * np.eye(len(A)) - A, B) for w in angles])
+    G = G[np.argsort(-stacks.norm(G))[:8]]
+
+    def worst_case(logs: Array) -> tuple[float, Array, Array]:
+        scaled = G * np.exp(np.clip(logs[of_output, None] - logs[of_input], -50, 50))
+        U, sizes, V = np.linalg.svd(scaled[stacks.norm(scaled).argmax()], full_matrices=False)
+        outputs, inputs = np.abs(U[:, 0]) ** 2, np.abs(V[0]) ** 2
+        return (
+            float(np.log(sizes[0])),
+            np.bincount(of_output, outputs),
+            np.bincount(of_input, inputs),
+        )
+
+    def log_peak(logs: Array) -> tuple[float, Array]:
+        value, outputs, inputs = worst_case(logs)
+        return value, outputs - inputs
+
+    best = descend(log_peak, np.zeros(count), 30 if len(A) <= JOINT_STATES else 5)[-1][1]
+    # The scales were fitted at a few frequencies, so no scaling may still be better.
+    channels = [
+        Channel(A, B / np.exp(logs[of_input]), np.exp(logs[of_output, None]) * C)
+        for logs in (best, np.zeros(count))
+    ]
+    _, outputs, inputs = worst_case(best)
+    return float(1 / contraction.peak_bound(Channel.stack(channels)).min()), outputs * inputs

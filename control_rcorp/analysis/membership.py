@@ -1,0 +1,215 @@
+"""The paper's four sets of gains: K_LC ⊆ K_S ⊆ K_G, and K_LA."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from functools import partial
+from types import MappingProxyType
+
+import numpy as np
+
+from control_rcorp.errors import InfeasibleError
+from control_rcorp.loop.assembly import coupled
+from control_rcorp.loop.certificate import Certificate, Proof
+from control_rcorp.loop.proofs import lyapunov_proof, structured_proofs
+from control_rcorp.loop.regulator import STABLE_RADIUS, Regulator
+from control_rcorp.model.graph import Component
+from control_rcorp.model.network import Network
+from control_rcorp.numerics import perron, stacks
+from control_rcorp.numerics.contraction import Channel
+from control_rcorp.numerics.lmi import Program
+from control_rcorp.numerics.solvers import Solver
+from control_rcorp.support import arguments
+from control_rcorp.support.display import Table, Tabulated
+from control_rcorp.support.guard import guarded
+from control_rcorp.support.types import Array
+from control_rcorp.synthesis import global_lmi, local_lmi
+from control_rcorp.synthesis.cycles import Cycles
+from control_rcorp.synthesis.frames import Frame, quick_frames
+from control_rcorp.synthesis.rate_search import first_point
+
+MOST_DENSE_STATES = 600  # for a full Lyapunov matrix
+
+MEANINGS = {
+    "stabilizing": ("K_G", "the network is stable"),
+    "structured": ("K_S", "it has a Lyapunov matrix with one block for each agent"),
+    "locally_stable": ("K_LA", "every agent is stable alone"),
+    "local_lmi": ("K_LC", "every agent passes Theorem 3"),
+}
+
+
+class GainSets(Tabulated):
+    """Which of the paper's sets a gain belongs to.
+
+    Attributes
+    ----------
+    stabilizing : bool
+        K_G: the closed loop is stable.
+    structured : bool
+        K_S: it has a Lyapunov matrix with one block for each agent.
+    locally_stable : bool
+        K_LA: every agent is stable when it hears nothing.
+    local_lmi : bool
+        K_LC: every agent passes Theorem 3.
+    """
+
+    stabilizing: bool
+    structured: bool
+    locally_stable: bool
+    local_lmi: bool
+    _certificates: dict[str, Certificate]
+
+    def __init__(self, verdicts: Mapping[str, bool], proofs: Mapping[str, Sequence[Proof]]) -> None:
+        certificates = {name: Certificate(proofs[name]) for name in verdicts if proofs[name]}
+        self._set(_certificates=certificates, **verdicts)
+
+    @property
+    def certificates(self) -> Mapping[str, Certificate]:
+        """A certificate for each set that holds the gain, by the name of its attribute.
+
+        That of ``stabilizing`` or ``locally_stable`` is missing where only eigenvalues show it.
+        """
+        return MappingProxyType(self._certificates)
+
+    def _table(self) -> Table:
+        rows = [
+            [symbol, name, "yes" if getattr(self, name) else "no", meaning]
+            for name, (symbol, meaning) in MEANINGS.items()
+        ]
+        return Table("Gain sets", ["set", "attribute", "member", "meaning"], rows)
+
+
+@guarded
+def gain_sets(regulator: Regulator, *, solver: str | None = None) -> GainSets:
+    """Test a gain for membership in the paper's four sets.
+
+    The sets are of state-feedback gains, so observers are ignored.
+
+    Parameters
+    ----------
+    regulator : Regulator
+        The gains, stabilising or not.
+    solver : str, optional
+        As in `design_global`.
+
+    Returns
+    -------
+    GainSets
+
+    Examples
+    --------
+    >>> sets = rc.gain_sets(rc.paper.example_3().regulator)
+    >>> sets.structured, sets.local_lmi
+    (True, False)
+    """
+    network = arguments.instance(regulator, Regulator, "regulator").network
+    chosen, components = Solver.checked(solver), network.graph._components
+    channels = [network._loop(i).closed(K) for i, K in enumerate(regulator.gains)]
+    stabilizing = regulator.is_stable
+    locally_stable = all(stacks.radius(channel.A) < STABLE_RADIUS for channel in channels)
+    local = _all([lyapunov_proof("lyapunov", (i,), c.A) for i, c in enumerate(channels)])
+    certified = () if regulator.certificate is None else regulator.certificate.proofs
+    known = [proof for proof in certified if proof.kind != "observer"]
+    bases = _bases(network, known)
+
+    theorem_3: list[Proof] = []
+    structured: list[Proof] = []
+    if stabilizing and local:
+        theorem_3 = _theorem_3(regulator, [bases, _bases(network, local)], chosen)
+        bases = _bases(network, theorem_3) or bases
+    if stabilizing:
+        structured = _all([_structured(regulator, c, channels, bases, chosen) for c in components])
+        known = known or structured or _all([_full(c, channels) for c in components])
+    proofs = dict(zip(MEANINGS, (known, structured, local, theorem_3), strict=True))
+    verdicts = (stabilizing, bool(structured), locally_stable, bool(theorem_3))
+    return GainSets(dict(zip(MEANINGS, verdicts, strict=True)), proofs)
+
+
+def _all(proofs: Sequence[Proof | None]) -> list[Proof]:
+    found = [proof for proof in proofs if proof is not None]
+    return found if len(found) == len(proofs) else []
+
+
+def _bases(network: Network, proofs: Sequence[Proof]) -> dict[int, Array]:
+    """Return a factor of each agent's part of the Lyapunov matrices."""
+    bases = {}
+    for proof in proofs:
+        blocks: Sequence[Array] = proof.P
+        if proof.kind == "lyapunov":
+            ends = np.cumsum([len(network._loop(i).A) for i in proof.agents])
+            blocks = [proof.P[0][a:b, a:b] for a, b in zip([0, *ends], ends, strict=False)]
+        bases.update({i: stacks.cholesky(P).T for i, P in zip(proof.agents, blocks, strict=False)})
+    return bases if all(map(stacks.finite, bases.values())) else {}
+
+
+def _fixed(regulator: Regulator, i: int, L: Array) -> Frame:
+    K = regulator.gains[i]
+    return Frame(K, L, np.zeros((len(K), 0)))
+
+
+def _full(component: Component, channels: Sequence[Channel]) -> Proof | None:
+    A = coupled([channels[i] for i in component.agents], component.M)
+    small = A.shape[0] <= MOST_DENSE_STATES
+    return lyapunov_proof("lyapunov", component.agents, A.toarray()) if small else None
+
+
+def _structured(
+    regulator: Regulator,
+    component: Component,
+    channels: Sequence[Channel],
+    bases: Mapping[int, Array],
+    solver: Solver,
+) -> Proof | None:
+    network, agents = regulator.network, component.agents
+    own = [channels[i] for i in agents]
+    if not component.M.nnz:
+        return lyapunov_proof("structured", agents, own[0].A)
+    if bases:
+        # Small-gain matrices become a structured one when weighted by the Perron vectors.
+        for scales in (np.ones(len(agents)), perron.evening_scales(component.M)):
+            weighted = [bases[i] * scale for i, scale in zip(agents, scales, strict=True)]
+            if proofs := structured_proofs([component], own, weighted):
+                return proofs[0]
+    cycles = Cycles(network, [component], solver, global_lmi.orders)
+
+    def starts() -> Iterator[list[Frame]]:
+        frames = quick_frames(network, agents)
+        yield [_fixed(regulator, i, frame.L) for i, frame in zip(agents, frames, strict=True)]
+        if fitted := _bases(network, _all([_full(component, channels)])):
+            yield [_fixed(regulator, i, fitted[i]) for i in agents]
+
+    try:
+        return first_point(partial(global_lmi.solve_at, cycles), 1.0, starts(), False).proofs[0]
+    except InfeasibleError:
+        return None
+
+
+def _theorem_3(
+    regulator: Regulator, guesses: Sequence[Mapping[int, Array]], solver: Solver
+) -> list[Proof]:
+    """Return a proof for every agent, or none. The smallest r is the easiest."""
+    network, proofs = regulator.network, []
+    bounds = local_lmi.Bounds.of(network.graph)
+    if bounds.hopeless and any(map(network._lasting_modes, range(len(network)))):
+        return []
+    for i in range(len(network)):
+        loop = network._loop(i)
+        frames = [_fixed(regulator, i, bases[i]) for bases in guesses if bases]
+        if not frames:
+            raise solver.failure(f"agent {i} is too ill-conditioned for Theorem 3")
+        frame = frames[0]
+        if not local_lmi.checked_margin(loop, frame, bounds, 1) > 0:
+            frame, program = local_lmi.sized(frames[-1], loop, bounds), Program()
+            channel = loop.closed(frame.K).in_basis(frame.L)
+            solver.require_room([sum(channel.C.shape)])
+            P = program.symmetric(len(frame.L))
+            inequality = partial(local_lmi.theorem_3, channel, bounds.r, 1)
+            program.require(inequality, P, margin=local_lmi.STRICT)
+            local_lmi.require_bounds(program, P, channel.C, bounds)
+            try:
+                frame = frame.moved(np.zeros((0, len(frame.L))), P.at(solver.solve(program)))
+            except InfeasibleError:
+                return []
+        margin = local_lmi.checked_margin(loop, frame, bounds, 1)
+        if not margin > 0:
+            raise solver.failure()
+        proofs.append(Proof("local", (i,), (frame.L @ frame.L.T,), 1.0, margin))
+    return proofs

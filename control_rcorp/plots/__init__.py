@@ -1,0 +1,1 @@
+"""Drawing only. The plot method of a result imports its module when called."""

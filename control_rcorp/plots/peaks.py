@@ -1,0 +1,75 @@
+"""Each agent's gain from what it hears to its own output."""
+
+from typing import Any
+
+import control as ct
+import numpy as np
+
+from control_rcorp.loop.regulator import Regulator
+from control_rcorp.model.timebase import is_open, period_of
+from control_rcorp.numerics import stacks
+from control_rcorp.numerics.contraction import Channel
+from control_rcorp.plots import canvas
+from control_rcorp.support import arguments
+from control_rcorp.support.guard import guarded
+from control_rcorp.support.types import Array
+
+
+@guarded
+def peak_plot(
+    regulator: Regulator, *, max_amplification: float | None = 10, ax: Any = None
+) -> ct.ControlPlot:
+    """Draw each agent's gain ‖T_i‖ over frequency, against the peak that the graph allows.
+
+    If every agent is stable alone and stays under the line, the network is stable and amplifies
+    the reference by at most `max_amplification`.
+
+    Parameters
+    ----------
+    regulator : Regulator
+        The gains.
+    max_amplification : float or None, optional
+        As in `Graph.peak_gain`, which gives the line.
+    ax : matplotlib.axes.Axes, optional
+        Where to draw.
+
+    Returns
+    -------
+    control.ControlPlot
+    """
+    network = arguments.instance(regulator, Regulator, "regulator").network
+    allowed, channels = network.graph.peak_gain(max_amplification), regulator._channels()
+    radii = np.array([stacks.radius(channel.A) for channel in channels])
+    lowest = np.clip(np.abs(1 - radii).min() / 20, 1e-9, 1e-2)
+    modes = [angle for mode in network.exosystem._modes if (angle := np.angle(mode.value)) > 0]
+    around = np.outer(modes, 1 + np.outer([-1, 1], np.geomspace(1e-4, 0.3, 15))).ravel()
+    angles = np.unique(np.minimum(np.r_[np.geomspace(lowest, np.pi, 300), modes, around], np.pi))
+    proofs = () if regulator.certificate is None else regulator.certificate.peak_proofs
+    peaks = [proof.peak or 0 for proof in proofs] or [_gain(c, angles[::8]).max() for c in channels]
+    shown = canvas.shown_agents(len(network), int(np.argmax(peaks)))
+
+    axes = canvas.axes_for(ax, size=(8, 4.5))
+    panel, frequencies, lines = axes[0], angles / period_of(network.dt), []
+    gains = [_gain(channels[i], angles) for i in shown]
+    for i, gain in zip(shown, gains, strict=True):
+        lines += panel.semilogx(frequencies, gain, **canvas.agent_style(i, len(network)))
+    top, more = max(1.0, float(np.nan_to_num(gains, posinf=0).max())), []
+    if np.isfinite(allowed):
+        top = max(top, allowed)
+        label = f"allowed peak {allowed:.5g}"
+        more = [panel.axhline(allowed, color="black", linestyle="--", label=label)]
+    unit = "sample" if is_open(network.dt) else "time unit"
+    panel.set(xlabel=f"frequency (rad per {unit})", ylabel="gain of T")
+    # Allowed peaks are often just above 1, so the top of the curves gets the room.
+    panel.set_ylim(max(0, 1 - 8 * (top - 1) - 1e-3), top + 0.3 * (top - 1) + 1e-4)
+    panel.grid(alpha=0.3)
+    if (radii >= 1).any():
+        panel.set_title("Some agents are unstable alone, so the line proves nothing")
+    canvas.agent_key(axes, lines, network.names, more)
+    return canvas.control_plot(axes)
+
+
+def _gain(channel: Channel, angles: Array) -> Array:
+    A, B, C = channel
+    pencils = stacks.each(np.exp(1j * angles)) * np.eye(len(A)) - A
+    return stacks.norm(C @ stacks.solve(pencils, B + 0j))

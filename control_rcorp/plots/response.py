@@ -1,0 +1,66 @@
+"""Outputs, errors and controls over time."""
+
+from typing import TYPE_CHECKING, Any
+
+import control as ct
+import numpy as np
+
+from control_rcorp.model.timebase import is_open, sample_numbers
+from control_rcorp.plots import canvas
+from control_rcorp.support.display import radius_text
+from control_rcorp.support.guard import guarded
+from control_rcorp.support.types import Array
+
+if TYPE_CHECKING:
+    from control_rcorp.analysis.simulation import RegulationResponse
+
+REFERENCE = {"color": "black", "linestyle": "--", "linewidth": 0.9, "label": "reference"}
+
+
+def _drawable(values: Array) -> Array:
+    return np.where(np.abs(values) < 1e100, values, np.nan)  # an unstable loop may overflow
+
+
+@guarded
+def response_plot(response: "RegulationResponse", ax: Any) -> ct.ControlPlot:
+    """Draw `RegulationResponse.plot`."""
+    network, time = response.regulator.network, response.time
+    count, p, _ = response.errors.shape
+    axes = canvas.axes_for(ax, p + 2, (8, 2.1 * (p + 2) + 0.5))
+    sizes = _drawable(np.abs(response.errors).max(axis=1))
+    shown = canvas.shown_agents(count, int(np.nan_to_num(sizes).max(axis=1).argmax()))
+
+    def curves(panel: Any, signals: Any, label: str, **style: Any) -> list[Any]:
+        panel.set_ylabel(label)
+        panel.grid(alpha=0.3)
+        return [
+            panel.plot(time, _drawable(signal).T, **canvas.agent_style(i, count), **style)[0]
+            for i, signal in zip(shown, signals, strict=True)
+        ]
+
+    for k, panel in enumerate(axes[:p]):
+        lines = curves(panel, response.outputs[shown, k], "output" + f" {k}" * (p > 1))
+        references = np.unique(response.references[shown, k], axis=0)
+        reference = panel.plot(time, references[:: 1 + len(references) // 11].T, **REFERENCE)[0]
+    if len(axes) > p:
+        curves(axes[p], sizes[shown], "size of error")
+        _log_scale(axes[p], response, np.nan_to_num(sizes).max(axis=0))
+    if len(axes) > p + 1:
+        curves(axes[p + 1], [response.inputs[i] for i in shown], "control", drawstyle="steps-post")
+    axes[-1].set_xlabel("sample" if is_open(network.dt) else "time")
+    canvas.agent_key(axes, lines, network.names, [reference])
+    return canvas.control_plot(axes)
+
+
+def _log_scale(panel: Any, response: "RegulationResponse", worst: Array) -> None:
+    """Show the errors' decay beside the certified slope, which passes through their peak."""
+    top = worst.max() or 1.0
+    panel.set_ylim(max(worst.min() / 100, top * 1e-16), top * 5)
+    panel.set_yscale("log")
+    bound = response.regulator.radius_bound
+    if bound is not None:
+        samples, peak = sample_numbers(response.time, response.regulator.network.dt), worst.argmax()
+        label = f"certified rate {radius_text(bound)}" + " (nominal)" * (not response._nominal)
+        slope = top * bound ** (samples[peak:] - samples[peak])
+        line = panel.plot(response.time[peak:], slope, "k:", label=label)
+        panel.legend(handles=line, loc="upper right", fontsize="small")
