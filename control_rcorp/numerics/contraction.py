@@ -124,20 +124,23 @@ def peak_estimate(channel: Channel) -> Array:
     return peaks
 
 
-def peak_bound(channel: Channel, rooms: Sequence[float] = (0.005, 0.1, 1.0)) -> Array:
+def peak_bound(channel: Channel, rooms: Sequence[float] = (0.005, 0.1, 1, 10)) -> Array:
     """Return a proved bound on each peak gain, or infinity. `rooms` are the excesses to try."""
-    ones, n = np.ones(len(channel.A)), channel.A.shape[-1]
-    L = decay_basis(channel.A, ones, balancing_basis(channel.A))
+    ones = np.ones(len(channel.A))
+    gap = 1 - stacks.radius(channel.A)
+    L = decay_basis(channel.A, 1 - gap / 2, balancing_basis(channel.A))
     moved = channel.in_basis(L)
-    peak = np.maximum(peak_estimate(moved), 1e-100)
-    reach = peak_estimate(moved._replace(C=np.broadcast_to(np.eye(n), L.shape))) + 1e-100
-    bounds = np.full(len(ones), np.inf)
+    # The peak on a slightly smaller circle leaves the proof a margin along the slowest modes.
+    bounds, reach = np.full(len(ones), np.inf), stacks.norm(moved.B) / gap * 2 + 1e-100
     for room in rooms:
         which = np.flatnonzero(np.isinf(bounds))
         if not which.size:
             break
-        part, gamma = channel.take(which), peak[which] * (1 + room)
-        pad = 0.3 * room / (1 + room) * (gamma / reach[which]) ** 2
-        basis = gain_basis(part, L[which], ones[which], gamma, pad)
+        part, (A, B, C) = channel.take(which), moved.take(which)
+        alpha = 1 - gap[which] * min(room, 1) / 4
+        peak = np.maximum(peak_estimate(Channel(A / each(alpha), B / each(alpha), C)), 1e-100)
+        inner, gamma = peak * (1 + room / 2), peak * (1 + room)
+        pad = 0.1 * min(room, 1) * (peak / reach[which]) ** 2
+        basis = gain_basis(part, L[which], alpha, inner, pad) * each(np.sqrt(inner / gamma))
         bounds[which] = np.where(margin(part, basis, ones[which], gamma) > 0, gamma, np.inf)
     return bounds

@@ -29,18 +29,23 @@ def loses_rank(A: Array, B: Array, C: Array, D: Array, z: complex) -> Array:
     return ~(sensitivity < 1 / RANK_TOLERANCE)
 
 
-def unreachable_modes(A: Array, B: Array) -> Array:
-    """Return the eigenvalues that no input moves, for one pair in natural units."""
+def unreachable_basis(A: Array, B: Array) -> Array:
+    """Return an orthonormal basis of the states that no input reaches, in natural units."""
     n, m = B.shape
     if n == 0:
-        return np.zeros(0, complex)
+        return np.zeros((0, 0))
     # Taking the mean eigenvalue out keeps fast sampling, where A is near I, from hiding links.
-    shift = np.trace(A) / n
-    centred = A - shift * np.eye(n)
+    centred = A - np.trace(A) / n * np.eye(n)
     size = max(np.linalg.norm(centred), 1e-3)
     inputs = B / np.maximum(np.linalg.norm(B, axis=0), 1e-300)
-    staircase, _, reached, *_ = slycot.ab01nd(n, m, centred / size, inputs, tol=RANK_TOLERANCE)
-    return np.asarray(np.linalg.eigvals(staircase[reached:, reached:]) * size + shift, complex)
+    staircase = slycot.ab01nd(n, m, centred / size, inputs, jobz="I", tol=RANK_TOLERANCE)
+    return staircase[5][:, staircase[2] :]
+
+
+def unreachable_modes(A: Array, B: Array) -> Array:
+    """Return the eigenvalues that no input moves, for one pair in natural units."""
+    Z = unreachable_basis(A, B)
+    return np.linalg.eigvals(Z.T @ A @ Z).astype(complex) if Z.size else np.zeros(0, complex)
 
 
 def unstabilizable_modes(A: Array, B: Array, eigenvalues: Array) -> Array:

@@ -1,6 +1,7 @@
 """The small-gain design of single agents: equal ones once, and like ones in stacks."""
 
 from collections.abc import Callable, Iterator, Sequence
+from enum import Enum
 from functools import partial
 from typing import NamedTuple
 
@@ -18,7 +19,15 @@ from control_rcorp.synthesis.goal import Goal
 from control_rcorp.synthesis.tightening import Claim
 from control_rcorp.synthesis.tuning import Trial
 
-Attempt = Callable[[Game, Array], Trial]  # of part of the stack, and that part's indices
+Attempt = Callable[[Array], Trial]  # of the indices of part of the stack
+
+
+class Urge(Enum):
+    """Why an attempt is made, which decides who takes part in it."""
+
+    GOAL = "for agents that have not met the goal"
+    SPEED = "for those too, and for all if the fastest gain is wanted"
+    LAST_RESORT = "for agents that have no gain at all"
 
 
 class Request(NamedTuple):
@@ -76,11 +85,12 @@ def _solve(task: _Task) -> list[Solution | None]:
     solutions: list[Solution | None] = [None] * len(requests)
     radii = np.full(len(requests), np.inf)
 
-    for wanted, attempt, flat_out in _attempts(game, requests, goal, peak, loop_peak):
-        which = np.flatnonzero(wanted & (goal.fastest | (radii > goal.limit)))
+    for wanted, attempt, urge in _attempts(game, requests, goal, peak, loop_peak):
+        satisfied = radii <= goal.limit if urge is not Urge.LAST_RESORT else radii < np.inf
+        which = np.flatnonzero(wanted & ((goal.fastest and urge is Urge.SPEED) | ~satisfied))
         if not which.size:
             continue
-        trial = attempt(game.take(which), which)
+        trial = attempt(which)
         found = stacks.finite(trial.K)
         if not found.any():
             continue
@@ -89,7 +99,7 @@ def _solve(task: _Task) -> list[Solution | None]:
         claim = claim._replace(L=game.take(which).user_basis(claim.L))
         channel = loops.take(which).closed(K)
         top = tightening.lowest_peak(channel, claim, peak[which])
-        ratio = 1.003 if flat_out else 1.05 if goal.limit < 1 else 1.3
+        ratio = 1.003 if urge is Urge.SPEED else 1.05 if goal.limit < 1 else 1.3
         growth = game.growth if game.modes else 0
         rate = tightening.best_rate(channel, claim, loop_peak[which], growth, ratio)
         margins = np.minimum(rate.margin(channel), top.margin(channel))
@@ -103,26 +113,34 @@ def _solve(task: _Task) -> list[Solution | None]:
 
 def _attempts(
     game: Game, requests: Sequence[Request], goal: Goal, peak: Array, loop_peak: Array
-) -> Iterator[tuple[Array, Attempt, bool]]:
-    """Yield the ways to a gain, best first: for whom, how, and whether speed is all it seeks."""
+) -> Iterator[tuple[Array, Attempt, Urge]]:
+    """Yield the ways to a gain, best first: for whom, how, and to what end."""
+    free = game.without_stuck_modes()
 
-    def at(gamma: Array, method: Callable[..., Trial], *more: Array) -> tuple[Array, Attempt]:
-        return gamma > 1, lambda part, which: method(part, *(X[which] for X in (*more, gamma)))
+    def at(
+        gamma: Array, method: Callable[..., Trial], *more: Array, on: Game = free
+    ) -> tuple[Array, Attempt]:
+        return gamma > 1, lambda which: method(on.take(which), *(X[which] for X in (gamma, *more)))
 
     gammas = list(tuning.peaks_to_try(game, peak, loop_peak))
     within_peak = [np.where(gamma <= peak, gamma, np.nan) for gamma in gammas]
     if requests[0].weights is not None:
         Q, R = (np.stack(X) for X in zip(*(r.weights or () for r in requests), strict=True))
-        yield peak > 1, lambda part, which: near_lqr.plain(part, Q[which], R[which]), False
+        yield peak > 1, lambda k: near_lqr.plain(game.take(k), Q[k], R[k]), Urge.GOAL
         for gamma in reversed(within_peak):
-            yield *at(gamma, partial(near_lqr.nearest, radius=goal.limit), Q, R), False
+            for blend in (True, False):
+                method = partial(near_lqr.nearest, radius=goal.limit, blend=blend)
+                yield *at(gamma, method, Q, R, on=game), Urge.GOAL
     if goal.limit == 1 and not goal.fastest:
         for gamma in within_peak:
-            yield *at(gamma, tuning.balanced), False
+            yield *at(gamma, tuning.balanced), Urge.GOAL
     elif not goal.fastest:
         for gamma in gammas:
             # The game mirrors slow poles in its circle, so a circle of radius √α often does.
             for radius in (goal.limit**0.55, goal.limit):
-                yield *at(gamma, partial(tuning.gentle, radius=radius)), False
+                yield *at(gamma, partial(tuning.gentle, radius=radius)), Urge.GOAL
     for gamma in gammas:
-        yield *at(gamma, lambda part, cap, bound: tuning.fastest(part, bound, cap), peak), True
+        yield *at(gamma, tuning.fastest, peak), Urge.SPEED
+    for on in (free._replace(sturdy=True), game):
+        for gamma in within_peak:
+            yield *at(gamma, tuning.balanced, on=on), Urge.LAST_RESORT

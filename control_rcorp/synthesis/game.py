@@ -16,14 +16,17 @@ from control_rcorp.model.internal_models import InternalModel
 from control_rcorp.model.network import local_loop
 from control_rcorp.numerics import contraction, stacks
 from control_rcorp.numerics.local_loop import LocalLoop
+from control_rcorp.numerics.rank import unreachable_basis
 from control_rcorp.numerics.riccati import lqr_gain, riccati
 from control_rcorp.numerics.scaling import natural_units
 from control_rcorp.numerics.stacks import each, from_diagonal
 from control_rcorp.support.types import Array
 
 SLACK = 0.02  # the game is played this much inside (α, γ), which gives the proof its margin
+STURDY_SLACK = 0.5
 BANDWIDTH = 0.3  # radians per sample, at which inputs are compared
 STATE_SHARE = 1e-2  # of the effort; it keeps X definite
+RETRIES, RIDGE = 2, 1e-7
 CHEAP = 0.03  # the lightest effort weight, relative to the weakest direction of the plant
 
 
@@ -52,6 +55,7 @@ class Game(NamedTuple):
     inputs: Array
     model: InternalModel
     modes: tuple[complex, ...]
+    sturdy: bool = False  # trades speed for a better conditioned proof with a wider margin
 
     @classmethod
     def of(
@@ -77,6 +81,18 @@ class Game(NamedTuple):
     def take(self, which: Array) -> "Game":
         """Return part of the stack."""
         return Game(self.loops.take(which), self.states[which], self.inputs[which], *self[3:])
+
+    def without_stuck_modes(self) -> "Game":
+        """Move the plant's modes that no input reaches to 0, which leaves T as it is.
+
+        No gain can speed them up, so a slow one must not set the pace of all the others.
+        """
+        A, n = self.loops.A.copy(), self.loops.A.shape[-1] - len(self.model.G1)
+        for plant, B in zip(A[:, :n, :n], self.loops.B[:, :n], strict=True):
+            Z = unreachable_basis(plant, B)
+            if Z.size:
+                plant -= plant @ Z @ Z.T
+        return self._replace(loops=self.loops._replace(A=A))
 
     def user_gain(self, K: Array) -> Array:
         """Convert gains to the user's units."""
@@ -117,26 +133,55 @@ class Game(NamedTuple):
         z_costs = (1e-2 / (rate * (1 - gamma**-2)))[:, None] / z_sizes**2
         start = from_diagonal(np.hstack([np.zeros_like(sizes), z_costs]))
         spare = np.sqrt(np.minimum(gamma**2 - 1, 1))
-        return Effort(W, CHEAP * np.minimum(fast, spare * slow), 2 * slow, start)
+        cheap = CHEAP * np.minimum(fast, spare * slow)
+        if not self.sturdy:
+            return Effort(W, cheap, 2 * slow, start)
+
+        # Near a zero, tracking takes huge states and so allows only a tiny weight on them. That
+        # holds along the tracking states alone: all other directions can bear much more.
+        moves = x[:, : len(modes)] / effects[:, None, None, :]
+        gains = y[:, : len(modes)] / effects[:, None, None, :]
+        tracking = moves @ np.linalg.pinv(np.nan_to_num(gains), rcond=0) / sizes[:, None, :, None]
+        spread = (tracking @ tracking.conj().mT).real.sum(axis=1)
+        floor = 1 / fast**2 + 1e-14 * np.abs(spread).max(axis=(1, 2), initial=0)
+        bearable = stacks.symmetric(stacks.inverse(spread + each(floor) * np.eye(n)))
+        W[:, :n, :n] += (
+            each((0.1 * spare / cheap) ** 2) * bearable / sizes[:, None] / sizes[..., None]
+        )
+        return Effort(W, cheap, 2 * cheap, start)
 
     def play(self, W: Array, start: Array, rate: Array, gamma: Array) -> tuple[Array, Array]:
-        """Return a gain, and a basis that proves (1 - rate, γ) for it, or NaN."""
-        return play(self.loops, W, start, rate, gamma)
+        """Return a gain, and a basis that proves (1 - rate, γ) for it. The gain is NaN if none."""
+        if not self.sturdy:
+            return _play(self.loops, W, start, rate, gamma, SLACK, RETRIES)
+        # LQR cannot break down as a game can, and its basis is close enough to start from.
+        # A start that weighs the states keeps the first step regular when control is nearly free.
+        n, C = start.shape[-1], self.loops.C
+        start = start + W[:, :n, :n] + C.mT @ C
+        _, L = _play(self.loops, W, start, rate, np.inf * gamma, STURDY_SLACK, RETRIES)
+        return self.polish(W, L, rate, gamma)
 
     def polish(self, W: Array, L: Array, rate: Array, gamma: Array) -> tuple[Array, Array]:
         """Play again in the basis L of a first answer, where rounding matters least."""
-        both = stacks.block([[L, None], [None, np.eye(self.inputs.shape[-1])]])
-        start = np.broadcast_to(np.eye(L.shape[-1]), L.shape)
-        K, step = play(self.loops.in_basis(L), both.mT @ W @ both, start, rate, gamma)
-        return K @ contraction.basis_inverse(L), L @ step
+        slack = STURDY_SLACK if self.sturdy else SLACK
+        return _replay(self.loops, W, L, rate, gamma, slack, RETRIES)
 
 
-def play(
-    loops: LocalLoop, W: Array, start: Array, rate: Array, gamma: Array
+def _replay(
+    loops: LocalLoop, W: Array, L: Array, rate: Array, gamma: Array, slack: float, retries: int
+) -> tuple[Array, Array]:
+    both = stacks.block([[L, None], [None, np.eye(loops.B.shape[-1])]])
+    start = np.broadcast_to(np.eye(L.shape[-1]), L.shape)
+    K, step = _play(loops.in_basis(L), both.mT @ W @ both, start, rate, gamma, slack, retries)
+    return K @ contraction.basis_inverse(L), L @ step
+
+
+def _play(
+    loops: LocalLoop, W: Array, start: Array, rate: Array, gamma: Array, slack: float, retries: int
 ) -> tuple[Array, Array]:
     """Solve the game with the effort weight W. An infinite γ makes it LQR with a rate."""
-    alpha = 1 - rate * (1 + SLACK * (1 - rate))
-    shrink = 1 - SLACK * (1 - 1 / gamma)
+    alpha = 1 - rate * (1 + slack * (1 - rate))
+    shrink = 1 - slack * (1 - 1 / gamma)
     A, B, Bf = loops.A / each(alpha), loops.B / each(alpha), loops.Bf / each(alpha * gamma * shrink)
     n, p = Bf.shape[-2:]
     output = np.concatenate([loops.C, loops.D], axis=-1)
@@ -152,4 +197,14 @@ def play(
     L = contraction.basis_of(X) * each(np.sqrt(shrink))
     N = contraction.contraction_matrix(loops.closed(K).in_basis(L), 1 - rate, gamma)
     proved = stacks.finite(stacks.cholesky(np.eye(n + p) - N.mT @ N)) & stacks.finite(L)
-    return np.where(each(proved), K, np.nan), L
+    K[~proved] = np.nan
+
+    # Rounding swamps the small eigenvalues of an ill-conditioned X, but its large ones still
+    # point to a basis in which the small ones can be found.
+    doubtful = np.flatnonzero(~proved & stacks.finite(X))
+    if retries and doubtful.size:
+        rough = contraction.basis_of(X[doubtful] * (1 + RIDGE * np.eye(n)))
+        k, rough = doubtful[stacks.finite(rough)], rough[stacks.finite(rough)]
+        if k.size:
+            K[k], L[k] = _replay(loops.take(k), W[k], rough, rate[k], gamma[k], slack, retries - 1)
+    return K, L

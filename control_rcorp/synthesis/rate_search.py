@@ -12,7 +12,8 @@ from control_rcorp.support.types import Array
 from control_rcorp.synthesis.frames import Frame
 from control_rcorp.synthesis.goal import RATE_SHARE, TOP_RATE, Goal
 
-MOST_STEPS = 16
+MOST_STEPS = 24
+FAR = 4  # a rate this many times the last one gets fresh frames
 SLOWEST = 1 - 1e-8  # stands in for α = 1 where the proof is of α itself
 
 
@@ -68,18 +69,25 @@ def meet(
     best = first_point(solve, 1.0, starts(1.0), False)
     precise = goal.fastest or goal.max_radius is not None
     enough = 1.0 if goal.fastest else 1 - goal.limit if precise else TOP_RATE / share
-    bad, stall = 1.0, None
+    bad, trusted, stall = 1.0, True, None
     for _ in range(MOST_STEPS):
         good = 1 - best.radius
-        if good >= enough or bad / good < (1.002 if precise else 1.2):
+        if good >= enough or (trusted and bad / good < (1.002 if precise else 1.2)):
             break
-        rate = float(np.sqrt(good * bad))
+        # A failure seen from distant frames may be their fault, so look again from close by.
+        again = not trusted and bad / good < 2
+        rate = max(bad, good * 1.01) if again else float(np.sqrt(good * bad))
         try:
-            best = solve(1 - rate, best.frames, False)
+            far = rate >= FAR * good
+            best = first_point(solve, 1 - rate, starts(1 - rate) if far else [best.frames], False)
+            if again:
+                bad, trusted = 1.0, True
+            continue
         except InfeasibleError:
-            bad, infeasible = rate, infeasible or 1 - rate >= goal.limit
+            infeasible = infeasible or 1 - rate >= goal.limit
         except SolverError as error:
-            bad, stall = rate, error
+            stall = error
+        bad, trusted = rate, not far
     if best.radius > goal.limit:
         if stall is not None and not infeasible:
             raise stall

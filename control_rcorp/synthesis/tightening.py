@@ -44,10 +44,12 @@ def lowest_peak(channel: Channel, known: Claim, allowed: Array) -> Claim:
             break
         part, low = channel.take(waiting), estimate[waiting]
         gamma, alpha = low + room * (limit[waiting] - low), np.ones(len(waiting))
-        pad = 0.3 * (1 - low / gamma) * _state_share(part, known.take(waiting), gamma)
-        trial = Claim(
-            contraction.gain_basis(part, known.L[waiting], alpha, gamma, pad), alpha, gamma
-        )
+        inner = np.sqrt(low * gamma)
+        pad = 0.3 * (1 - low / inner) * _state_share(part, known.take(waiting), gamma)
+        # A slightly smaller circle gives the proof a margin along the slowest modes.
+        circle = 1 - 0.2 * room * (1 - known.alpha[waiting])
+        L = contraction.gain_basis(part, known.L[waiting], circle, inner, pad)
+        trial = Claim(L * stacks.each(np.sqrt(inner / gamma)), alpha, gamma)
         proved = trial.margin(part) > 0
         best.put(waiting[proved], trial.take(proved))
         waiting = waiting[~proved]
