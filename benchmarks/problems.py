@@ -101,3 +101,35 @@ def large_network(n, seed=0):
     rng = np.random.default_rng(seed)
     agents = [random_agent(rng, int(rng.integers(3, 9))) for _ in range(n)]
     return rc.Network(agents, random_graph(rng, n, max(1, n // 10)), rc.Exosystem.constant())
+
+
+def vehicles(count, dt=0.1):
+    """Return vehicles whose engine lags run from 0.2 to 0.5 s."""
+    return [rc.plants.vehicle(lag, dt=dt) for lag in np.linspace(0.2, 0.5, count)]
+
+
+def in_other_units(system, rng, states=1e8, inputs=1e6):
+    """Return the same plant with units that differ by up to these factors."""
+    s = states ** rng.uniform(-0.5, 0.5, system.nstates)[:, None]
+    u = inputs ** rng.uniform(-0.5, 0.5, system.ninputs)
+    return ct.ss(s * system.A / s.T, s * system.B * u, system.C / s.T, system.D * u, system.dt)
+
+
+def perturbed(system, error):
+    """Add [δA δB; δC δD] to a plant that has no exo inputs."""
+    n = system.nstates
+    A, B, C, D = error[:n, :n], error[:n, n:], error[n:, :n], error[n:, n:]
+    return ct.ss(system.A + A, system.B + B, system.C + C, system.D + D, system.dt)
+
+
+def unit_error(shape, rng, rank_one):
+    """Return a random matrix whose nonzero singular values are 1."""
+    U, _, V = np.linalg.svd(rng.standard_normal(shape), full_matrices=False)
+    return U[:, :1] @ V[:1] if rank_one else U @ V
+
+
+def inside_hull(corners, rng):
+    """Return a random convex combination of plants."""
+    shares = rng.dirichlet(np.ones(len(corners)))
+    parts = (np.tensordot(shares, [getattr(c, X) for c in corners], 1) for X in "ABCD")
+    return ct.ss(*parts, corners[0].dt)

@@ -40,7 +40,7 @@ def printed_in_picos(network, alpha=1.0):
 
 
 def printed_in_cvxpy(network):
-    """The same with sparse data in CVXPY, where Clarabel decomposes the inequality."""
+    """Do the same with sparse data in CVXPY, where Clarabel decomposes the inequality."""
     import cvxpy as cp
 
     A, B, sizes = agent_by_agent(network)

@@ -106,8 +106,8 @@ def robustness_margin(
 
     Examples
     --------
-    >>> 0.01 < rc.robustness_margin(rc.paper.example_6().regulator).radius < 0.2
-    True
+    >>> round(rc.robustness_margin(rc.paper.example_6().regulator).radius, 2)
+    0.2
     """
     network = arguments.instance(regulator, Regulator, "regulator").network
     workers = Workers.checked(None, progress)

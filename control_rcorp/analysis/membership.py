@@ -15,13 +15,12 @@ from control_rcorp.model.graph import Component
 from control_rcorp.model.network import Network
 from control_rcorp.numerics import perron, stacks
 from control_rcorp.numerics.contraction import Channel
-from control_rcorp.numerics.lmi import Program
 from control_rcorp.numerics.solvers import Solver
 from control_rcorp.support import arguments
 from control_rcorp.support.display import Table, Tabulated
 from control_rcorp.support.guard import guarded
 from control_rcorp.support.types import Array
-from control_rcorp.synthesis import global_lmi, local_lmi
+from control_rcorp.synthesis import global_lmi, theorem_3
 from control_rcorp.synthesis.cycles import Cycles
 from control_rcorp.synthesis.frames import Frame, quick_frames
 from control_rcorp.synthesis.rate_search import first_point
@@ -110,16 +109,16 @@ def gain_sets(regulator: Regulator, *, solver: str | None = None) -> GainSets:
     known = [proof for proof in certified if proof.kind != "observer"]
     bases = _bases(network, known)
 
-    theorem_3: list[Proof] = []
+    passed: list[Proof] = []
     structured: list[Proof] = []
     if stabilizing and local:
-        theorem_3 = _theorem_3(regulator, [bases, _bases(network, local)], chosen)
-        bases = _bases(network, theorem_3) or bases
+        passed = _theorem_3(regulator, [bases, _bases(network, local)], chosen)
+        bases = _bases(network, passed) or bases
     if stabilizing:
         structured = _all([_structured(regulator, c, channels, bases, chosen) for c in components])
         known = known or structured or _all([_full(c, channels) for c in components])
-    proofs = dict(zip(MEANINGS, (known, structured, local, theorem_3), strict=True))
-    verdicts = (stabilizing, bool(structured), locally_stable, bool(theorem_3))
+    proofs = dict(zip(MEANINGS, (known, structured, local, passed), strict=True))
+    verdicts = (stabilizing, bool(structured), locally_stable, bool(passed))
     return GainSets(dict(zip(MEANINGS, verdicts, strict=True)), proofs)
 
 
@@ -187,7 +186,7 @@ def _theorem_3(
 ) -> list[Proof]:
     """Return a proof for every agent, or none. The smallest r is the easiest."""
     network, proofs = regulator.network, []
-    bounds = local_lmi.Bounds.of(network.graph)
+    bounds = theorem_3.Bounds.of(network.graph)
     if bounds.hopeless and any(map(network._lasting_modes, range(len(network)))):
         return []
     for i in range(len(network)):
@@ -195,21 +194,10 @@ def _theorem_3(
         frames = [_fixed(regulator, i, bases[i]) for bases in guesses if bases]
         if not frames:
             raise solver.failure(f"agent {i} is too ill-conditioned for Theorem 3")
-        frame = frames[0]
-        if not local_lmi.checked_margin(loop, frame, bounds, 1) > 0:
-            frame, program = local_lmi.sized(frames[-1], loop, bounds), Program()
-            channel = loop.closed(frame.K).in_basis(frame.L)
-            solver.require_room([sum(channel.C.shape)])
-            P = program.symmetric(len(frame.L))
-            inequality = partial(local_lmi.theorem_3, channel, bounds.r, 1)
-            program.require(inequality, P, margin=local_lmi.STRICT)
-            local_lmi.require_bounds(program, P, channel.C, bounds)
-            try:
-                frame = frame.moved(np.zeros((0, len(frame.L))), P.at(solver.solve(program)))
-            except InfeasibleError:
-                return []
-        margin = local_lmi.checked_margin(loop, frame, bounds, 1)
-        if not margin > 0:
-            raise solver.failure()
+        try:
+            frame = theorem_3.fit(loop, frames, bounds, solver)
+        except InfeasibleError:
+            return []
+        margin = theorem_3.checked_margin(loop, frame, bounds, 1)
         proofs.append(Proof("local", (i,), (frame.L @ frame.L.T,), 1.0, margin))
     return proofs

@@ -93,7 +93,8 @@ def regulation_response(
         The gains.
     timepts : float or array_like
         A final time, or increasing multiples of the sample time. Every sample in between is
-        simulated, so a coarse grid saves memory and loses no accuracy.
+        simulated, so a coarse grid saves memory and loses no accuracy. With ``dt=True`` there is
+        no sample time, and the points are successive samples, as in `control.forced_response`.
     initial_state : array_like, optional
         The state at the first time, ordered as in `Regulator.closed_loop`, or one number for all
         of it. If only the plants' states are given, the controllers start at zero.

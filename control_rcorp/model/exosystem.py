@@ -72,7 +72,8 @@ class Exosystem(Tabulated):
             raise ModelError("A0 is empty. For a zero reference, use Exosystem.constant(0).")
         F = None if F is None else arguments.matrix(F, "F", columns=n)
         v0 = np.ones(n) if v0 is None else arguments.vector(v0, "v0", n)
-        self._fill(A0, ((n, F),), v0, timebase.checked_timebase(dt), modes_of(A0, "A0"))
+        dt = timebase.checked_timebase(dt)
+        self._fill(A0, ((n, F),), v0, dt, modes_of(A0, "A0", discrete=dt != 0))
 
     def _fill(
         self, A0: Array, terms: tuple[Any, ...], v0: Array, dt: Timebase, modes: tuple[Mode, ...]

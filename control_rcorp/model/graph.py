@@ -131,7 +131,7 @@ class Graph(Tabulated):
         """
         if leader not in arguments.instance(G, nx.Graph, "G"):
             raise ModelError(f"The leader {leader!r} is not a node of G. Add it, with its edges.")
-        nodes = [node for node in (G if nodelist is None else nodelist) if node != leader]
+        nodes = [node for node in (G if nodelist is None else nodelist) if node not in {leader}]
         index = {node: k for k, node in enumerate([*nodes, leader])}
         if len(index) != len(nodes) + 1 or set(index) != set(G):
             odd = list(set(index) ^ set(G))[:5] or "a repeated node"

@@ -13,13 +13,14 @@ from scipy.cluster.hierarchy import linkage, to_tree
 from scipy.sparse.csgraph import connected_components
 
 from control_rcorp.errors import ModelError
-from control_rcorp.numerics.contraction import balancing_basis
+from control_rcorp.numerics.contraction import EPS, balancing_basis
 from control_rcorp.support.display import point
 from control_rcorp.support.types import Array
 
 ROUNDING = 1e-13  # a relative change of the matrix this small is rounding
 DOUBTFUL = 1e-11  # and one this small may be
-WIDEST_SPLIT = 2e-3  # past this, a split block could as well be slow sines
+WIDEST = 2e-3  # a block that is split further could as well be slow sines
+LOOSEST = 1e-7  # the largest uncertainty of a mode that is still worth modelling
 ON_CIRCLE = 1e-9
 SAME_MODE = 1e-11
 
@@ -50,39 +51,51 @@ def merged(modes: list[Mode]) -> tuple[Mode, ...]:
     return tuple(sorted(kept, key=lambda mode: (np.angle(mode.value), abs(mode.value))))
 
 
-def modes_of(A: Array, name: str) -> tuple[Mode, ...]:
+def modes_of(A: Array, name: str, discrete: bool = True) -> tuple[Mode, ...]:
     """Return the modes of a real matrix, or raise where rounding leaves them in doubt."""
     count, labels = connected_components(A != 0, directed=False)
-    blocks = (np.flatnonzero(labels == label) for label in range(count))
-    return merged([mode for k in blocks for mode in _block_modes(A[np.ix_(k, k)], name)])
+    blocks = (A[np.ix_(labels == label, labels == label)] for label in range(count))
+    return merged([mode for block in blocks for mode in _block_modes(block, name, discrete)])
 
 
-def _block_modes(A: Array, name: str) -> list[Mode]:
+def _block_modes(A: Array, name: str, discrete: bool) -> list[Mode]:
     if len(A) == 1:
         return [Mode(complex(A[0, 0]))]
+    links = A != 0
+    # The eigenvalues of a chain of 1 by 1 and 2 by 2 blocks are read off, so they are exact.
+    exact = np.bincount(connected_components(links, connection="strong")[1]).max() <= 2
     T = scipy.linalg.schur(_even(A), output="complex")[0]
-    values = np.diag(T)
+    values, size = np.diag(T), np.linalg.norm(T, 2) or 1.0
     distances = np.abs(values[:, None] - values)[np.triu_indices(len(T), 1)]
     clusters, modes = [to_tree(linkage(distances, "single"))], []
     while clusters:
         cluster = clusters.pop()
-        members = cluster.pre_order()
+        count, members = cluster.count, np.isin(np.arange(len(T)), cluster.pre_order())
         centre = complex(values[members].mean())
         split = float(np.abs(values[members] - centre).max())
-        change, power = _nilpotency(T, members, centre) if len(members) > 1 else (0.0, 1)
+        ordered, *_, condition, _, _ = scipy.linalg.lapack.ztrsen(
+            members, T, np.eye(len(T)), job="E", wantq=0, lwork=len(T) ** 2
+        )
+        change, power = _nilpotency((ordered[:count, :count] - centre * np.eye(count)) / size)
         if change > DOUBTFUL:
             clusters += [cluster.left, cluster.right]
-        elif change > ROUNDING or split > WIDEST_SPLIT * max(1, abs(centre)):
+            continue
+        error = 4 * EPS * size / (1 if exact else max(condition, 1e-300))
+        decays = abs(centre) + split + error < 1 if discrete else centre.real + split + error < 0
+        unit = max(1, abs(centre)) if discrete else size
+        if not decays and (change > ROUNDING or split > WIDEST * unit or error > LOOSEST * unit):
             raise ModelError(
-                f"The modes of {name} are ambiguous: its {len(members)} eigenvalues within "
-                f"{split:.1g} of {point(centre)} may be one repeated mode or several close ones. "
-                "Give it in block-diagonal (real Jordan) form, or state the modes by adding "
+                f"The modes of {name} are ambiguous: rounding hides whether its eigenvalues near "
+                f"{point(centre)} are one repeated mode or several close ones. Give it in "
+                "block-diagonal (real Jordan) form, or state the modes by adding "
                 "Exosystem.constant, .ramp and .sine."
             )
-        elif abs(centre.imag) <= max(split, SAME_MODE * abs(centre)):
-            modes.append(Mode(complex(centre.real), power, len(members)))
+        if discrete and ON_CIRCLE < 1 - abs(centre) < error:
+            centre /= abs(centre)
+        if abs(centre.imag) <= max(split, error, SAME_MODE * abs(centre)):
+            modes.append(Mode(complex(centre.real), power, count))
         elif centre.imag > 0:
-            modes.append(Mode(centre, power, len(members)))
+            modes.append(Mode(centre, power, count))
     return modes
 
 
@@ -104,12 +117,9 @@ def _even(A: Array) -> Array:
     return np.asarray(A * scales / scales[:, None])
 
 
-def _nilpotency(T: Array, members: list[int], centre: complex) -> tuple[float, int]:
-    """Return the relative change that would make the cluster one root, and that root's power."""
-    size = len(members)
-    select = np.isin(np.arange(len(T)), members)
-    ordered = scipy.linalg.lapack.ztrsen(select, T, np.eye(len(T)), job="N", wantq=0)[0]
-    N = (ordered[:size, :size] - centre * np.eye(size)) / (np.linalg.norm(T, 2) or 1)
+def _nilpotency(N: Array) -> tuple[float, int]:
+    """Return about the smallest change that makes N nilpotent, and the power that then vanishes."""
+    size = len(N)
     norms, product, best = [1.0], np.eye(size), (np.inf, size)
     for power in range(1, size + 1):
         product = product @ N

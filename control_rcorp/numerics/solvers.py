@@ -101,6 +101,7 @@ class Solver(NamedTuple):
         settings.max_iter = MOST_ITERATIONS
         # The inequalities arrive decomposed, so that their memory is known beforehand.
         settings.chordal_decomposition_enable = False
+        settings.equilibrate_enable = False  # the callers scale better than it does
         settings.max_threads = 1
         cones = [clarabel.PSDTriangleConeT(n) for n in orders]
         A = sp.csc_matrix(sp.diags(-scale) @ F)

@@ -53,13 +53,14 @@ def pole_plot(regulator: Regulator, *, ax: Any = None) -> ct.ControlPlot:
         panel.plot(poles.real, poles.imag, "C0x", ms=6 if len(poles) < 200 else 2, label=label)
         panel.plot(modes.real, modes.imag, "C1o", mfc="none", ms=8, label="exosystem modes")
 
-    (panel,) = canvas.axes_for(ax, size=(8, 5))
+    (panel,) = canvas.axes_for(ax, size=(8.5, 5))
     draw(panel)
     panel.set(xlabel="real part", ylabel="imaginary part", aspect="equal")
     panel.grid(alpha=0.3)
     if ax is not None:
         panel.legend(fontsize="x-small", loc="upper left")
         return canvas.control_plot([panel])
+    panel.set_anchor("W")
     panel.legend(fontsize="small", loc="upper left", bbox_to_anchor=(1.02, 1))
     slowest = poles[np.abs(poles).argmax()] if len(poles) else 0j
     if 0 < (gap := abs(1 - abs(slowest))) < 0.05:

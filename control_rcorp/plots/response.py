@@ -55,7 +55,7 @@ def response_plot(response: "RegulationResponse", ax: Any) -> ct.ControlPlot:
 def _log_scale(panel: Any, response: "RegulationResponse", worst: Array) -> None:
     """Show the errors' decay beside the certified slope, which passes through their peak."""
     top = worst.max() or 1.0
-    panel.set_ylim(max(worst.min() / 100, top * 1e-16), top * 5)
+    panel.set_ylim(max(worst[worst.argmax() :].min() / 100, top * 1e-16), top * 5)
     panel.set_yscale("log")
     bound = response.regulator.radius_bound
     if bound is not None:
@@ -63,4 +63,4 @@ def _log_scale(panel: Any, response: "RegulationResponse", worst: Array) -> None
         label = f"certified rate {radius_text(bound)}" + " (nominal)" * (not response._nominal)
         slope = top * bound ** (samples[peak:] - samples[peak])
         line = panel.plot(response.time[peak:], slope, "k:", label=label)
-        panel.legend(handles=line, loc="upper right", fontsize="small")
+        panel.legend(handles=line, loc="lower left", fontsize="small")

@@ -5,6 +5,7 @@ from typing import Any
 import control as ct
 import networkx as nx
 import numpy as np
+from matplotlib.collections import LineCollection
 from matplotlib.lines import Line2D
 
 from control_rcorp.model.graph import Graph
@@ -92,14 +93,24 @@ def _draw_large(panel: Any, G: Any, places: Any, colours: list[str]) -> None:
     edges = list(G.edges(data="weight"))
     tails, heads = (np.array([places[edge[end]] for edge in edges]) for end in (0, 1))
     weights = np.array([weight for *_, weight in edges])
+    alpha = float(np.clip(20 / np.sqrt(len(edges)) * len(G) / len(edges), 0.05, 0.8))
+    widths = 0.2 + 0.8 * weights / weights.max()
+    panel.add_collection(
+        LineCollection(list(np.stack([tails, heads], 1)), colors="0.4", lw=widths, alpha=alpha)
+    )
+    # Arrowheads sit along the edges, where the nodes do not hide them.
+    shape = {
+        "width": 0.003 if len(G) <= MOST_FOR_SPRINGS else 0.0015,
+        "headwidth": 4,
+        "minshaft": 1,
+    }
+    directions = (heads - tails) / (np.linalg.norm(heads - tails, axis=1)[:, None] + 1e-12)
     panel.quiver(
-        *tails.T,
-        *(heads - tails).T,
-        **{"angles": "xy", "scale_units": "xy", "scale": 1, "width": 0.001, "headwidth": 6},
-        color="0.4",
-        edgecolor="0.4",
-        linewidths=0.6 * weights / weights.max(),
-        alpha=float(np.clip(20 / np.sqrt(len(edges)) * len(G) / len(edges), 0.05, 0.8)),
+        *(0.3 * tails + 0.7 * heads).T,
+        *directions.T,
+        **{"angles": "xy", "pivot": "mid", "scale": 0.2 / shape["width"], **shape},
+        color="0.3",
+        alpha=alpha,
     )
     sizes = [max(2, 3000 / len(G) ** 0.85)] * (len(G) - 1) + [150]
     nx.draw_networkx_nodes(G, places, node_color=colours, node_size=sizes, ax=panel)

@@ -1,25 +1,18 @@
-"""The paper's Theorem 3 and Corollary 1: a small LMI for each agent, tied to the graph by r.
-
-For r ≥ 1 the inequality fails along any lasting mode of the internal model (docs/theory.md), so
-few graphs qualify.
-"""
+"""The paper's Corollary 1: Theorem 3 as an LMI in the gain, for agents with D = 0."""
 
 from collections.abc import Sequence
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
-import scipy.linalg
 
-from control_rcorp.errors import InfeasibleError, NotApplicableError, SizeError
+from control_rcorp.errors import InfeasibleError, NotApplicableError
 from control_rcorp.loop.certificate import Certificate, Proof
 from control_rcorp.loop.proofs import joined, structured_proofs
 from control_rcorp.loop.regulator import Regulator
 from control_rcorp.model.conditions import require_conditions
-from control_rcorp.model.graph import Graph
 from control_rcorp.model.network import Network
-from control_rcorp.numerics.contraction import Channel
-from control_rcorp.numerics.lmi import Program, Variable
+from control_rcorp.numerics.lmi import Program
 from control_rcorp.numerics.local_loop import LocalLoop
 from control_rcorp.numerics.solvers import Solver
 from control_rcorp.numerics.stacks import block, fingerprint, inverse
@@ -31,44 +24,16 @@ from control_rcorp.support.workers import Workers
 from control_rcorp.synthesis.frames import Frame, careful_frames
 from control_rcorp.synthesis.goal import Goal
 from control_rcorp.synthesis.rate_search import SLOWEST, Point, meet
+from control_rcorp.synthesis.theorem_3 import (
+    STRICT,
+    Bounds,
+    checked_margin,
+    first_inequality,
+    require_bounds,
+    sized,
+)
 
-MOST_AGENTS = 3000  # for the dense singular values of M
-STRICT = 1e-6  # the margin of the strict inequalities, in a frame where P is about I
-TOLERANCE = 1e-6  # on the bounds of C P Cᵀ, which coincide on some graphs
 RATE_SHARE = 0.8  # r caps the rate so low that a third of it would barely move
-
-
-class Bounds(NamedTuple):
-    """σ_min and σ_max of M, and an r ≥ σ_max³ / σ_min. All are zero for a graph without edges."""
-
-    low: float
-    high: float
-    r: float
-
-    @classmethod
-    def of(cls, graph: Graph) -> "Bounds":
-        """Return the bounds with the smallest r, or with a lower bound on it that is past 1."""
-        M = graph._M
-        if not M.nnz:
-            return cls(0.0, 0.0, 0.0)
-        if len(graph) > 200:
-            squares = M * M
-            least = max(squares.sum(axis=0).max(), squares.sum(axis=1).max())
-            if least >= 1:
-                return cls(np.nan, np.nan, least)
-        if len(graph) > MOST_AGENTS:
-            raise SizeError(
-                f"The local LMI needs every singular value of the graph, which is limited to "
-                f"{MOST_AGENTS:,} agents. Use design_small_gain, which needs none."
-            )
-        values = scipy.linalg.svdvals(M.toarray())
-        low = values[values > 1e-12 * values[0]][-1]  # the smallest that is not zero
-        return cls(float(low), float(values[0]), float(values[0] ** 3 / low))
-
-    @property
-    def hopeless(self) -> bool:
-        """Whether r ≥ 1, to rounding."""
-        return self.r >= 1 - 1e-12
 
 
 @guarded
@@ -121,7 +86,7 @@ def design_local(
         return solved[key]
 
     frames = workers.map(design_one, agents, [1] * len(network), "Local LMIs")
-    proofs = network_proofs(network, frames)
+    proofs = _network_proofs(network, frames)
     if proofs is None:
         raise chosen.failure()
     return Regulator._designed(network, [f.K for f in frames], "local", Certificate(proofs))
@@ -146,7 +111,7 @@ def _bounds_per_agent(network: Network, r: Any) -> list[Bounds]:
     return bounds
 
 
-def network_proofs(network: Network, frames: Sequence[Frame]) -> list[Proof] | None:
+def _network_proofs(network: Network, frames: Sequence[Frame]) -> list[Proof] | None:
     """Check the structured Lyapunov inequality that Theorem 3 promises."""
     components = network.graph._components
     agents = joined(components)[0]
@@ -170,53 +135,12 @@ def _design_agent(network: Network, i: int, bounds: Bounds, solver: Solver) -> F
         ) from None
 
 
-def theorem_3(channel: Channel, r: float, alpha: float, P: Array) -> Array:
-    """Return minus the matrix of Theorem 3, for a given gain and the radius α."""
-    A, Bf, C = channel
-    return _first_inequality(A @ P @ A.T, A @ P, P, Bf, C, r, alpha)
-
-
 def _corollary_1(
     loop: LocalLoop, r: float, alpha: float, P: Array, Y: Array, Theta: Array
 ) -> Array:
     A, B, Bf, C, _ = loop
     APA = A @ P @ A.T + B @ Y @ A.T + A @ Y.mT @ B.T + B @ Theta @ B.T
-    return _first_inequality(APA, A @ P + B @ Y, P, Bf, C, r, alpha)
-
-
-def _first_inequality(
-    APA: Array, AP: Array, P: Array, Bf: Array, C: Array, r: float, alpha: float
-) -> Array:
-    identity = np.eye(len(C))
-    Omega = APA - alpha**2 * P + r * Bf @ (identity + C @ P @ C.T) @ Bf.T
-    return -block([[Omega, AP @ C.T], [C @ AP.mT, -identity]])
-
-
-def sized(frame: Frame, loop: LocalLoop, bounds: Bounds) -> Frame:
-    """Scale a frame so that P = I about meets the bounds on C P Cᵀ."""
-    size = np.linalg.norm(loop.closed(frame.K).C @ frame.L, 2) if frame.L.size else 0
-    return frame._replace(L=frame.L * np.sqrt(bounds.high or 0.1) / (size or 1))
-
-
-def require_bounds(program: Program, P: Variable, C: Array, bounds: Bounds) -> None:
-    """Ask for P ≻ 0 and σ_min I ⪯ C P Cᵀ ⪯ σ_max I."""
-    program.require(lambda P: P, P, margin=STRICT)
-    if bounds.high:
-        slack = 0.1 * TOLERANCE
-        program.require(lambda P: C @ P @ C.T, P, margin=bounds.low * (1 - slack))
-        program.require(lambda P: -C @ P @ C.T, P, margin=-bounds.high * (1 + slack))
-
-
-def checked_margin(loop: LocalLoop, frame: Frame, bounds: Bounds, alpha: float) -> float:
-    """Return the margin of Theorem 3 for P = LLᵀ. It is not positive where the theorem fails."""
-    channel = loop.closed(frame.K).in_basis(frame.L)
-    matrix = theorem_3(channel, bounds.r, alpha, np.eye(len(frame.L)))
-    if not np.isfinite(matrix).all():
-        return -np.inf
-    sizes = np.linalg.eigvalsh(channel.C @ channel.C.T)
-    low, high = bounds.low * (1 - TOLERANCE), bounds.high * (1 + TOLERANCE)
-    within = not bounds.high or low <= sizes[0] <= sizes[-1] <= high
-    return float(np.linalg.eigvalsh(matrix)[0]) if within else -np.inf
+    return first_inequality(APA, A @ P + B @ Y, P, Bf, C, r, alpha)
 
 
 def _solve(

@@ -38,6 +38,7 @@ from control_rcorp.synthesis.frames import Frame, careful_frames, output_units
 from control_rcorp.synthesis.goal import Goal
 from control_rcorp.synthesis.rate_search import SLOWEST, Point, meet
 
+RATE_SHARE = 2 / 3  # the corners already guard against fragility
 AMPLIFICATION = 10  # tried first, and given up where the corners do not allow it
 
 
@@ -73,7 +74,7 @@ def design_robust(
         ``models[i]`` lists the corners of agent i, as `control.StateSpace` in the nominal basis.
         An agent that is left out, or has none, is certain.
     max_radius : float, optional
-        The radius to certify on the whole hull. By default the rate is a third of the best.
+        The radius to certify on the whole hull. By default the rate is two thirds of the best.
     solver : str, optional
         As in `design_global`.
     executor, progress : optional
@@ -179,7 +180,7 @@ def _design_alone(task: _Task) -> Point | Exception:
             return [careful_frames(task.alone, [0], gamma, alpha)]
 
         try:
-            return meet(task.goal, partial(_solve_alone, task, gamma), starts)
+            return meet(task.goal, partial(_solve_alone, task, gamma), starts, RATE_SHARE)
         except (InfeasibleError, SolverError) as error:
             failure = error
     return failure
@@ -219,7 +220,7 @@ def _together(
         try:
             cycles = Cycles(network, [component], solver, lambda i, _, __: _orders(corners[i]))
             own = [corners[i] for i in cycles.agents]
-            return meet(goal, partial(_solve_together, cycles, own), cycles.starts)
+            return meet(goal, partial(_solve_together, cycles, own), cycles.starts, RATE_SHARE)
         except InfeasibleError as error:
             outcome, broken = f"In the global form, {error}", []
         except SizeError:

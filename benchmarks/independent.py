@@ -1,0 +1,154 @@
+"""Checks that share no code with the library: dense algebra and plain loops."""
+
+import networkx as nx
+import numpy as np
+import scipy.linalg
+import scipy.sparse as sp
+
+
+def matrices(system):
+    """Return A, B, C and D for the controls alone."""
+    controls = [k for k, label in enumerate(system.input_labels) if not label.startswith("exo[")]
+    return system.A, system.B[:, controls], system.C, system.D[:, controls]
+
+
+def mixing(graph):
+    """Return M and f."""
+    weights = sp.csr_array(graph.adjacency).toarray()
+    heard = weights.sum(axis=1) + graph.pinning
+    return weights / heard[:, None], graph.pinning / heard
+
+
+def local_matrices(regulator, i, agents=None):
+    """Return the paper's A_f, B_f and C_f."""
+    A, B, C, D = matrices((agents or regulator.network.agents)[i])
+    (G1, G2), K = regulator.network.internal_models[i], regulator.gains[i]
+    A_o = np.block([[A, np.zeros((len(A), len(G1)))], [G2 @ C, G1]])
+    B_f = np.vstack([np.zeros((len(A), len(C))), -G2])
+    C_o = np.hstack([C, np.zeros((len(C), len(G1)))])
+    return A_o - np.vstack([B, G2 @ D]) @ K, B_f, C_o - D @ K
+
+
+def loop_matrix(regulator, members, agents=None):
+    """Return the closed-loop matrix of some agents, with each agent's states together."""
+    parts = [local_matrices(regulator, i, agents) for i in members]
+    A, B, C = (scipy.linalg.block_diag(*blocks) for blocks in zip(*parts, strict=True))
+    M = mixing(regulator.network.graph)[0][np.ix_(members, members)]
+    return A + B @ np.kron(M, np.eye(len(parts[0][2]))) @ C
+
+
+def components(graph):
+    G = nx.from_scipy_sparse_array(sp.csr_array(graph.adjacency), create_using=nx.DiGraph)
+    return [sorted(members) for members in nx.strongly_connected_components(G)]
+
+
+def radius(regulator, agents=None):
+    return max(
+        np.abs(np.linalg.eigvals(loop_matrix(regulator, members, agents))).max(initial=0)
+        for members in components(regulator.network.graph)
+    )
+
+
+def transfers(regulator, i, points):
+    """Return T_i at each point."""
+    A, B, C = local_matrices(regulator, i)
+    return C @ np.linalg.solve(points[:, None, None] * np.eye(len(A)) - A, B[None] + 0j)
+
+
+def amplification(regulator, frequencies=400):
+    """Return the largest gain from the reference to one agent's output, on a grid."""
+    M, f = mixing(regulator.network.graph)
+    points = np.exp(1j * np.geomspace(1e-7, np.pi, frequencies))
+    local = np.stack([transfers(regulator, i, points) for i in range(len(f))], axis=1)
+    p, worst = local.shape[-1], 0.0
+    for blocks in local:
+        T = scipy.linalg.block_diag(*blocks)
+        loop = np.eye(len(T)) - T @ np.kron(M, np.eye(p))
+        gains = np.linalg.solve(loop, T @ np.kron(f[:, None], np.eye(p))).reshape(-1, p, p)
+        worst = max(worst, np.linalg.norm(gains, 2, axis=(1, 2)).max())
+    return worst
+
+
+def step_by_step(regulator, steps, E, F, agents=None):
+    """Run the paper's equations literally, and return e with shape (N, p, steps)."""
+    network = regulator.network
+    plants = [matrices(system) for system in agents or network.agents]
+    weights, pins = sp.csr_array(network.graph.adjacency).toarray(), network.graph.pinning
+    x = [np.zeros(len(A)) for A, *_ in plants]
+    z = [np.zeros(len(G1)) for G1, _ in network.internal_models]
+    v, errors = network.exosystem.v0, []
+    for _ in range(steps):
+        u = [-K @ np.r_[x[i], z[i]] for i, K in enumerate(regulator.gains)]
+        e = np.array([C @ x[i] + D @ u[i] - F[i] @ v for i, (_, _, C, D) in enumerate(plants)])
+        for i, ((A, B, _, _), (G1, G2)) in enumerate(
+            zip(plants, network.internal_models, strict=True)
+        ):
+            virtual = (weights[i] @ (e[i] - e) + pins[i] * e[i]) / (weights[i].sum() + pins[i])
+            x[i], z[i] = A @ x[i] + B @ u[i] + E[i] @ v, G1 @ z[i] + G2 @ virtual
+        v = network.exosystem.A0 @ v
+        errors.append(e)
+    return np.stack(errors, axis=-1)
+
+
+def steady_error(regulator, agents=None):
+    """Return the error's steady gain from v, relative to the size of the outputs."""
+    system = regulator.closed_loop(agents)
+    S, U = scipy.linalg.schur(regulator.network.exosystem.A0, output="complex")
+    X = np.zeros(system.B.shape, complex)
+    for k, drive in enumerate((system.B @ U).T):
+        X[:, k] = np.linalg.solve(S[k, k] * np.eye(len(X)) - system.A, drive - X @ S[:, k])
+    X = (X @ U.conj().T).real
+    count = sum(label.startswith("e_") for label in system.output_labels)
+    C, D = system.C[:count], system.D[:count]
+    return np.abs(C @ X + D).max() / (np.abs(C) @ np.abs(X) + np.abs(D)).max()
+
+
+def destabilising_size(regulator, rng, start, tries=12):
+    """Return the size of the smallest real perturbation found that destabilises the loop.
+
+    It climbs the gradient of the dominant eigenvalue over errors of one norm, and bisects on it.
+    """
+    network, members = regulator.network, list(range(len(regulator.gains)))
+    plants = [matrices(system) for system in network.agents]
+    shapes = [(len(A) + len(C), len(A) + B.shape[1]) for A, B, C, _ in plants]
+    ends = np.cumsum([K.shape[1] for K in regulator.gains])
+    p = len(plants[0][2])
+    W = np.eye(len(plants)) - mixing(network.graph)[0]
+    A0 = loop_matrix(regulator, members)
+    lefts, rights = [], []
+    for i, K in enumerate(regulator.gains):
+        own = np.eye(ends[-1])[ends[i] - K.shape[1] : ends[i]]
+        n = len(plants[i][0])
+        heard = [
+            np.vstack([np.zeros((len(plants[j][0]), p)), W[j, i] * network.internal_models[j].G2])
+            for j in members
+        ]
+        lefts.append(np.hstack([own[:n].T, np.vstack(heard)]))
+        rights.append(np.vstack([own[:n], -K @ own]))
+
+    def breaks(size):
+        for _ in range(tries):
+            slopes = [rng.standard_normal(shape) for shape in shapes]
+            for _ in range(12):
+                A = A0.copy()
+                for slope, left, right in zip(slopes, lefts, rights, strict=True):
+                    U, values, V = np.linalg.svd(slope, full_matrices=False)
+                    A += size * left @ (U * (values > 1e-9 * values[0])) @ V @ right
+                poles, w, v = scipy.linalg.eig(A, left=True)
+                k = np.abs(poles).argmax()
+                if abs(poles[k]) >= 1:
+                    return True
+                turn = np.conj(poles[k]) / (w[:, k].conj() @ v[:, k])
+                slopes = [
+                    (turn * np.outer(w[:, k].conj() @ left, right @ v[:, k])).real
+                    for left, right in zip(lefts, rights, strict=True)
+                ]
+        return False
+
+    safe, broken = start / 2, start
+    while not breaks(broken):
+        safe, broken = broken, broken * 2
+    for _ in range(4):
+        middle = np.sqrt(safe * broken)
+        safe, broken = (safe, middle) if breaks(middle) else (middle, broken)
+    return broken

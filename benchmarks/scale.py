@@ -1,0 +1,108 @@
+"""Speed and memory, as ratios within one run: python benchmarks/scale.py. It needs CVXPY."""
+
+import multiprocessing
+import resource
+import sys
+from concurrent.futures import ProcessPoolExecutor
+
+import control as ct
+import numpy as np
+
+import control_rcorp as rc
+
+import problems
+import rivals
+from reporting import missed, report, seconds
+
+
+def in_a_fresh_process(function, *arguments):
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+        return pool.submit(function, *arguments).result()
+
+
+def peak_gigabytes():
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024 / 1e9
+
+
+def faster(what, theirs, ours, target):
+    figure = f"{theirs / ours:.1f} times faster ({ours:.3g} s against {theirs:.3g} s)"
+    report(what, figure, theirs / ours >= target)
+
+
+def per_agent():
+    network = problems.large_network(1000)
+    systems = [network.local_system(i) for i in range(1000)]
+    data = [(s.A, s.B, np.eye(s.nstates), np.eye(s.ninputs)) for s in systems]
+    lqr, _ = seconds(lambda: [ct.dlqr(*matrices) for matrices in data], 3)
+    ours, _ = seconds(lambda: rc.design(network), 3)
+    figure = f"{ours / lqr:.1f} calls of ct.dlqr ({ours:.2f} ms)"
+    report("design, per distinct agent", figure, ours / lqr <= 25)
+
+
+def design_and_simulate(count):
+    networks = [problems.large_network(count) for _ in range(2)]  # a graph caches its analysis
+    elapsed, regulator = seconds(lambda: rc.design(networks.pop()), 2)
+    return elapsed, seconds(lambda: rc.regulation_response(regulator, 999))[0], peak_gigabytes()
+
+
+def growth():
+    small, _, _ = in_a_fresh_process(design_and_simulate, 1000)
+    large, simulation, memory = in_a_fresh_process(design_and_simulate, 10_000)
+    figure = f"{large / small:.1f} times the time ({small:.1f} s and {large:.1f} s)"
+    report("design from 1,000 to 10,000 agents", figure, large / small <= 12)
+    report("with 1,000 steps simulated", f"{memory:.2f} GB, {simulation:.1f} s more", memory < 2)
+
+
+def large_ring():
+    network = problems.benchmark_ring(1000)
+    return seconds(lambda: rc.design_global(network, max_radius=1))[0], peak_gigabytes()
+
+
+def global_lmi():
+    elapsed, memory = in_a_fresh_process(large_ring)
+    report("global LMI, ring of 1,000", f"{memory:.2f} GB, {elapsed:.1f} s", memory < 2)
+    for count, rival, name, repeats, target in (
+        (12, rivals.printed_in_picos, "PICOS with CVXOPT", 1, 100),
+        (64, rivals.printed_in_cvxpy, "CVXPY with Clarabel", 3, 1.5),
+    ):
+        network = problems.benchmark_ring(count)
+        theirs, gains = seconds(lambda n=network, rival=rival: rival(n), repeats)
+        assert gains is not None, "the printed LMI found no gain, so there is nothing to compare"
+        ours, _ = seconds(lambda n=network: rc.design_global(n, max_radius=1), 3)
+        faster(f"global LMI, ring of {count}, against {name}", theirs, ours, target)
+
+
+def assembly():
+    network = problems.large_network(100)
+    regulator, blocks = rc.design(network), [network.virtual_errors()]
+    for i, (plant, name) in enumerate(zip(network.agents, network.names, strict=True)):
+        n = plant.nstates
+        B, C, D = np.c_[plant.B, np.zeros(n)], np.r_[plant.C, np.eye(n)], np.zeros((n + 1, 2))
+        D[0, 1] = -1
+        signals = {
+            "inputs": [f"u_{name}[0]", "v[0]"],
+            "outputs": [f"e_{name}[0]", *(f"x_{name}[{k}]" for k in range(n))],
+        }
+        blocks += [ct.ss(plant.A, B, C, D, True, **signals), regulator.controller(i)]
+    theirs, joined = seconds(
+        lambda: ct.interconnect(blocks, inplist=["v[0]"], outlist=blocks[0].input_labels)
+    )
+    ours, loop = seconds(lambda: rc.Regulator(network, regulator.gains).closed_loop(), 3)
+    assert np.allclose(joined(2j), loop(2j)[:100])
+    faster("closed_loop, 100 agents, against ct.interconnect", theirs, ours, 100)
+
+
+def simulation():
+    regulator, times = rc.design(problems.large_network(500)), np.arange(1000)
+    loop, v = regulator.closed_loop(), regulator.network.exosystem.trajectory(times)
+    theirs, dense = seconds(lambda: ct.forced_response(loop, times, v))
+    ours, response = seconds(lambda: rc.regulation_response(regulator, times), 3)
+    assert np.allclose(dense.outputs[:500], response.errors[:, 0])
+    faster("regulation_response, 500 agents, against ct.forced_response", theirs, ours, 20)
+
+
+if __name__ == "__main__":
+    # A child's peak memory starts from its parent's, so the memory figures come first.
+    for benchmark in (growth, global_lmi, per_agent, assembly, simulation):
+        benchmark()
+    sys.exit(bool(missed))

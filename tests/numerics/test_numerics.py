@@ -1,0 +1,51 @@
+import control as ct
+import numpy as np
+import pytest
+import scipy.linalg
+import scipy.sparse as sp
+from numpy.testing import assert_allclose
+
+from control_rcorp.numerics import cliques, contraction, riccati, sparse, stacks
+
+
+def test_doubling_agrees_with_scipy_and_a_failure_stays_alone():
+    rng = np.random.default_rng(0)
+    A, B = rng.standard_normal((5, 4, 4)), rng.standard_normal((5, 4, 2))
+    A[2], B[2] = 2 * np.eye(4), 0
+    with np.errstate(all="ignore"):
+        K, X = riccati.lqr(A, B, np.tile(np.eye(4), (5, 1, 1)), np.tile(np.eye(2), (5, 1, 1)))
+    assert stacks.finite(K).tolist() == [True, True, False, True, True]
+    for k in (0, 1, 3, 4):
+        wanted = scipy.linalg.solve_discrete_are(A[k], B[k], np.eye(4), np.eye(2))
+        assert_allclose(X[k], wanted, rtol=1e-8)
+
+
+def test_the_peak_bound_is_just_above_the_norm():
+    rng = np.random.default_rng(1)
+    A, B, C = (rng.standard_normal((6, *shape)) for shape in ((5, 5), (5, 2), (3, 5)))
+    A *= stacks.each(0.99 / stacks.radius(A))
+    norms = np.array(
+        [ct.linfnorm(ct.ss(*parts, 0, True))[0] for parts in zip(A, B, C, strict=True)]
+    )
+    bounds = contraction.peak_bound(contraction.Channel(A, B, C))
+    assert ((norms < bounds) & (bounds < 1.01 * norms)).all()
+
+
+@pytest.mark.parametrize("order", [50, 700])
+def test_the_sparse_norm_bound(order):
+    A = sp.csr_array(sp.diags_array([np.ones(order - 1), np.linspace(0, 1, order)], offsets=[1, 0]))
+    A *= 0.9 / np.linalg.norm(A.toarray(), 2)
+    assert 0.9 <= sparse.norm_bound(A, 1) < 0.91
+    assert sparse.norm_bound(A, 0.8999) == np.inf
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_cliques_hold_every_support_and_form_a_tree(seed):
+    rng = np.random.default_rng(seed)
+    supports = [rng.choice(40, 3, replace=False).tolist() for _ in range(30)]
+    tree = cliques.clique_tree(supports, lambda _: None)
+    assert sorted(term for clique in tree.values() for term in clique.terms) == list(range(30))
+    for clique in tree.values():
+        assert all(set(supports[term]) <= set(clique.members) for term in clique.terms)
+        if clique.parent is not None:
+            assert set(clique.shared) == set(clique.members) & set(tree[clique.parent].members)
