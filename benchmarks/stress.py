@@ -18,7 +18,14 @@ JUNK = (
     *(None, "text", b"x", True, -1, 0, 2.5, 1e300, -1e-300, np.nan, np.inf, 1j, 10**30),
     *([], [[]], [None], [[1, 2], [3]], [1, "a"], {}, {7: 1}, {"a": 1}, {0: "x"}, (1, 2), {1, 2}),
     *(np.ones((2, 2, 2)), np.full((2, 2), np.nan), -np.eye(2), np.eye(3), np.zeros((0, 2))),
-    *(np.array([1.0, 2.0, 3.0]), np.array(["a"]), np.zeros((2, 2)), object, range(3)),
+    *(
+        np.array([1.0, 2.0, 3.0]),
+        np.array(["a"]),
+        np.zeros((2, 2)),
+        object,
+        range(3),
+        rc.agent(1, 1, 1),
+    ),
 )
 
 

@@ -29,7 +29,7 @@ from control_rcorp.support.types import Array
 from control_rcorp.support.workers import Workers
 
 JOINT_STATES = 150  # a component up to this order is analysed as a whole
-MOST_JOINT_STATES = 600  # and up to this one if the agent-wise bound does not apply
+MOST_JOINT_STATES = 300  # and up to this one if the agent-wise bound does not apply
 CHUNK = 128
 
 
@@ -124,11 +124,14 @@ def robustness_margin(
         return sum(len(exposures[i].A) for i in component.agents)
 
     cycles = [c for c in network.graph._components if c.M.nnz]
-    loop_peaks = np.full(len(network), np.inf)
+    peaks, loop_peaks = np.full((2, len(network)), np.inf)
+    if regulator.certificate is not None:
+        for proof in regulator.certificate.proofs + regulator.certificate.peak_proofs:
+            peaks[proof.agents[0]] = min(peaks[proof.agents[0]], proof.peak or np.inf)
     for component in cycles:
         small = order(component) <= JOINT_STATES
         loop_peaks[list(component.agents)] = np.nan if small else perron.loop_peak(component.root)
-    radii, blame = _agentwise(exposures, loop_peaks, workers), np.zeros(len(network))
+    radii, blame = _agentwise(exposures, peaks, loop_peaks, workers), np.zeros(len(network))
     for component in cycles:
         agents = list(component.agents)
         if (radii[agents] > 0).all():
@@ -169,8 +172,13 @@ def _weights(plant: Plant, given: Any, i: int) -> tuple[Array, Array]:
     return rows, columns
 
 
-def _agentwise(exposures: Sequence[_Exposure], loop_peaks: Array, workers: Workers) -> Array:
-    """Return radii that keep each agent stable, with a peak gain under its `loop_peaks`."""
+def _agentwise(
+    exposures: Sequence[_Exposure], peaks: Array, loop_peaks: Array, workers: Workers
+) -> Array:
+    """Return radii that keep each agent stable, with a peak gain under its `loop_peaks`.
+
+    `peaks` holds the nominal peak gains that are proved already.
+    """
     agents = np.flatnonzero(~np.isnan(loop_peaks))
     keys = ((stacks.fingerprint(*exposures[i]), loop_peaks[i]) for i in agents.tolist())
     twins = {int(agents[group[0]]): agents[group] for group in stacks.groups(keys)}
@@ -189,7 +197,10 @@ def _agentwise(exposures: Sequence[_Exposure], loop_peaks: Array, workers: Worke
         d_to_q = contraction.peak_bound(Channel(A, Bd, Cq))
         if np.isinf(loop_peaks[chunk[0]]):
             return 1 / d_to_q
-        w_to_y = contraction.peak_bound(Channel(A, Bf, C), (1e-6, 1e-4, 1e-2))
+        w_to_y = peaks[chunk]
+        if not (w_to_y < (1 + 3 * loop_peaks[chunk]) / 4).all():
+            rooms = np.geomspace(1e-6, 0.1, 6).tolist()
+            w_to_y = np.minimum(w_to_y, contraction.peak_bound(Channel(A, Bf, C), rooms))
         w_to_q = contraction.peak_bound(Channel(A, Bf, Cq))
         p = C.shape[-2]  # a delay of one sample takes in the feedthrough and keeps the norm
         delayed = Channel(

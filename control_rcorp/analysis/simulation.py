@@ -46,6 +46,7 @@ class RegulationResponse(Tabulated):
     final_state: Array
     regulator: Regulator
     _nominal: bool
+    _samples: Array
 
     def plot(self, *, ax: Any = None) -> ct.ControlPlot:
         """Draw the outputs with their references, the errors on a log scale, and the controls.
@@ -93,8 +94,8 @@ def regulation_response(
         The gains.
     timepts : float or array_like
         A final time, or increasing multiples of the sample time. Every sample in between is
-        simulated, so a coarse grid saves memory and loses no accuracy. With ``dt=True`` there is
-        no sample time, and the points are successive samples, as in `control.forced_response`.
+        simulated, so a coarse grid saves memory and loses no accuracy. With ``dt=True``, times
+        count samples.
     initial_state : array_like, optional
         The state at the first time, ordered as in `Regulator.closed_loop`, or one number for all
         of it. If only the plants' states are given, the controllers start at zero.
@@ -141,7 +142,7 @@ def regulation_response(
     response._set(time=times, regulator=regulator, final_state=history[-1].copy())
     response._set(outputs=outputs.reshape(shape), references=references.reshape(shape))
     response._set(errors=(outputs - references).reshape(shape), _nominal=agents is None)
-    response._set(inputs=tuple(np.split(inputs, np.cumsum(controls)[:-1])))
+    response._set(_samples=samples, inputs=tuple(np.split(inputs, np.cumsum(controls)[:-1])))
     return response
 
 
@@ -150,7 +151,8 @@ def _times(timepts: Any, dt: timebase.Timebase, signals: int) -> tuple[Array, Ar
     final = np.ndim(timepts) == 0
     if final and arguments.number(timepts, "timepts") <= 0:
         raise ModelError(f"timepts is {times[0]:g}. Give a positive final time, or an array.")
-    samples = None if final else timebase.sample_numbers(times, dt)
+    whole = timebase.is_open(dt) and (times == np.round(times)).all()
+    samples = None if final else timebase.sample_numbers(times, 1.0 if whole else dt)
     count = np.floor(times[0] / period + 1e-6) + 1 if final else len(times)
     steps = count if samples is None else samples[-1] - samples[0]
     if steps > MOST_SAMPLES or count * signals > MOST_VALUES:

@@ -18,7 +18,7 @@ from control_rcorp.model.network import Network, require_dense
 from control_rcorp.model.plant import Plant, labels, state_space
 from control_rcorp.numerics.contraction import Channel
 from control_rcorp.support import arguments
-from control_rcorp.support.display import Table, Tabulated, counted, radius_text, some_rows
+from control_rcorp.support.display import Table, Tabulated, counted, point, radius_text, some_rows
 from control_rcorp.support.guard import guarded
 from control_rcorp.support.types import Array
 
@@ -74,6 +74,8 @@ class Regulator(Tabulated):
         if arguments.number(sign, "sign") not in (-1, 1):
             raise ModelError(f"sign is {sign}. Give -1 for u = -K[x; z], or +1 for u = +K[x; z].")
         checked = []
+        if len(network) == 1 and isinstance(gains, list | tuple | np.ndarray) and len(gains) > 1:
+            gains = [gains]
         for i, K in enumerate(arguments.one_each(gains, "gains", len(network))):
             (n, m), model = network._plants[i].B.shape, len(network.internal_models[i].G1)
             name = f"gains[{i}], which acts on {n} plant and {model} internal-model states,"
@@ -273,6 +275,15 @@ class Regulator(Tabulated):
         faults = [f"It does not regulate. {f.message}" for f in structure_failures(self.network)]
         return [f"Stable: {radius}", *faults[:1]]
 
+    def _slow_mode_notes(self) -> list[str]:
+        return [
+            f"The exosystem's mode {point(mode.value)} decays and has no internal model, so the "
+            f"error fades only as {radius_text(abs(mode.value))}^k. If it should last, give A0 "
+            "to full precision."
+            for mode in self.network.exosystem._modes
+            if mode.decays and abs(mode.value) > (self.radius_bound or 0.99)
+        ][:1]
+
     def _table(self) -> Table:
         def row(i: int) -> list[object]:
             K = self.gains[i]
@@ -285,5 +296,5 @@ class Regulator(Tabulated):
             title + (", with observers" if self._observers else ""),
             ["agent", "name", "K"],
             some_rows(len(self.gains), row),
-            [*self._verdict(), *self._notes],
+            [*self._verdict(), *self._notes, *self._slow_mode_notes()],
         )

@@ -168,7 +168,8 @@ def _zero_message(i: int, mode: complex, p: int, m: int) -> str:
     return (
         f"There is a transmission zero of agent {i} at z = {point(mode)}, on the mode "
         f"{point(mode)} that it must track, so no input can hold that signal. Change its outputs "
-        "or inputs, or take the mode out of the exosystem."
+        "or inputs, or take the mode out of the exosystem. A model with redundant states, as "
+        "converting a transfer matrix can leave, shows such zeros too."
     )
 
 

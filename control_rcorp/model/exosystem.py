@@ -73,7 +73,8 @@ class Exosystem(Tabulated):
         F = None if F is None else arguments.matrix(F, "F", columns=n)
         v0 = np.ones(n) if v0 is None else arguments.vector(v0, "v0", n)
         dt = timebase.checked_timebase(dt)
-        self._fill(A0, ((n, F),), v0, dt, modes_of(A0, "A0", discrete=dt != 0))
+        remedy = "A sum of Exosystem.constant, .ramp and .sine states its modes exactly."
+        self._fill(A0, ((n, F),), v0, dt, modes_of(A0, "A0", remedy, discrete=dt != 0))
 
     def _fill(
         self, A0: Array, terms: tuple[Any, ...], v0: Array, dt: Timebase, modes: tuple[Mode, ...]
@@ -165,7 +166,8 @@ class Exosystem(Tabulated):
         ----------
         timepts : array_like
             Increasing multiples of `dt`. For `control.forced_response` give every sample, as
-            in ``np.arange(n) * dt``: it fills gaps with straight lines.
+            in ``np.arange(n) * dt``: it fills gaps with straight lines. With ``dt=True``,
+            equally spaced times are successive samples, as they are there.
 
         Returns
         -------

@@ -1,6 +1,6 @@
 """Who hears whom."""
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Iterable, Sequence
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -131,6 +131,8 @@ class Graph(Tabulated):
         """
         if leader not in arguments.instance(G, nx.Graph, "G"):
             raise ModelError(f"The leader {leader!r} is not a node of G. Add it, with its edges.")
+        if not isinstance(nodelist, Iterable | None):
+            raise TypeError(f"nodelist must be a list of nodes, not {type(nodelist).__name__}.")
         nodes = [node for node in (G if nodelist is None else nodelist) if node not in {leader}]
         index = {node: k for k, node in enumerate([*nodes, leader])}
         if len(index) != len(nodes) + 1 or set(index) != set(G):
@@ -145,6 +147,11 @@ class Graph(Tabulated):
                     raise ModelError(f"The edge {j!r} → {i!r} is {fault}. Remove it.")
                 weights[index[i], index[j]] += weight
         table = weights.tocsr()
+        if not table[:, [len(nodes)]].nnz:
+            raise ModelError(
+                f"No edge leaves the leader {leader!r}, so nobody hears it. An edge j → i must "
+                "mean that i hears j; if yours mean the opposite, pass G.reverse()."
+            )
         return cls._built(table[:-1, :-1], table[:-1, [len(nodes)]].toarray())
 
     def __len__(self) -> int:

@@ -78,7 +78,9 @@ def internal_model(exosystem_or_A0: Exosystem | ArrayLike, p: int = 1) -> Intern
     return InternalModel(np.kron(np.eye(p), G1) + 0.0, np.kron(np.eye(p), G2))
 
 
-def read_internal_model(pair: Any, p: int, name: str) -> tuple[InternalModel, tuple[Mode, ...]]:
+def read_internal_model(
+    pair: Any, exosystem: Exosystem, p: int, name: str
+) -> tuple[InternalModel, tuple[Mode, ...]]:
     """Validate the shapes of a user's (G1, G2), and find its modes."""
     if not isinstance(pair, Sequence) or len(pair) != 2:
         raise ModelError(
@@ -86,7 +88,24 @@ def read_internal_model(pair: Any, p: int, name: str) -> tuple[InternalModel, tu
         )
     G1 = arguments.square(pair[0], f"{name}: G1")
     G2 = arguments.matrix(pair[1], f"{name}: G2 (a column for each output)", len(G1), p)
-    return InternalModel(G1, G2), modes_of(G1, f"G1 in {name}") if len(G1) else ()
+    # The eigenvalues of a companion form are too sensitive to compare, but its entries are not.
+    for modes in (exosystem._modes, [mode for mode in exosystem._modes if not mode.decays]):
+        if _is_companion_of(G1, modes, p):
+            return InternalModel(G1, G2), tuple(m._replace(multiplicity=p * m.power) for m in modes)
+    remedy = "internal_model(exosystem, p) builds it in such a form."
+    return InternalModel(G1, G2), modes_of(G1, f"G1 in {name}", remedy) if len(G1) else ()
+
+
+def _is_companion_of(G1: Array, modes: Sequence[Mode], p: int) -> bool:
+    """Tell whether G1 is p copies of one of the four companion forms of the modes' polynomial."""
+    roots = [z for m in modes for z in {m.value, m.value.conjugate()} for _ in range(m.power)]
+    if len(G1) != p * len(roots) or not roots:
+        return False
+    if min(np.prod([abs(z - w) or 1 for w in roots]) for z in roots) < 1e-6:
+        return False  # rounding its entries moves such close modes too far
+    top = scipy.linalg.companion(np.poly(roots).real)
+    forms = (np.kron(np.eye(p), X) for X in (top, top.T, top[::-1, ::-1], top[::-1, ::-1].T))
+    return any(np.abs(G1 - form).max() <= 1e-14 * np.abs(top).max() for form in forms)
 
 
 def model_faults(
@@ -105,6 +124,8 @@ def model_faults(
         if shortest < mode.power:
             power = f" to the power {mode.power}" if mode.power > 1 else ""
             text = f"G1 lacks the mode {point(mode.value)}{power}, once for each output (p = {p})"
+            if any(MATCHING_MODES < abs(own.value - mode.value) < 1e-3 for own in own_modes):
+                text += "; it has one close to it, so its entries may need more digits"
             faults.append((mode.value, text))
     G1, G2, *_ = in_natural_units(*model, np.zeros((0, len(model.G1))), np.zeros((0, p)))
     for value in unreachable_modes(G1, G2)[:1]:

@@ -361,5 +361,5 @@ def _models(option: Any, exosystem: Exosystem, p: int, count: int) -> tuple[Any,
     for i, pair in enumerate(pairs):
         if id(pair) not in read:
             name = f"internal_model of agent {i}"
-            read[id(pair)] = internal_models.read_internal_model(pair, p, name)
+            read[id(pair)] = internal_models.read_internal_model(pair, exosystem, p, name)
     return tuple(zip(*(read[id(pair)] for pair in pairs), strict=True))

@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 
 from control_rcorp.errors import ModelError
 from control_rcorp.model.timebase import Timebase, checked_timebase
+from control_rcorp.numerics.rank import minimal_part
 from control_rcorp.support import arguments
 from control_rcorp.support.types import Array
 
@@ -157,8 +158,9 @@ def _realization(system: ct.TransferFunction, owner: str) -> ct.StateSpace:
         raise ModelError(
             f"{owner} has no state-space form ({error}). Give a proper transfer function."
         ) from error
-    rows = outputs[:, None]
-    return state_space(unit.A, unit.B * inputs, rows * unit.C, rows * unit.D * inputs, system.dt)
+    # python-control's arithmetic leaves common factors, which would pass for zeros.
+    (A, B, C), rows = minimal_part(unit.A, unit.B, unit.C, unit.D), outputs[:, None]
+    return state_space(A, B * inputs, rows * C, rows * unit.D * inputs, system.dt)
 
 
 def given_name(system: Any) -> str | None:

@@ -50,7 +50,8 @@ def common_timebase(owners: Iterable[tuple[str, Timebase]]) -> Timebase:
         if clash:
             raise ModelError(
                 f"The sample times differ: {source} has dt={common} and {owner} has dt={dt}. "
-                "Sample every continuous model at one period with .sample(dt)."
+                "Give them one dt: sample continuous models with .sample(dt), and pass dt=0 to "
+                "every part of a continuous exosystem."
             )
         if is_open(common):
             source, common = owner, combined
@@ -70,13 +71,13 @@ def sample_numbers(times: Array, dt: Timebase) -> Array:
     """Return the sample that each time point falls on.
 
     With an open period, equally spaced points are successive samples, as in
-    `control.forced_response`.
+    `control.forced_response`. Any others are sample numbers.
     """
     if not times.size or times[0] < 0 or (np.diff(times) <= 0).any():
         raise ModelError("timepts must be increasing times, from 0 or later.")
     period = period_of(dt)
-    if is_open(dt) and len(times) > 1:
-        period = float(np.diff(times).min())
+    if is_open(dt) and len(times) > 1 and np.ptp(np.diff(times)) <= 1e-3 * (times[1] - times[0]):
+        period = (times[-1] - times[0]) / (len(times) - 1)
     counts = times / period
     if (np.abs(counts - np.round(counts)) > 1e-4 + 2e-7 * counts).any() or (
         np.diff(np.round(counts)) == 0

@@ -21,7 +21,7 @@ ROUNDING = 1e-13  # a relative change of the matrix this small is rounding
 DOUBTFUL = 1e-11  # and one this small may be
 WIDEST = 2e-3  # a block that is split further could as well be slow sines
 LOOSEST = 1e-7  # the largest uncertainty of a mode that is still worth modelling
-ON_CIRCLE = 1e-9
+LASTING = 1e-6  # a sine in single precision, or typed to six decimals, decays this slowly
 SAME_MODE = 1e-11
 
 
@@ -35,7 +35,7 @@ class Mode(NamedTuple):
     @property
     def decays(self) -> bool:
         """Whether the mode dies out in discrete time."""
-        return abs(self.value) < 1 - ON_CIRCLE
+        return abs(self.value) < 1 - LASTING
 
 
 def merged(modes: list[Mode]) -> tuple[Mode, ...]:
@@ -51,14 +51,16 @@ def merged(modes: list[Mode]) -> tuple[Mode, ...]:
     return tuple(sorted(kept, key=lambda mode: (np.angle(mode.value), abs(mode.value))))
 
 
-def modes_of(A: Array, name: str, discrete: bool = True) -> tuple[Mode, ...]:
+def modes_of(A: Array, name: str, remedy: str, discrete: bool = True) -> tuple[Mode, ...]:
     """Return the modes of a real matrix, or raise where rounding leaves them in doubt."""
     count, labels = connected_components(A != 0, directed=False)
     blocks = (A[np.ix_(labels == label, labels == label)] for label in range(count))
-    return merged([mode for block in blocks for mode in _block_modes(block, name, discrete)])
+    return merged(
+        [mode for block in blocks for mode in _block_modes(block, name, remedy, discrete)]
+    )
 
 
-def _block_modes(A: Array, name: str, discrete: bool) -> list[Mode]:
+def _block_modes(A: Array, name: str, remedy: str, discrete: bool) -> list[Mode]:
     if len(A) == 1:
         return [Mode(complex(A[0, 0]))]
     links = A != 0
@@ -81,17 +83,18 @@ def _block_modes(A: Array, name: str, discrete: bool) -> list[Mode]:
             clusters += [cluster.left, cluster.right]
             continue
         error = 4 * EPS * size / (1 if exact else max(condition, 1e-300))
-        decays = abs(centre) + split + error < 1 if discrete else centre.real + split + error < 0
+        decays = (
+            abs(centre) + split + error < 1 - LASTING
+            if discrete
+            else centre.real + split + error < 0
+        )
         unit = max(1, abs(centre)) if discrete else size
         if not decays and (change > ROUNDING or split > WIDEST * unit or error > LOOSEST * unit):
             raise ModelError(
                 f"The modes of {name} are ambiguous: rounding hides whether its eigenvalues near "
                 f"{point(centre)} are one repeated mode or several close ones. Give it in "
-                "block-diagonal (real Jordan) form, or state the modes by adding "
-                "Exosystem.constant, .ramp and .sine."
+                f"block-diagonal (real Jordan) form. {remedy}"
             )
-        if discrete and ON_CIRCLE < 1 - abs(centre) < error:
-            centre /= abs(centre)
         if abs(centre.imag) <= max(split, error, SAME_MODE * abs(centre)):
             modes.append(Mode(complex(centre.real), power, count))
         elif centre.imag > 0:

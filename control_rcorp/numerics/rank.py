@@ -4,10 +4,12 @@ import numpy as np
 import slycot
 
 from control_rcorp.numerics import stacks
-from control_rcorp.numerics.modes import ON_CIRCLE
+from control_rcorp.numerics.scaling import in_natural_units, natural_units
 from control_rcorp.support.types import Array
 
 RANK_TOLERANCE = 1e-11
+EXACT = 1e-13  # fast sampling brings true poles and zeros almost this close to cancelling
+ON_CIRCLE = 1e-9
 
 
 def loses_rank(A: Array, B: Array, C: Array, D: Array, z: complex) -> Array:
@@ -29,7 +31,7 @@ def loses_rank(A: Array, B: Array, C: Array, D: Array, z: complex) -> Array:
     return ~(sensitivity < 1 / RANK_TOLERANCE)
 
 
-def unreachable_basis(A: Array, B: Array) -> Array:
+def unreachable_basis(A: Array, B: Array, tolerance: float = RANK_TOLERANCE) -> Array:
     """Return an orthonormal basis of the states that no input reaches, in natural units."""
     n, m = B.shape
     if n == 0:
@@ -38,7 +40,7 @@ def unreachable_basis(A: Array, B: Array) -> Array:
     centred = A - np.trace(A) / n * np.eye(n)
     size = max(np.linalg.norm(centred), 1e-3)
     inputs = B / np.maximum(np.linalg.norm(B, axis=0), 1e-300)
-    staircase = slycot.ab01nd(n, m, centred / size, inputs, jobz="I", tol=RANK_TOLERANCE)
+    staircase = slycot.ab01nd(n, m, centred / size, inputs, jobz="I", tol=tolerance)
     return staircase[5][:, staircase[2] :]
 
 
@@ -46,6 +48,26 @@ def unreachable_modes(A: Array, B: Array) -> Array:
     """Return the eigenvalues that no input moves, for one pair in natural units."""
     Z = unreachable_basis(A, B)
     return np.linalg.eigvals(Z.T @ A @ Z).astype(complex) if Z.size else np.zeros(0, complex)
+
+
+def misses_circle_mode(A: Array, Q: Array) -> bool:
+    """Tell whether the weight Q is blind to a mode of A on the unit circle."""
+    nothing = np.zeros((0, len(A)))
+    moduli = np.abs(unreachable_modes(*in_natural_units(A.T, Q, nothing, nothing)[:2]))
+    return bool(((moduli >= 1 - ON_CIRCLE) & (moduli < 1 + 1e-4)).any())  # a Jordan block splits
+
+
+def minimal_part(A: Array, B: Array, C: Array, D: Array) -> tuple[Array, Array, Array]:
+    """Drop the states that no input reaches or no output sees. Without any, nothing changes."""
+    for _ in range(2):  # the system, then its dual
+        sizes = natural_units(A, B, C, D)[0][:, None]
+        scaled = A * sizes.T / sizes
+        hidden = unreachable_basis(scaled, B / sizes, EXACT)
+        if hidden.size:
+            kept = np.linalg.svd(hidden)[0][:, hidden.shape[1] :]
+            A, B, C = kept.T @ scaled @ kept, kept.T @ (B / sizes), C * sizes.T @ kept
+        A, B, C, D = A.T, C.T, B.T, D.T
+    return A, B, C
 
 
 def unstabilizable_modes(A: Array, B: Array, eigenvalues: Array) -> Array:

@@ -7,6 +7,7 @@ indefinite weights of H∞ problems, and is all but blind to the units of the st
 import numpy as np
 
 from control_rcorp.numerics import stacks
+from control_rcorp.numerics.rank import misses_circle_mode
 from control_rcorp.support.types import Array
 
 MOST_DOUBLINGS = 44  # a horizon of 2⁴⁴ samples
@@ -75,5 +76,7 @@ def lqr(A: Array, B: Array, Q: Array, R: Array) -> tuple[Array, Array]:
     for _ in range(2):  # the second pass corrects the first one's rounding
         X = riccati(A, B, Q, R, S, X)
     K = lqr_gain(A, B, R, S, X)
-    # A mode on the unit circle that Q does not see only creeps inside it.
-    return np.where(stacks.each(stacks.radius(A - B @ K) < 1 - 1e-9), K, np.nan), X
+    # A mode on the unit circle that Q does not see creeps inside it by rounding alone.
+    stable = stacks.radius(A - B @ K) < 1 - 1e-9
+    K[~stable | np.fromiter(map(misses_circle_mode, np.nan_to_num(A), Q), bool)] = np.nan
+    return K, X

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any
 import control as ct
 import numpy as np
 
-from control_rcorp.model.timebase import is_open, sample_numbers
+from control_rcorp.model.timebase import is_open
 from control_rcorp.plots import canvas
 from control_rcorp.support.display import radius_text
 from control_rcorp.support.guard import guarded
@@ -59,7 +59,7 @@ def _log_scale(panel: Any, response: "RegulationResponse", worst: Array) -> None
     panel.set_yscale("log")
     bound = response.regulator.radius_bound
     if bound is not None:
-        samples, peak = sample_numbers(response.time, response.regulator.network.dt), worst.argmax()
+        samples, peak = response._samples, worst.argmax()
         label = f"certified rate {radius_text(bound)}" + " (nominal)" * (not response._nominal)
         slope = top * bound ** (samples[peak:] - samples[peak])
         line = panel.plot(response.time[peak:], slope, "k:", label=label)

@@ -75,7 +75,8 @@ def matrix(value: Any, name: str, rows: int | None = None, columns: int | None =
         if len(shape) == 2 and rows in (None, shape[0]) and columns in (None, shape[1]):
             return array.reshape(shape)
     wanted = ", ".join("any" if size is None else str(size) for size in (rows, columns))
-    raise ModelError(f"{name} has shape {array.shape}, but it needs shape ({wanted}).")
+    hint = " To give each agent its own, use a mapping from agent index." * (array.ndim == 3)
+    raise ModelError(f"{name} has shape {array.shape}, but it needs shape ({wanted}).{hint}")
 
 
 def square(value: Any, name: str) -> Array:

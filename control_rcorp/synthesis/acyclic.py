@@ -113,7 +113,7 @@ def _wish(network: Network, i: int, Q: Any, R: Any, poles: Any) -> tuple[Array, 
         raise ModelError("poles must lie inside the unit circle. Map continuous ones by exp(s dt).")
     if np.iscomplexobj(np.real_if_close(np.poly(values) if order else 1, 1e6)):
         raise ModelError("Complex poles must come in conjugate pairs.")
-    return (values,)
+    return (np.where(np.abs(values.imag) < 1e-12, values.real, values),)
 
 
 def _gains(game: Game, agents: list[int], wishes: list[tuple[Array, ...]]) -> Array:

@@ -111,7 +111,8 @@ def fit(loop: LocalLoop, guesses: Sequence[Frame], bounds: Bounds, solver: Solve
         P = program.symmetric(len(frame.L))
         program.require(partial(_for_gain, channel, bounds.r, 1), P, margin=STRICT)
         require_bounds(program, P, channel.C, bounds)
-        frame = frame.moved(np.zeros((0, len(frame.L))), P.at(solver.solve(program)))
+        sizes, directions = np.linalg.eigh(P.at(solver.solve(program)))
+        frame = frame._replace(L=frame.L @ directions * np.sqrt(np.maximum(abs(sizes), STRICT)))
         if checked_margin(loop, frame, bounds, 1) > 0:
             return frame
     raise solver.failure()

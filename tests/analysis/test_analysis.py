@@ -99,3 +99,13 @@ def test_monte_carlo_is_seeded_and_returns_its_worst_plants():
         assert (np.abs(worst.A - nominal.A) <= 0.5 * np.abs(nominal.A)).all()
         assert_array_equal(worst.A != nominal.A, nominal.A != 0)
     assert_allclose(rc.monte_carlo(regulator, 0, samples=2).radii, regulator.spectral_radius)
+
+
+def test_a_long_ring_has_a_margin():
+    assert rc.robustness_margin(rc.design(platoon(rc.Graph.ring(130)))).radius > 1e-6
+
+
+def test_times_count_samples_without_a_sample_time():
+    regulator = rc.design(EXAMPLE_6)
+    coarse, full = (rc.regulation_response(regulator, t) for t in ([0, 20, 40], 40))
+    assert_allclose(coarse.errors, full.errors[..., ::20])

@@ -1,6 +1,7 @@
 import control as ct
 import numpy as np
 import pytest
+import scipy.linalg
 
 import control_rcorp as rc
 
@@ -92,3 +93,24 @@ def test_a_users_internal_model_is_checked(model, good):
 def test_every_output_needs_its_copy():
     system = rc.agent(np.eye(2), np.eye(2), np.eye(2))
     assert failed(alone(system, CONSTANT, internal_model=(1, [1, 1]))) == [(3, 0)]
+
+
+def test_a_companion_form_is_recognised_although_its_eigenvalues_scatter():
+    G1 = scipy.linalg.companion(np.polymul([1, -2, 1], [1, -2 * np.cos(0.02), 1]))
+    leader = RAMP + rc.Exosystem.sine(0.02, dt=True)
+    network = alone(rc.agent(0.5, 1, 1), leader, internal_model=(G1, [1, 0, 0, 0]))
+    assert failed(network) == []
+    assert independent.steady_error(rc.design(network)) < 1e-6  # the form itself costs digits
+
+
+def test_a_fast_sampled_transfer_function_keeps_its_states():
+    assert alone(ct.tf([1, 2], [0.3, 1, 0, 0]).sample(1e-4)).agents[0].nstates == 3
+
+
+def test_common_factors_of_a_transfer_function_are_not_zeros():
+    g = 0.1 / (z - 1)
+    for system in (g / (1 + g), g + g):
+        network = alone(system)
+        assert failed(network) == []
+        assert network.agents[0].nstates == 1
+        assert network.agents[0](2j) == pytest.approx(system(2j))

@@ -180,3 +180,20 @@ def test_a_zero_near_a_mode_in_a_dense_basis(seed):
     regulator = rc.design_small_gain(alone(near, RAMP), max_amplification=1.03)
     assert independent.radius(regulator) < 1
     assert independent.amplification(regulator) <= 1.03
+
+
+@pytest.mark.parametrize("lag", [0.2, 0.3, 0.4, 0.5])
+def test_weights_that_miss_the_internal_model(lag):
+    cars, leader = [rc.plants.vehicle(lag, dt=0.1)] * 3, rc.Exosystem.ramp(dt=0.1)
+    Q = [1, 0, 0, 0, 0]
+    assert rc.design(rc.Network(cars, rc.Graph.ring(3), leader), Q=Q).spectral_radius < 0.999
+    with pytest.raises(rc.ModelError, match="no weight"):
+        rc.design_acyclic(alone(cars[0], leader), Q=Q)
+
+
+@pytest.mark.parametrize("omega", [0.1, 0.2, 0.3, 0.4, 0.5])
+def test_a_sine_with_rounded_entries(omega):
+    A0 = rc.Exosystem.sine(omega, dt=True).A0
+    for rounded in (A0.astype(np.float32), A0.round(6)):
+        assert_sound(rc.design(alone(rc.agent(0.9, 1, 1), rc.Exosystem(rounded))))
+    assert "full precision" in str(rc.design(alone(rc.agent(0.9, 1, 1), rc.Exosystem(0.9999 * A0))))

@@ -128,3 +128,11 @@ def test_the_search_is_seeded_and_improves_a_start():
     assert rc.design_search(network, start=first.gains).spectral_radius <= first.spectral_radius
     with pytest.raises(rc.SizeError):
         rc.design_search(platoon(rc.Graph.ring(50)))
+
+
+def test_poles_with_rounding_in_their_imaginary_parts():
+    network = alone(rc.plants.planar_robot(dt=0.1))
+    poles = np.array([0.8, 0.8 + 4e-16j, 0.8 - 4e-16j, 0.5, 0.6, 0.7])
+    assert_allclose(
+        np.poly(rc.design_acyclic(network, poles=poles).closed_loop().A), np.poly(poles)
+    )
