@@ -14,7 +14,7 @@ def agent_by_agent(network):
     return system.A[np.ix_(order, order)], system.B[order], [s.B.shape for s in local]
 
 
-def printed_in_picos(network, alpha=1.0):
+def printed_in_picos(network, alpha=1.0, **options):
     """Return the gains for u = -K[x; z], or None if CVXOPT finds none that work."""
     A, B, sizes = agent_by_agent(network)
     Qs = [picos.SymmetricVariable(f"Q{i}", n) for i, (n, _) in enumerate(sizes)]
@@ -33,7 +33,7 @@ def printed_in_picos(network, alpha=1.0):
     problem = picos.Problem()
     problem.add_constraint(picos.block([[Q, X], [X.T, Q]]) >> np.eye(2 * len(A)))
     try:
-        problem.solve(solver="cvxopt", max_iterations=100)
+        problem.solve(solver="cvxopt", max_iterations=100, **options)
     except (picos.SolutionFailure, ArithmeticError, ValueError):
         return None
     return checked(A, B, [Q.np2d for Q in Qs], [Y.np2d for Y in Ys], alpha)

@@ -4,6 +4,7 @@ import multiprocessing
 import resource
 import sys
 from concurrent.futures import ProcessPoolExecutor
+from functools import partial
 
 import control as ct
 import numpy as np
@@ -26,7 +27,7 @@ def peak_gigabytes():
 
 def faster(what, theirs, ours, target):
     figure = f"{theirs / ours:.1f} times faster ({ours:.3g} s against {theirs:.3g} s)"
-    report(what, figure, theirs / ours >= target)
+    report(what, figure, target and theirs / ours >= target)
 
 
 def per_agent():
@@ -63,6 +64,7 @@ def global_lmi():
     report("global LMI, ring of 1,000", f"{memory:.2f} GB, {elapsed:.1f} s", memory < 2)
     for count, rival, name, repeats, target in (
         (12, rivals.printed_in_picos, "PICOS with CVXOPT", 1, 100),
+        (12, partial(rivals.printed_in_picos, cvxopt_kktsolver="ldl"), "the same by LDL", 1, None),
         (64, rivals.printed_in_cvxpy, "CVXPY with Clarabel", 3, 1.5),
     ):
         network = problems.benchmark_ring(count)

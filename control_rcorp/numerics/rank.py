@@ -59,10 +59,12 @@ def misses_circle_mode(A: Array, Q: Array) -> bool:
 
 def minimal_part(A: Array, B: Array, C: Array, D: Array) -> tuple[Array, Array, Array]:
     """Drop the states that no input reaches or no output sees. Without any, nothing changes."""
+    # The entries of a transfer matrix share their poles, but each has rounded them differently.
+    tolerance = EXACT if D.size == 1 else RANK_TOLERANCE
     for _ in range(2):  # the system, then its dual
         sizes = natural_units(A, B, C, D)[0][:, None]
         scaled = A * sizes.T / sizes
-        hidden = unreachable_basis(scaled, B / sizes, EXACT)
+        hidden = unreachable_basis(scaled, B / sizes, tolerance)
         if hidden.size:
             kept = np.linalg.svd(hidden)[0][:, hidden.shape[1] :]
             A, B, C = kept.T @ scaled @ kept, kept.T @ (B / sizes), C * sizes.T @ kept
