@@ -1,5 +1,6 @@
 """Agents, graph and exosystem together: the problem that a design solves."""
 
+import copy
 from collections.abc import Iterable, Sequence
 from functools import cached_property
 from typing import Any
@@ -9,7 +10,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from control_rcorp.errors import ModelError, SizeError
-from control_rcorp.model import internal_models, timebase
+from control_rcorp.model import reading, timebase
 from control_rcorp.model.exosystem import Exosystem
 from control_rcorp.model.graph import Graph
 from control_rcorp.model.internal_models import InternalModel
@@ -110,10 +111,10 @@ class Network(Tabulated):
     ) -> None:
         count = len(arguments.instance(graph, Graph, "graph"))
         n0 = len(arguments.instance(exosystem, Exosystem, "exosystem").A0)
-        systems = _systems(agents, count)
+        systems = reading.systems(agents, count)
         plants = [read_plant(system, f"Agent {i}") for i, system in enumerate(systems)]
         periods = [(f"agent {i}", system.dt) for i, system in enumerate(systems)]
-        dt = _discrete_timebase([*periods, ("the exosystem", exosystem.dt)])
+        dt = reading.discrete_timebase([*periods, ("the exosystem", exosystem.dt)])
         p = len(plants[0].C)
         disturbances = []
         for i, given in enumerate(arguments.one_each(E, "E", count)):
@@ -127,12 +128,12 @@ class Network(Tabulated):
             disturbances.append(n0 if given is not None or plants[i].E.shape[1] else 0)
             shape = (len(plants[i].A), n0)
             E_i = np.zeros(shape) if given is None else arguments.matrix(given, f"E[{i}]", *shape)
-            plants[i] = _disturbed(plants[i], E_i, np.zeros((p, n0)), f"Agent {i}")
+            plants[i] = reading.disturbed(plants[i], E_i, np.zeros((p, n0)), f"Agent {i}")
         names, tags = distinct_names([given_name(system) for system in systems])
-        models, own_modes = _models(internal_model, exosystem, p, count)
+        models, own_modes = reading.models(internal_model, exosystem, p, count)
         self._set(graph=graph, exosystem=exosystem, dt=dt, names=names, internal_models=models)
         self._set(_p=p, _plants=tuple(plants), _disturbances=tuple(disturbances), _tags=tags)
-        self._set(_references=_references(F, exosystem, p, count), _own_modes=own_modes)
+        self._set(_references=reading.references(F, exosystem, p, count), _own_modes=own_modes)
 
     def __len__(self) -> int:
         return len(self._plants)
@@ -218,6 +219,19 @@ class Network(Tabulated):
             alone._set(**{name: (getattr(self, name)[i],)})
         return alone
 
+    def _with_output_units(self, units: Array) -> "Network":
+        """Return the network with its outputs in `units`. States and gains stay the same."""
+        twin, rows = copy.copy(self), units[:, None]
+        models = {id(model): model._replace(G2=model.G2 * units) for model in self.internal_models}
+        twin._set(
+            _plants=tuple(
+                P._replace(C=P.C / rows, D=P.D / rows, H=P.H / rows) for P in self._plants
+            ),
+            _references=tuple(F / rows for F in self._references),
+            internal_models=tuple(models[id(model)] for model in self.internal_models),
+        )
+        return twin
+
     def _lasting_modes(self, i: int) -> tuple[complex, ...]:
         """Return the modes of agent i's internal model that do not decay."""
         own = self._own_modes[i]
@@ -259,7 +273,7 @@ class Network(Tabulated):
                 f"acts on. Give a StateSpace in the basis of network.agents[{i}]."
             )
         plant, nominal = read_plant(system, owner), self._plants[i]
-        _discrete_timebase([("the network", self.dt), (owner.lower(), system.dt)])
+        reading.discrete_timebase([("the network", self.dt), (owner.lower(), system.dt)])
         sizes, wanted = (*plant.B.shape, len(plant.C)), (*nominal.B.shape, self._p)
         if sizes != wanted:
             raise ModelError(
@@ -267,7 +281,7 @@ class Network(Tabulated):
                 "They must agree. Disturbance inputs need the labels exo[k], which "
                 "python-control's arithmetic drops."
             )
-        return _disturbed(plant, nominal.E, nominal.H, owner)
+        return reading.disturbed(plant, nominal.E, nominal.H, owner)
 
     def _table(self) -> Table:
         def row(i: int) -> list[object]:
@@ -307,59 +321,3 @@ def require_dense(size: int, what: str, caller: str, alternative: str) -> None:
             f"{caller} would be a dense system with {size:,} {what}, and the limit is "
             f"{MOST_DENSE_STATES:,}. Use {alternative}."
         )
-
-
-def _systems(agents: Any, count: int) -> list[Any]:
-    if isinstance(agents, ct.InputOutputSystem):
-        agents = [agents]
-    if not isinstance(agents, Iterable):
-        raise TypeError(f"agents must be a list of systems, not {type(agents).__name__}.")
-    systems = list(agents)
-    if len(systems) != count:
-        raise ModelError(
-            f"agents lists {counted(len(systems), 'system')}, but the graph has "
-            f"{counted(count, 'agent')}. Give one for each node; the leader is not a node."
-        )
-    return systems
-
-
-def _discrete_timebase(owners: list[tuple[str, Any]]) -> timebase.Timebase:
-    for owner, dt in owners:
-        if dt == 0:
-            timebase.require_discrete(dt, owner.capitalize())
-    checked = [(owner, timebase.checked_timebase(dt, f"dt of {owner}")) for owner, dt in owners]
-    return timebase.common_timebase(checked) or True
-
-
-def _disturbed(plant: Plant, E: Array, H: Array, owner: str) -> Plant:
-    """Give E and H to a plant that has no exo inputs of its own."""
-    if not plant.E.shape[1]:
-        return plant._replace(E=E, H=H)
-    if plant.E.shape[1] != E.shape[1]:
-        raise ModelError(
-            f"{owner} has {counted(plant.E.shape[1], 'exo input')}, but the exosystem has "
-            f"{counted(E.shape[1], 'state')}. E needs a column for each; fill in zeros."
-        )
-    return plant
-
-
-def _references(F: Any, exosystem: Exosystem, p: int, count: int) -> tuple[Array, ...]:
-    n0, entries = len(exosystem.A0), arguments.one_each(F, "F", count)
-    common = exosystem._reference(p) if any(entry is None for entry in entries) else None
-    references = []
-    for i, entry in enumerate(entries):
-        F_i = arguments.matrix(common if entry is None else entry, f"F[{i}]", columns=n0)
-        if len(F_i) not in (1, p):
-            raise ModelError(f"F[{i}] has {len(F_i)} rows. Give one for each output ({p}).")
-        references.append(F_i.repeat(p // len(F_i), axis=0))
-    return tuple(references)
-
-
-def _models(option: Any, exosystem: Exosystem, p: int, count: int) -> tuple[Any, ...]:
-    read: dict[int, Any] = {id(None): (internal_models.internal_model(exosystem, p), None)}
-    pairs = arguments.per_agent(option, "internal_model", count)
-    for i, pair in enumerate(pairs):
-        if id(pair) not in read:
-            name = f"internal_model of agent {i}"
-            read[id(pair)] = internal_models.read_internal_model(pair, exosystem, p, name)
-    return tuple(zip(*(read[id(pair)] for pair in pairs), strict=True))

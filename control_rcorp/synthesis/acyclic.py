@@ -1,12 +1,8 @@
 """The paper's Corollary 2: without cycles, stable agents make a stable network."""
 
-import warnings
-from collections.abc import Callable
 from typing import Any
 
-import control as ct
 import numpy as np
-import scipy.signal
 
 from control_rcorp.errors import InfeasibleError, ModelError, NotApplicableError, SolverError
 from control_rcorp.loop.certificate import Certificate
@@ -15,9 +11,9 @@ from control_rcorp.loop.regulator import Regulator
 from control_rcorp.model.conditions import require_conditions
 from control_rcorp.model.network import Network
 from control_rcorp.numerics import stacks
-from control_rcorp.numerics.rank import unreachable_modes
+from control_rcorp.numerics.placement import place
 from control_rcorp.support import arguments
-from control_rcorp.support.display import agent_list, point
+from control_rcorp.support.display import agent_list
 from control_rcorp.support.guard import guarded
 from control_rcorp.support.types import Array
 from control_rcorp.support.workers import progress_bar
@@ -119,7 +115,7 @@ def _wish(network: Network, i: int, Q: Any, R: Any, poles: Any) -> tuple[Array, 
 def _gains(game: Game, agents: list[int], wishes: list[tuple[Array, ...]]) -> Array:
     if len(wishes[0]) == 1:
         pairs = zip(agents, game.loops.A, game.loops.B, wishes, strict=True)
-        return np.stack([_place(i, A, B, poles) for i, A, B, (poles,) in pairs])
+        return np.stack([place(f"agent {i}", A, B, poles) for i, A, B, (poles,) in pairs])
     if wishes[0]:
         K = near_lqr.lqr_gain(game, *(np.stack(X) for X in zip(*wishes, strict=True)))
         for k in np.flatnonzero(~stacks.finite(K)):
@@ -136,45 +132,3 @@ def _gains(game: Game, agents: list[int], wishes: list[tuple[Array, ...]]) -> Ar
             "or to being unstabilisable. Try your own Q and R, or poles."
         )
     return K
-
-
-def _place(i: int, A: Array, B: Array, poles: Array) -> Array:
-    """Place the poles that can move. Those that cannot must be in the list."""
-    movable = list(poles)
-    for fixed in unreachable_modes(A, B):
-        nearest = min(movable, key=lambda pole: abs(pole - fixed))
-        if abs(nearest - fixed) > 1e-6:
-            raise ModelError(
-                f"No control moves the mode {point(fixed)} of agent {i}. List it in poles as it is."
-            )
-        movable.remove(nearest)
-    U, sizes, V = np.linalg.svd(B, full_matrices=False)
-    rank = int((sizes > 1e-12 * sizes.max(initial=0)).sum())  # SciPy refuses redundant inputs
-    mix = V[:rank].T / sizes[:rank]
-    methods: tuple[Callable[[], Array], ...] = (
-        lambda: mix @ scipy.signal.place_poles(A, U[:, :rank], poles).gain_matrix,
-        lambda: ct.place_varga(A, B, np.array(_paired(poles)), dtime=True, alpha=0.0),
-        lambda: ct.place_varga(A, B, np.array(_paired(movable)), dtime=True, alpha=0.0),
-    )
-    for method in methods if len(A) else ():
-        try:
-            with warnings.catch_warnings():
-                warnings.simplefilter("ignore")
-                K = np.asarray(method())
-            # Repeated poles split under rounding, but their polynomial does not move.
-            wanted = np.poly(poles)
-            if np.allclose(np.poly(A - B @ K), wanted, rtol=0, atol=1e-9 * np.abs(wanted).max()):
-                return K
-        except (ValueError, ArithmeticError):
-            continue
-    if not len(A):
-        return np.zeros(B.T.shape)
-    raise SolverError(
-        f"Pole placement missed the poles of agent {i}: they are too sensitive to rounding. "
-        "Spread them out, or use Q and R."
-    )
-
-
-def _paired(poles: Any) -> list[complex]:
-    """Put conjugates side by side, as SLICOT needs."""
-    return sorted(map(complex, poles), key=lambda z: (round(z.real, 12), abs(z.imag), -z.imag))

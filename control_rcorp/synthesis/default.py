@@ -11,6 +11,7 @@ from control_rcorp.loop.certificate import Certificate, Proof
 from control_rcorp.loop.regulator import Regulator
 from control_rcorp.model.graph import Component, checked_amplification
 from control_rcorp.model.network import Network
+from control_rcorp.numerics.scaling import in_natural_units
 from control_rcorp.numerics.solvers import Solver
 from control_rcorp.support.display import agent_list
 from control_rcorp.support.guard import guarded
@@ -18,8 +19,11 @@ from control_rcorp.support.types import Array
 from control_rcorp.support.workers import Workers, progress_bar
 from control_rcorp.synthesis import global_lmi, search, small_gain
 from control_rcorp.synthesis.agentwise import solve_agents
+from control_rcorp.synthesis.batches import batches
 from control_rcorp.synthesis.cycles import FALLBACK_BYTES
 from control_rcorp.synthesis.goal import Goal
+
+UNEVEN = 100  # outputs whose sizes differ this much are evened out if nothing else works
 
 
 @guarded
@@ -83,6 +87,34 @@ def design(
     """
     goal, workers = Goal.checked(max_radius, fastest), Workers.checked(executor, progress)
     allowed = checked_amplification(max_amplification)
+    try:
+        return _design(network, goal, Q, R, allowed, workers)
+    except (InfeasibleError, SolverError):
+        units = _output_sizes(network)
+        if units.max() < UNEVEN * units.min():
+            raise
+    # A peak gain in very uneven units asks for almost perfect decoupling of the outputs.
+    even = _design(network._with_output_units(units), goal, Q, R, allowed, workers)
+    proofs = even.certificate.proofs if even.certificate else ()
+    certificate = Certificate(
+        [proof._replace(extra=(("output_units", units),)) for proof in proofs]
+    )
+    note = f"The outputs' units are far apart, so they were divided by {units} for the design."
+    return Regulator._designed(network, even.gains, even.method, certificate, [note, *even._notes])
+
+
+def _output_sizes(network: Network) -> Array:
+    """Return how far the inputs move each output, as a geometric mean over the agents."""
+    logs = []
+    for batch in batches(network, range(len(network))):
+        _, _, C, D = in_natural_units(*batch.plants)
+        logs.append(np.log(np.abs(np.concatenate([C, D], axis=-1)).max(axis=-1)))
+    return np.exp(np.concatenate(logs).mean(axis=0))
+
+
+def _design(
+    network: Network, goal: Goal, Q: Any, R: Any, allowed: float, workers: Workers
+) -> Regulator:
     requests = small_gain.requests_of(network, goal, Q, R, allowed)
     solutions = solve_agents(network, requests, goal, workers)
 

@@ -133,7 +133,8 @@ class Game(NamedTuple):
         z_costs = (1e-2 / (rate * (1 - gamma**-2)))[:, None] / z_sizes**2
         start = from_diagonal(np.hstack([np.zeros_like(sizes), z_costs]))
         spare = np.sqrt(np.minimum(gamma**2 - 1, 1))
-        cheap = CHEAP * np.minimum(fast, spare * slow)
+        # Cheap control must reach past BANDWIDTH, and leave room under γ for the steady input.
+        cheap = CHEAP * np.minimum(fast if self.sturdy else fast / 10, spare * slow)
         if not self.sturdy:
             return Effort(W, cheap, 2 * slow, start)
 

@@ -1,15 +1,6 @@
-"""One gain for every plant in the convex hull of each agent's corner models.
+"""The robust design: agent by agent first, and one component at a time where that fails."""
 
-With X = (A_o G + B_o Y)/α and W = C_o G + D Y, each corner c of an agent must satisfy
-
-    [diag(P_c, 0) + HᵀΠH,  [X; W];  *,  G + Gᵀ - P_c] ≻ 0,    H = diag(B_fᵀ/α, I).
-
-This is affine in the plant and in P_c, so it holds on the hull, with K = -Y G⁻¹. Agent by agent,
-Π = τ · diag(-I, γ²I), which bounds the peak gain by γ. In the global form Π is free, and the
-inequality of `numerics.coupling` ties the agents' multipliers together.
-"""
-
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from concurrent.futures import Executor
 from functools import partial
 from typing import Any, NamedTuple
@@ -23,9 +14,7 @@ from control_rcorp.loop.regulator import Regulator
 from control_rcorp.model.conditions import plant_failures, refuse, require_conditions
 from control_rcorp.model.graph import Component
 from control_rcorp.model.network import Network
-from control_rcorp.numerics import contraction, perron, stacks
-from control_rcorp.numerics.coupling import storage
-from control_rcorp.numerics.lmi import Program, Variable
+from control_rcorp.numerics import perron, stacks
 from control_rcorp.numerics.local_loop import LocalLoop
 from control_rcorp.numerics.solvers import Solver
 from control_rcorp.support import arguments
@@ -33,10 +22,11 @@ from control_rcorp.support.display import agent_list
 from control_rcorp.support.guard import guarded
 from control_rcorp.support.types import Array
 from control_rcorp.support.workers import Workers, progress_bar
-from control_rcorp.synthesis.cycles import FALLBACK_BYTES, Cycles, typical_size
-from control_rcorp.synthesis.frames import Frame, careful_frames, output_units
+from control_rcorp.synthesis import slack_lmi
+from control_rcorp.synthesis.cycles import FALLBACK_BYTES, Cycles
+from control_rcorp.synthesis.frames import Frame, careful_frames
 from control_rcorp.synthesis.goal import Goal
-from control_rcorp.synthesis.rate_search import SLOWEST, Point, meet
+from control_rcorp.synthesis.rate_search import Point, meet
 
 RATE_SHARE = 2 / 3  # the corners already guard against fragility
 AMPLIFICATION = 10  # tried first, and given up where the corners do not allow it
@@ -139,12 +129,6 @@ def _corners(network: Network, models: Any) -> list[list[LocalLoop]]:
     return corners
 
 
-def _orders(corners: Sequence[LocalLoop]) -> list[int]:
-    # Every corner shares G, which joins their blocks in the solver's linear system.
-    n, p = corners[0].Bf.shape
-    return [2 * n + p] * 2 * len(corners)
-
-
 def _agent_by_agent(
     network: Network, corners: list[list[LocalLoop]], goal: Goal, solver: Solver, workers: Workers
 ) -> dict[int, Point | Exception]:
@@ -157,7 +141,7 @@ def _agent_by_agent(
     )
     families, tasks = stacks.groups(keys), []
     for i, *_ in families:
-        solver.require_room(_orders(corners[i]))
+        solver.require_room(slack_lmi.orders(corners[i]))
         peaks = tuple(sorted({peak, loop_peaks[i]}))
         tasks.append(_Task(network._alone(i), corners[i], peaks, goal, solver))
     size = min(8, 1 + len(tasks) // 64)
@@ -180,28 +164,15 @@ def _design_alone(task: _Task) -> Point | Exception:
             return [careful_frames(task.alone, [0], gamma, alpha)]
 
         try:
-            return meet(task.goal, partial(_solve_alone, task, gamma), starts, RATE_SHARE)
+            return meet(
+                task.goal,
+                partial(slack_lmi.solve_alone, task.corners, task.solver, gamma),
+                starts,
+                RATE_SHARE,
+            )
         except (InfeasibleError, SolverError) as error:
             failure = error
     return failure
-
-
-def _solve_alone(task: _Task, gamma: float, alpha: float, frames: list[Frame], _: bool) -> Point:
-    alpha = min(alpha, SLOWEST)
-    nominal, program = task.corners[0], Program()
-    p = len(nominal.C) if gamma < np.inf else 0
-    units = np.full(p, np.exp(np.log(output_units([nominal], frames)).mean()))
-    tau = program.symmetric(1)
-    program.require(lambda tau: tau, tau)
-    Pi = Variable(tau.indices, np.diag(np.repeat([-1, gamma**2], p))[None])
-    frame = frames[0].with_unit_inputs(nominal, units)
-    recover = _require_corners(program, task.corners, frame, units, Pi, alpha)
-
-    x = task.solver.solve(program)
-    moved, proof = recover(x, None)
-    if not (proof.margin > 0 and tau.at(x) > 0):
-        raise task.solver.failure()
-    return Point([moved], [proof._replace(peak=gamma)])
 
 
 def _together(
@@ -218,9 +189,13 @@ def _together(
     outcome = "Outside cycles the global form is the same test"
     if component.M.nnz:
         try:
-            cycles = Cycles(network, [component], solver, lambda i, _, __: _orders(corners[i]))
+            cycles = Cycles(
+                network, [component], solver, lambda i, _, __: slack_lmi.orders(corners[i])
+            )
             own = [corners[i] for i in cycles.agents]
-            return meet(goal, partial(_solve_together, cycles, own), cycles.starts, RATE_SHARE)
+            return meet(
+                goal, partial(slack_lmi.solve_together, cycles, own), cycles.starts, RATE_SHARE
+            )
         except InfeasibleError as error:
             outcome, broken = f"In the global form, {error}", []
         except SizeError:
@@ -232,65 +207,3 @@ def _together(
         f"{agent_list(failures)}: {first}. {outcome}. The tests are only sufficient: narrow the "
         "corners, pin more agents, or relax max_radius."
     )
-
-
-def _solve_together(
-    cycles: Cycles, corners: list[list[LocalLoop]], alpha: float, frames: list[Frame], _: bool
-) -> Point:
-    alpha = min(alpha, SLOWEST)
-    program, scaled = Program(), cycles.scaled(frames)
-    Pis = [program.symmetric(2 * len(units)) for _, units in scaled]
-    recoveries = [
-        _require_corners(program, own, frame, units, Pi, alpha)
-        for own, (frame, units), Pi in zip(corners, scaled, Pis, strict=True)
-    ]
-    cycles.coupling.require(program, dict(enumerate(Pis)))
-
-    x = cycles.solver.solve(program)
-    size = typical_size([np.abs(Pi.at(x)) for Pi in Pis])
-    moved, proofs = zip(*(recover(x, size) for recover in recoveries), strict=True)
-    if not (all(p.margin > 0 for p in proofs) and cycles.coupling.holds([Pi.at(x) for Pi in Pis])):
-        raise cycles.solver.failure()
-    named = [proof._replace(agents=(i,)) for i, proof in zip(cycles.agents, proofs, strict=True)]
-    return Point(list(moved), named)
-
-
-def _slack(loop: LocalLoop, alpha: float, G: Array, Y: Array, P: Array, Pi: Array) -> Array:
-    XW = np.concatenate([(loop.A @ G + loop.B @ Y) / alpha, loop.C @ G + loop.D @ Y], axis=-2)
-    return stacks.block([[storage(P, Pi, loop.Bf, alpha), XW], [XW.mT, G + G.mT - P]])
-
-
-def _require_corners(
-    program: Program,
-    corners: Sequence[LocalLoop],
-    frame: Frame,
-    units: Array,
-    Pi: Variable,
-    alpha: float,
-) -> Callable[[Array, float | None], tuple[Frame, Proof]]:
-    """Add one agent's inequalities, and return the function that reads and checks a solution."""
-    n, m = len(frame.L), frame.inputs.shape[1]
-    G, Y, Ps = program.matrix(n, n), program.matrix(m, n), [program.symmetric(n) for _ in corners]
-    for corner, P in zip(corners, Ps, strict=True):
-        program.require(lambda P: P, P)
-        program.require(partial(_slack, frame.view(corner, units), alpha), G, Y, P, Pi)
-
-    def recover(x: Array, size: float | None) -> tuple[Frame, Proof]:
-        values, L = [P.at(x) for P in Ps], frame.L
-        mean = np.mean(values, axis=0)
-        moved = frame.moved(
-            -Y.at(x) @ stacks.inverse(G.at(x)), mean / (size or typical_size([mean]))
-        )
-        margins = []
-        for corner, P in zip(corners, values, strict=True):
-            view = frame._replace(K=moved.K).view(corner, units)
-            matrix = _slack(view, alpha, G.at(x), np.zeros((m, n)), P, Pi.at(x))
-            rounding = contraction.rounding(corner.closed(moved.K).A, L) / alpha
-            margins += [stacks.definiteness(matrix) - rounding, stacks.definiteness(P)]
-        margin = float(np.min(margins))
-        both = np.tile(units, 2)
-        extra = (("G", L @ G.at(x) @ L.T), ("Pi", both[:, None] * Pi.at(x) * both))
-        P_user = tuple(L @ P @ L.T for P in values)
-        return moved, Proof("robust", (), P_user, alpha, margin, None, extra)
-
-    return recover

@@ -6,7 +6,8 @@ from typing import Any
 import numpy as np
 import scipy.linalg
 
-from control_rcorp.errors import InfeasibleError, ModelError, SizeError
+from control_rcorp.errors import InfeasibleError, ModelError, SizeError, SolverError
+from control_rcorp.loop import spectrum
 from control_rcorp.loop.assembly import coupled
 from control_rcorp.loop.certificate import Certificate, Proof
 from control_rcorp.loop.proofs import lyapunov_proof
@@ -15,7 +16,7 @@ from control_rcorp.model.conditions import require_conditions
 from control_rcorp.model.graph import Component
 from control_rcorp.model.network import Network
 from control_rcorp.numerics import perron, stacks
-from control_rcorp.numerics.contraction import basis_inverse
+from control_rcorp.numerics.contraction import Channel, basis_inverse
 from control_rcorp.numerics.descent import descend
 from control_rcorp.support import arguments
 from control_rcorp.support.display import agent_list, radius_text
@@ -143,9 +144,16 @@ class _Landscape:
             pieces.append((effect @ frame.inputs).T @ effect @ (K - frame.K) @ frame.L)
         return np.concatenate([piece.ravel() for piece in pieces])
 
-    def matrix(self, gains: Sequence[Array]) -> Array:
-        channels = [loop.closed(K) for loop, K in zip(self.loops, gains, strict=True)]
-        return np.asarray(coupled(channels, self.M).toarray())
+    def channels(self, gains: Sequence[Array]) -> list[Channel]:
+        return [loop.closed(K) for loop, K in zip(self.loops, gains, strict=True)]
+
+    def radius(self, gains: Sequence[Array]) -> float:
+        """Return what `Regulator.spectral_radius` will, or infinity where it would refuse."""
+        whole = Component(tuple(range(len(gains))), self.M, 1.0)
+        try:
+            return spectrum.radius([whole], self.channels(gains))
+        except (SizeError, SolverError):
+            return np.inf
 
 
 def search_component(
@@ -181,10 +189,10 @@ def search_component(
     # Poles coalesce at a minimum, which can defeat the proof; then back away from it.
     picks = sorted({min(2**k - 1, len(visited) - 1) for k in range(14)})
     candidates = [landscape.gains(visited[k][1]) for k in picks] + ([given] if given else [])
-    matrices = [landscape.matrix(gains) for gains in candidates]
-    radii = [float(np.nan_to_num(stacks.radius(A), nan=np.inf)) for A in matrices]
+    radii = [landscape.radius(gains) for gains in candidates]
     for k in np.argsort(radii, kind="stable"):
-        proof = lyapunov_proof("lyapunov", component.agents, matrices[k], limit)
+        A = coupled(landscape.channels(candidates[k]), component.M).toarray()
+        proof = lyapunov_proof("lyapunov", component.agents, A, limit)
         if proof is not None:
             return candidates[k], proof
     raise InfeasibleError(f"the best radius that it reached was {radius_text(min(radii))}")

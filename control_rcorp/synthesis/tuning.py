@@ -41,7 +41,7 @@ def best_rate(
         if peak is None:
             return stacks.finite(K)
         estimate = contraction.peak_estimate(part.loops.closed(K).in_basis(L))
-        return stacks.finite(K) & ((gamma <= peak)[which] | (estimate < 0.9 * peak[which] + 0.1))
+        return stacks.finite(K) & ((gamma <= peak)[which] | (estimate < 0.98 * peak[which] + 0.02))
 
     waiting = np.flatnonzero(top > 0)
     for _ in range(STAGES):
@@ -153,7 +153,9 @@ def peaks_to_try(game: Game, peak: Array, loop_peak: Array) -> Iterator[Array]:
     is therefore worth a try: T may still be under `peak` on the unit circle.
     """
     top = np.minimum(loop_peak, 1e3 * game.growth)
-    steps = [modest(game, peak), peak, *(1 + (top - 1) * share for share in (1e-3, 1e-2, 0.1, 1))]
+    # For a ramp, the excess over 1 on the unit circle is about half of that in the game.
+    steps = [modest(game, peak), *(1 + (peak - 1) * factor for factor in (1, 1.4, 1.8, 2.5))]
+    steps += [1 + (top - 1) * share for share in (1e-3, 1e-2, 1)]
     last = np.zeros(len(peak))
     for gamma in np.sort(np.minimum(steps, top), axis=0):
         new = (gamma > last) & (gamma >= steps[0])

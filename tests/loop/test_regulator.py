@@ -1,3 +1,5 @@
+import contextlib
+
 import control as ct
 import numpy as np
 import pytest
@@ -152,3 +154,16 @@ def test_true_plants_must_fit():
     ):
         with pytest.raises(rc.ModelError, match=words):
             regulator.closed_loop(agents)
+
+
+@pytest.mark.parametrize("back", [1e-3, 1e-20, 1e-100])
+@pytest.mark.parametrize("shortcuts", [0, 1e-30])
+def test_a_barely_closed_chain_is_right_or_refused(back, shortcuts):
+    n = 120
+    weights = np.eye(n, k=-1) + back * np.eye(n, k=n - 1) + shortcuts * back * np.eye(n, k=-7)
+    network = rc.Network([rc.agent(0, 1, 1)] * n, rc.Graph(weights, np.arange(n) == 0), CONSTANT)
+    # The shortcuts are too weak to move the graph's eigenvalues off this circle.
+    modes = (back / (1 + back)) ** (1 / n) * np.exp(2j * np.pi * np.arange(n) / n)
+    wanted = max(np.abs(np.roots([1, -1, 0.3 * (1 - mode)])).max() for mode in modes)
+    with contextlib.suppress(rc.SizeError):
+        assert rc.Regulator(network, [[0, 0.3]] * n).spectral_radius == pytest.approx(wanted, 1e-4)

@@ -197,3 +197,13 @@ def test_a_sine_with_rounded_entries(omega):
     for rounded in (A0.astype(np.float32), A0.round(6)):
         assert_sound(rc.design(alone(rc.agent(0.9, 1, 1), rc.Exosystem(rounded))))
     assert "full precision" in str(rc.design(alone(rc.agent(0.9, 1, 1), rc.Exosystem(0.9999 * A0))))
+
+
+def test_outputs_in_very_different_units():
+    network, units = mixed()[0], np.array([[1e-5], [1e5]])
+    plants = [independent.matrices(system) for system in problems.random_network(4, 4).agents]
+    plants = [rc.agent(A, B[:, :2], units * C[:2], units * D[:2, :2]) for A, B, C, D in plants]
+    regulator = rc.design(rc.Network(plants[:3], network.graph, CONSTANT))
+    assert independent.radius(regulator) <= regulator.radius_bound < 1
+    assert regulator.amplification_bound is None
+    assert "units" in str(regulator)

@@ -1,0 +1,56 @@
+"""Pole placement that takes repeated poles, redundant inputs and modes that cannot move."""
+
+import warnings
+from collections.abc import Callable
+from typing import Any
+
+import control as ct
+import numpy as np
+import scipy.signal
+
+from control_rcorp.errors import ModelError, SolverError
+from control_rcorp.numerics.rank import unreachable_modes
+from control_rcorp.support.display import point
+from control_rcorp.support.types import Array
+
+
+def place(owner: str, A: Array, B: Array, poles: Array) -> Array:
+    """Place the poles that can move. Those that cannot must be in the list."""
+    movable = list(poles)
+    for fixed in unreachable_modes(A, B):
+        nearest = min(movable, key=lambda pole: abs(pole - fixed))
+        if abs(nearest - fixed) > 1e-6:
+            raise ModelError(
+                f"No control moves the mode {point(fixed)} of {owner}. List it in poles as it is."
+            )
+        movable.remove(nearest)
+    U, sizes, V = np.linalg.svd(B, full_matrices=False)
+    rank = int((sizes > 1e-12 * sizes.max(initial=0)).sum())  # SciPy refuses redundant inputs
+    mix = V[:rank].T / sizes[:rank]
+    methods: tuple[Callable[[], Array], ...] = (
+        lambda: mix @ scipy.signal.place_poles(A, U[:, :rank], poles).gain_matrix,
+        lambda: ct.place_varga(A, B, np.array(_paired(poles)), dtime=True, alpha=0.0),
+        lambda: ct.place_varga(A, B, np.array(_paired(movable)), dtime=True, alpha=0.0),
+    )
+    for method in methods if len(A) else ():
+        try:
+            with warnings.catch_warnings():
+                warnings.simplefilter("ignore")
+                K = np.asarray(method())
+            # Repeated poles split under rounding, but their polynomial does not move.
+            wanted = np.poly(poles)
+            if np.allclose(np.poly(A - B @ K), wanted, rtol=0, atol=1e-9 * np.abs(wanted).max()):
+                return K
+        except (ValueError, ArithmeticError):
+            continue
+    if not len(A):
+        return np.zeros(B.T.shape)
+    raise SolverError(
+        f"Pole placement missed the poles of {owner}: they are too sensitive to rounding. "
+        "Spread them out, or use Q and R."
+    )
+
+
+def _paired(poles: Any) -> list[complex]:
+    """Put conjugates side by side, as SLICOT needs."""
+    return sorted(map(complex, poles), key=lambda z: (round(z.real, 12), abs(z.imag), -z.imag))
