@@ -88,7 +88,7 @@ def valid_calls():
             dict(regulator=regulator, timepts=5, initial_state=np.ones(4), agents=plants),
         ),
         (rc.robustness_margin, dict(regulator=regulator, weights=(np.ones(2), np.ones(2)))),
-        (rc.monte_carlo, dict(regulator=regulator, relative=0.1, samples=3, seed=0)),
+        (rc.monte_carlo, dict(regulator=regulator, relative=0.1, samples=3, matrices="B", seed=0)),
         (rc.plants.vehicle, dict(lag=0.3, gain=1, **source)),
         (rc.plants.planar_robot, dict(mass=1, drag=0, **source)),
         (rc.plants.inverter, dict(inductance=1e-3, load=10, resistance=0, **source)),

@@ -9,6 +9,8 @@ Examples
 ['u[0]', 'exo[0]', 'exo[1]']
 """
 
+from __future__ import annotations  # keeps ArrayLike short in help()
+
 from typing import Any
 
 import control as ct

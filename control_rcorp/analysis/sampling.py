@@ -37,6 +37,7 @@ class MonteCarloResult(Tabulated):
     relative: float
     regulator: Regulator
     _entropy: Any
+    _sizes: tuple[float, ...]  # of the changes to A, B, C and D
 
     @property
     def stable_fraction(self) -> float:
@@ -46,7 +47,7 @@ class MonteCarloResult(Tabulated):
     @property
     def worst_agents(self) -> tuple[ct.StateSpace, ...]:
         """The plants of the sample with the largest radius, ready for ``agents=``."""
-        plants = _sample(self.regulator, self.relative, self._entropy, int(self.radii.argmax()))
+        plants = _sample(self.regulator, self._sizes, self._entropy, int(self.radii.argmax()))
         return self.regulator.network._as_agents(plants)
 
     def plot(self, *, ax: Any = None) -> ct.ControlPlot:
@@ -83,6 +84,7 @@ def monte_carlo(
     relative: float = 0.1,
     *,
     samples: int = 200,
+    matrices: str = "ABCD",
     seed: int | None = None,
     executor: Executor | None = None,
     progress: bool = True,
@@ -100,6 +102,8 @@ def monte_carlo(
         The largest relative change.
     samples : int, optional
         How many networks to draw.
+    matrices : str, optional
+        Which to perturb, such as ``"B"`` for errors in the actuators alone.
     seed : int, optional
         The same seed gives the same samples, with or without an executor.
     executor, progress : optional
@@ -123,24 +127,34 @@ def monte_carlo(
         raise ModelError(f"relative is {relative:g}. Give a size such as 0.1 for ±10%.")
     if samples > MOST_SAMPLES:
         raise SizeError(f"samples is {samples:,}, and the limit is {MOST_SAMPLES:,}. Take fewer.")
+    if not isinstance(matrices, str) or not matrices or set(matrices) - set("ABCD"):
+        raise ModelError(f"matrices is {matrices!r:.40}. Give some of the letters of 'ABCD'.")
+    sizes = tuple(relative * (name in matrices) for name in "ABCD")
     entropy, workers = arguments.seed_sequence(seed).entropy, Workers.checked(executor, progress)
     size = max(1, CHUNK_AGENTS // len(network))
     chunks = [range(first, min(first + size, samples)) for first in range(0, samples, size)]
-    work = partial(_radii, regulator, relative, entropy)
+    work = partial(_radii, regulator, sizes, entropy)
     radii = np.concatenate(workers.map(work, chunks, list(map(len, chunks)), "Sampling"))
     result = object.__new__(MonteCarloResult)
-    result._set(radii=radii, relative=relative, regulator=regulator, _entropy=entropy)
+    result._set(radii=radii, relative=relative, regulator=regulator, _entropy=entropy, _sizes=sizes)
     return result
 
 
-def _radii(regulator: Regulator, relative: float, entropy: Any, numbers: range) -> list[float]:
-    return [regulator._radius(_sample(regulator, relative, entropy, k)) for k in numbers]
+def _radii(
+    regulator: Regulator, sizes: tuple[float, ...], entropy: Any, numbers: range
+) -> list[float]:
+    return [regulator._radius(_sample(regulator, sizes, entropy, k)) for k in numbers]
 
 
-def _sample(regulator: Regulator, relative: float, entropy: Any, number: int) -> list[Plant]:
+def _sample(
+    regulator: Regulator, sizes: tuple[float, ...], entropy: Any, number: int
+) -> list[Plant]:
     rng = np.random.default_rng(np.random.SeedSequence(entropy, spawn_key=(number,)))
     plants = []
     for plant in regulator.network._plants:
-        A, B, C, D = (X * (1 + rng.uniform(-relative, relative, X.shape)) for X in plant[:4])
+        A, B, C, D = (
+            X * (1 + size * rng.uniform(-1, 1, X.shape))
+            for X, size in zip(plant[:4], sizes, strict=True)
+        )
         plants.append(plant._replace(A=A, B=B, C=C, D=D))
     return plants

@@ -1,5 +1,7 @@
 """Sparse simulation, at any size."""
 
+from __future__ import annotations  # keeps ArrayLike short in help()
+
 from collections.abc import Sequence
 from typing import Any
 
@@ -74,7 +76,12 @@ class RegulationResponse(Tabulated):
             ["final error", f"{sizes[worst]:.3g} ({self.regulator.network.names[worst]})"],
         ]
         size = f"{counted(len(sizes), 'agent')}, {counted(len(self.time), 'time point')}"
-        return Table(f"Response: {size}", rows=rows)
+        scale = np.abs(self.errors[..., : 1 + len(self.time) // 10]).max()
+        diverged = scale > 0 and not sizes[worst] < 1e6 * scale
+        notes = ["The errors have grown enormously: check that this loop is stable."] * bool(
+            diverged
+        )
+        return Table(f"Response: {size}", rows=rows, notes=notes)
 
 
 @guarded
@@ -149,8 +156,11 @@ def regulation_response(
 def _times(timepts: Any, dt: timebase.Timebase, signals: int) -> tuple[Array, Array]:
     times, period = arguments.vector(timepts, "timepts"), timebase.period_of(dt)
     final = np.ndim(timepts) == 0
-    if final and arguments.number(timepts, "timepts") <= 0:
-        raise ModelError(f"timepts is {times[0]:g}. Give a positive final time, or an array.")
+    if final and arguments.number(timepts, "timepts") < period * (1 - 1e-6):
+        raise ModelError(
+            f"timepts is {times[0]:g}. As one number it is the final time, in the unit of dt, and "
+            f"must be at least one sample ({period:g})."
+        )
     whole = timebase.is_open(dt) and (times == np.round(times)).all()
     samples = None if final else timebase.sample_numbers(times, 1.0 if whole else dt)
     count = np.floor(times[0] / period + 1e-6) + 1 if final else len(times)

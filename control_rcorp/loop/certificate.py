@@ -88,6 +88,6 @@ class Certificate(Tabulated):
             alike = [self.proofs[k] for k in group]
             agents = agent_list(sorted(i for proof in alike for i in proof.agents))
             radius, margin = max(p.radius for p in alike), min(p.margin for p in alike)
-            rows.append([alike[0].kind, radius_text(radius), f"{margin:.2g}", agents])
-        title = f"Certificate: spectral radius at most {radius_text(self.radius)}"
+            rows.append([alike[0].kind, radius_text(radius, bound=True), f"{margin:.2g}", agents])
+        title = f"Certificate: spectral radius at most {radius_text(self.radius, bound=True)}"
         return Table(title, ["kind", "radius", "margin", "covers"], rows)

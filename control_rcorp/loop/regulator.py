@@ -1,5 +1,7 @@
 """Gains on a network, and the python-control systems that they make."""
 
+from __future__ import annotations  # keeps ArrayLike short in help()
+
 from collections.abc import Sequence
 from functools import cached_property
 from typing import Any
@@ -16,6 +18,7 @@ from control_rcorp.loop.steady_state import steady_state
 from control_rcorp.model.conditions import refuse, structure_failures
 from control_rcorp.model.network import Network, require_dense
 from control_rcorp.model.plant import Plant, labels, state_space
+from control_rcorp.model.timebase import is_open, period_of
 from control_rcorp.numerics.contraction import Channel
 from control_rcorp.support import arguments
 from control_rcorp.support.display import Table, Tabulated, counted, point, radius_text, some_rows
@@ -92,7 +95,7 @@ class Regulator(Tabulated):
         certificate: Certificate | None,
         notes: Sequence[str] = (),
         observers: tuple[Observer, ...] | None = None,
-    ) -> "Regulator":
+    ) -> Regulator:
         regulator = object.__new__(cls)
         regulator._set(network=network, gains=tuple(np.array(K) for K in gains), method=method)
         regulator._set(certificate=certificate, _notes=tuple(notes), _observers=observers)
@@ -257,25 +260,35 @@ class Regulator(Tabulated):
 
     def _verdict(self) -> list[str]:
         if self.certificate is not None:
-            bound = self.amplification_bound
+            radius, peak = self.certificate.radius, self.certificate.amplification
+            unit = " samples" if is_open(self.network.dt) else ""
+            slowest = -period_of(self.network.dt) / np.log(max(radius, 1e-300))
             return [
-                f"Stable: the spectral radius is at most {radius_text(self.certificate.radius)}.",
-                "Amplification is "
-                + ("not bounded." if bound is None else f"at most {bound:.4g}."),
+                f"Stable: the spectral radius is at most {radius_text(radius, bound=True)}, a time "
+                f"constant of {slowest:.3g}{unit}.",
+                "Amplification is not bounded."
+                if peak is None
+                else f"Amplification is at most {radius_text(peak, bound=True)}.",
             ]
         order = sum(K.shape[1] for K in self.gains)
         if order > MOST_SUMMARY_STATES and "spectral_radius" not in self.__dict__:
             return ["Stability is not checked yet: ask for .spectral_radius."]
         try:
-            radius = f"the spectral radius is {radius_text(self.spectral_radius)}."
+            found = f"the spectral radius is {radius_text(self.spectral_radius)}."
         except (ConditionError, SizeError, SolverError) as error:
             return [f"Stability is unknown. {error}"]
         if not self.is_stable:
-            return [f"The loop is unstable: {radius} {self._sign_hint()}".rstrip()]
+            return [f"The loop is unstable: {found} {self._sign_hint()}".rstrip()]
         faults = [f"It does not regulate. {f.message}" for f in structure_failures(self.network)]
-        return [f"Stable: {radius}", *faults[:1]]
+        return [f"Stable: {found}", *faults[:1]]
 
     def _slow_mode_notes(self) -> list[str]:
+        if all(mode.decays for mode in self.network.exosystem._modes):
+            return [
+                "Every mode of the exosystem decays, so nothing is tracked. If A0 is continuous, "
+                "build it with dt=0 and call .sample(dt). If it is rounded, give it to full "
+                "precision."
+            ]
         return [
             f"The exosystem's mode {point(mode.value)} decays and has no internal model, so the "
             f"error fades only as {radius_text(abs(mode.value))}^k. If it should last, give A0 "

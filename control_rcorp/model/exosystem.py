@@ -1,5 +1,7 @@
 """The leader: the source of the reference and of the disturbances."""
 
+from __future__ import annotations  # keeps ArrayLike short in help()
+
 import cmath
 from typing import Any
 
@@ -78,7 +80,7 @@ class Exosystem(Tabulated):
 
     def _fill(
         self, A0: Array, terms: tuple[Any, ...], v0: Array, dt: Timebase, modes: tuple[Mode, ...]
-    ) -> "Exosystem":
+    ) -> Exosystem:
         self._set(A0=A0, v0=v0, dt=dt, _modes=modes, _terms=terms)
         rows = [len(F) for _, F in terms if F is not None]
         if 0 in rows or len(set(rows) - {1}) > 1:
@@ -90,19 +92,19 @@ class Exosystem(Tabulated):
         return self
 
     @classmethod
-    def _stated(cls, A0: Any, F: Array, v0: Any, dt: Timebase, mode: Mode) -> "Exosystem":
+    def _stated(cls, A0: Any, F: Array, v0: Any, dt: Timebase, mode: Mode) -> Exosystem:
         A0, v0 = np.array(A0, float), np.array(v0, float)
         return object.__new__(cls)._fill(A0, ((len(A0), F),), v0, dt, (mode,))
 
     @classmethod
-    def constant(cls, value: ArrayLike = 1, *, dt: Timebase = True) -> "Exosystem":
+    def constant(cls, value: ArrayLike = 1, *, dt: Timebase = True) -> Exosystem:
         """Return the reference `value`, a scalar or one entry per output, with v = [1]."""
         dt = timebase.checked_timebase(dt)
         mode = 0.0 if dt == 0 else 1.0
         return cls._stated([[mode]], _columns(value=value), [1], dt, Mode(complex(mode)))
 
     @classmethod
-    def ramp(cls, slope: ArrayLike = 1, offset: ArrayLike = 0, *, dt: Timebase) -> "Exosystem":
+    def ramp(cls, slope: ArrayLike = 1, offset: ArrayLike = 0, *, dt: Timebase) -> Exosystem:
         """Return the reference slope · t + offset, with v = [t, 1].
 
         Each value is a scalar or has one entry per output. With ``dt=True``, t counts samples.
@@ -115,7 +117,7 @@ class Exosystem(Tabulated):
     @classmethod
     def sine(
         cls, omega: float, amplitude: ArrayLike = 1, phase: ArrayLike = 0, *, dt: Timebase
-    ) -> "Exosystem":
+    ) -> Exosystem:
         """Return the reference amplitude · sin(ωt + φ), with v = [sin(ωt + φ), cos(ωt + φ)].
 
         `omega` is in radians per unit of `dt`. The amplitude and the phase are scalars or have
@@ -131,7 +133,7 @@ class Exosystem(Tabulated):
             mode = _sampled(mode, timebase.period_of(dt))
         return cls._stated(A0, sizes[:, None] * F, [np.sin(phases[0]), np.cos(phases[0])], dt, mode)
 
-    def __add__(self, other: "Exosystem") -> "Exosystem":
+    def __add__(self, other: Exosystem) -> Exosystem:
         if not isinstance(other, Exosystem):
             return NotImplemented
         return object.__new__(Exosystem)._fill(
@@ -142,12 +144,12 @@ class Exosystem(Tabulated):
             merged([*self._modes, *other._modes]),
         )
 
-    def __radd__(self, other: int) -> "Exosystem":
+    def __radd__(self, other: int) -> Exosystem:
         # The built-in sum() starts from 0.
         return self if isinstance(other, int) and other == 0 else NotImplemented
 
     @guarded
-    def sample(self, dt: float) -> "Exosystem":
+    def sample(self, dt: float) -> Exosystem:
         """Return the discrete exosystem that agrees with this continuous one every `dt`."""
         if self.dt != 0:
             raise ModelError(f"The exosystem is discrete already (dt={self.dt}). Use it as it is.")

@@ -1,5 +1,7 @@
 """Who hears whom."""
 
+from __future__ import annotations  # keeps ArrayLike short in help()
+
 from collections.abc import Hashable, Iterable, Sequence
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -77,17 +79,17 @@ class Graph(Tabulated):
         self._set(_weights=weights, pinning=gains, _dense=dense, _M=M, _f=gains / heard)
 
     @classmethod
-    def chain(cls, n: int) -> "Graph":
+    def chain(cls, n: int) -> Graph:
         """Return n agents in a line: agent i hears i - 1, and agent 0 hears the leader."""
         return cls._line(n, closed=False)
 
     @classmethod
-    def ring(cls, n: int) -> "Graph":
-        """Return a chain of n agents in which agent 0 also hears the last one."""
+    def ring(cls, n: int) -> Graph:
+        """Return a one-way ring: a chain of n agents in which agent 0 also hears the last."""
         return cls._line(n, closed=True)
 
     @classmethod
-    def _line(cls, n: int, closed: bool) -> "Graph":
+    def _line(cls, n: int, closed: bool) -> Graph:
         n = arguments.integer(n, "n, the number of agents,", 1)
         if n > MOST_AGENTS:
             raise SizeError(f"n is {n:,}, and the limit is {MOST_AGENTS:,} agents.")
@@ -96,7 +98,7 @@ class Graph(Tabulated):
         return cls._built(sp.csr_array(edges, shape=(n, n)), np.arange(n) == 0)
 
     @classmethod
-    def _built(cls, weights: Sparse, pinning: Array) -> "Graph":
+    def _built(cls, weights: Sparse, pinning: Array) -> Graph:
         graph = cls(weights, pinning)
         graph._set(_dense=len(graph) <= MOST_DENSE_AGENTS)
         return graph
@@ -104,7 +106,7 @@ class Graph(Tabulated):
     @classmethod
     def from_networkx(
         cls, G: Any, leader: Hashable, nodelist: Sequence[Hashable] | None = None
-    ) -> "Graph":
+    ) -> Graph:
         """Read a networkx graph, in which an edge j → i means that i hears j.
 
         Parameters

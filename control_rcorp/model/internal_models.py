@@ -1,5 +1,7 @@
 """p-copy internal models, and the paper's Condition 3."""
 
+from __future__ import annotations  # keeps ArrayLike short in help()
+
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 

@@ -278,8 +278,9 @@ class Network(Tabulated):
         if sizes != wanted:
             raise ModelError(
                 f"{owner} has (states, controls, outputs) = {sizes}, but agent {i} has {wanted}. "
-                "They must agree. Disturbance inputs need the labels exo[k], which "
-                "python-control's arithmetic drops."
+                "They must agree. For a plant with further dynamics, connect "
+                "regulator.controller(i) to it with ct.interconnect. Disturbance inputs count as "
+                "controls unless they are labelled exo[k]."
             )
         return reading.disturbed(plant, nominal.E, nominal.H, owner)
 

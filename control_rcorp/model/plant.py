@@ -1,5 +1,7 @@
 """Agents: python-control systems outside, plain arrays inside."""
 
+from __future__ import annotations  # keeps ArrayLike short in help()
+
 import re
 import warnings
 from collections import Counter

@@ -58,7 +58,11 @@ def references(F: Any, exosystem: Exosystem, p: int, count: int) -> tuple[Array,
     common = exosystem._reference(p) if any(entry is None for entry in entries) else None
     result = []
     for i, entry in enumerate(entries):
-        F_i = arguments.matrix(common if entry is None else entry, f"F[{i}]", columns=n0)
+        F_i = arguments.matrix(
+            common if entry is None else entry,
+            f"F[{i}], with a column for each entry of v,",
+            columns=n0,
+        )
         if len(F_i) not in (1, p):
             raise ModelError(f"F[{i}] has {len(F_i)} rows. Give one for each output ({p}).")
         result.append(F_i.repeat(p // len(F_i), axis=0))

@@ -48,7 +48,7 @@ def pole_plot(regulator: Regulator, *, ax: Any = None) -> ct.ControlPlot:
     def draw(panel: Any) -> None:
         panel.plot(circle.real, circle.imag, "k", linewidth=0.9, label="unit circle")
         if bound is not None:
-            text = f"certified bound {radius_text(bound)}"
+            text = f"certified bound {radius_text(bound, bound=True)}"
             panel.plot(bound * circle.real, bound * circle.imag, "C2--", linewidth=0.9, label=text)
         panel.plot(poles.real, poles.imag, "C0x", ms=6 if len(poles) < 200 else 2, label=label)
         panel.plot(modes.real, modes.imag, "C1o", mfc="none", ms=8, label="exosystem modes")

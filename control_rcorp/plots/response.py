@@ -14,6 +14,7 @@ from control_rcorp.support.types import Array
 if TYPE_CHECKING:
     from control_rcorp.analysis.simulation import RegulationResponse
 
+GROWTH = 1e4  # over the first tenth of the time; the errors then do not decay
 REFERENCE = {"color": "black", "linestyle": "--", "linewidth": 0.9, "label": "reference"}
 
 
@@ -55,12 +56,16 @@ def response_plot(response: "RegulationResponse", ax: Any) -> ct.ControlPlot:
 def _log_scale(panel: Any, response: "RegulationResponse", worst: Array) -> None:
     """Show the errors' decay beside the certified slope, which passes through their peak."""
     top = worst.max() or 1.0
-    panel.set_ylim(max(worst[worst.argmax() :].min() / 100, top * 1e-16), top * 5)
+    growing = top > GROWTH * worst[: 1 + len(worst) // 10].max() > 0
+    lowest = worst[worst > 0].min() if growing else max(worst[worst.argmax() :].min(), top * 1e-14)
+    panel.set_ylim(lowest / 100, top * 5)
     panel.set_yscale("log")
     bound = response.regulator.radius_bound
-    if bound is not None:
+    if bound is not None and not growing:
         samples, peak = response._samples, worst.argmax()
-        label = f"certified rate {radius_text(bound)}" + " (nominal)" * (not response._nominal)
+        label = f"certified rate {radius_text(bound, bound=True)}" + " (nominal)" * (
+            not response._nominal
+        )
         slope = top * bound ** (samples[peak:] - samples[peak])
         line = panel.plot(response.time[peak:], slope, "k:", label=label)
         panel.legend(handles=line, loc="lower left", fontsize="small")

@@ -18,7 +18,11 @@ LARGEST_ENTRY = 1e100  # products of a few entries must not overflow
 def instance(value: object, kind: type[Kind], name: str) -> Kind:
     """Return `value` if it is a `kind`."""
     if not isinstance(value, kind):
-        raise TypeError(f"{name} must be of type {kind.__name__}, not {type(value).__name__}.")
+        wanted, given = (f"{k.__module__.split('.')[0]}.{k.__name__}" for k in (kind, type(value)))
+        hint = " Use Graph.from_networkx(G, leader)." * (
+            given.startswith("networkx") and name == "graph"
+        )
+        raise TypeError(f"{name} must be a {wanted}, not a {given}.{hint}".replace("builtins.", ""))
     return value
 
 
@@ -96,7 +100,11 @@ def weight(value: Any, name: str, order: int, *, definite: bool) -> Array:
         W = W * np.eye(order)
     elif W.ndim == 1:
         W = np.diag(W)
-    W = matrix(W, name, order, order)
+    if W.shape != (order, order):
+        raise ModelError(
+            f"{name} has shape {np.shape(value)}. Give a matrix of order {order}, its diagonal or "
+            "one number. To give each agent its own, use a mapping from agent index."
+        )
     size = np.sqrt(np.abs(np.diag(W)))
     size[size == 0] = size.max(initial=0) or 1
     unit_free = W / size / size[:, None]

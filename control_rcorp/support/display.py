@@ -2,6 +2,7 @@
 
 import html
 from collections.abc import Callable, Iterable, Sequence
+from decimal import ROUND_CEILING, Context
 from typing import NamedTuple
 
 from control_rcorp.support.frozen import Frozen
@@ -84,7 +85,9 @@ def point(z: complex) -> str:
     return f"{z.real:.6g} ± {abs(z.imag):.6g}j"
 
 
-def radius_text(radius: float) -> str:
-    """Write a spectral radius with enough digits to tell it from 1."""
+def radius_text(radius: float, *, bound: bool = False) -> str:
+    """Write a spectral radius with enough digits to tell it from 1. A bound is rounded up."""
     digits = next((d for d in range(4, 15) if abs(1 - radius) >= 10.0 ** (2 - d)), 4)
+    if bound:
+        radius = float(Context(digits, ROUND_CEILING).create_decimal(repr(float(radius))))
     return f"{radius:.{digits}g}"

@@ -46,6 +46,7 @@ class Solution(NamedTuple):
     rate: Claim
     peak: Claim
     margin: float
+    as_asked: bool  # it came from the first attempt, which for given weights is LQR itself
 
 
 class _Task(NamedTuple):
@@ -85,7 +86,8 @@ def _solve(task: _Task) -> list[Solution | None]:
     solutions: list[Solution | None] = [None] * len(requests)
     radii = np.full(len(requests), np.inf)
 
-    for wanted, attempt, urge in _attempts(game, requests, goal, peak, loop_peak):
+    attempts = _attempts(game, requests, goal, peak, loop_peak)
+    for number, (wanted, attempt, urge) in enumerate(attempts):
         satisfied = radii <= goal.limit if urge is not Urge.LAST_RESORT else radii < np.inf
         which = np.flatnonzero(wanted & ((goal.fastest and urge is Urge.SPEED) | ~satisfied))
         if not which.size:
@@ -106,7 +108,9 @@ def _solve(task: _Task) -> list[Solution | None]:
         for k in np.flatnonzero(
             (margins > 0) & (rate.alpha < np.minimum(radii[which], 1))
         ).tolist():
-            solutions[which[k]] = Solution(K[k], rate.take(k), top.take(k), float(margins[k]))
+            solutions[which[k]] = Solution(
+                K[k], rate.take(k), top.take(k), float(margins[k]), number == 0
+            )
             radii[which[k]] = rate.alpha[k]
     return solutions
 

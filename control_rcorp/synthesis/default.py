@@ -131,7 +131,7 @@ def _design(
         notes.append(f"max_amplification={allowed:g} was given up for {agents}, to get {goal}.")
     stubborn = set(small_gain.missing(solutions, goal))
     if not stubborn:
-        return small_gain.regulator_of(network, solutions, notes)
+        return small_gain.regulator_of(network, requests, solutions, notes)
 
     gains: dict[int, Array] = {}
     proofs: list[Proof] = []
@@ -188,10 +188,10 @@ def _escalate(
         history.append(
             f"The search: not tried, because it takes {search.MOST_STATES} states at most."
         )
-    remedy = "Relax max_radius, pin" if goal.limit < 1 else "Pin"
+    remedy = "Relax max_radius. " * (goal.limit < 1)
     raise verdict(
         f"No method found a gain for {goal} on the component of {agent_list(component.agents)}.\n"
         + "".join(f"- {line}\n" for line in history)
-        + f"{remedy} more of these agents, or look in them for slow modes that the controls "
-        "barely move and for zeros near the exosystem's modes."
+        + f"{remedy}What limits the rate is usually a zero of an agent near the exosystem's "
+        "modes (see its .zeros()), a slow mode that the controls barely move, or too few pins."
     )

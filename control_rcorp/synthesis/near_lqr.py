@@ -10,7 +10,8 @@ from control_rcorp.synthesis.game import Effort, Game
 from control_rcorp.synthesis.tightening import Claim
 from control_rcorp.synthesis.tuning import Trial
 
-DEARER = 10.0 ** np.arange(7)  # factors on R; the game raises the bandwidth, and these offset it
+# Factors on R. The game raises the bandwidth, which a dearer control offsets.
+DEARER = 10.0 ** np.array([0, 1, 2, 3, 4, 5, 6, -1, -2, -3])
 PEAK_SHARE = 0.9  # of the allowed excess over 1, on the way back towards the LQR gain
 
 
@@ -39,7 +40,7 @@ def _only_stable(game: Game, K: Array) -> Trial:
 def nearest(game: Game, gamma: Array, Q: Array, R: Array, radius: float, blend: bool) -> Trial:
     """Find gains that meet the peak, and keep the one that adds least to the LQR cost.
 
-    With `blend`, go on from there in a straight line towards the LQR gain while the peak holds.
+    With `blend`, each first moves in a straight line towards the LQR gain while the peak holds.
     """
     count = len(gamma)
     rate, _, effort = tuning.balanced_settings(game, gamma)
@@ -50,30 +51,39 @@ def nearest(game: Game, gamma: Array, Q: Array, R: Array, radius: float, blend: 
     many, dearer = game.take(copies), each(np.repeat(DEARER, count)) * R[copies]
     targets, X = _lqr_with_rate(many, Q[copies], dearer, rate[copies])
     curvature = dearer + many.loops.B.mT @ X @ many.loops.B
-    trials = _towards(
+    played = _towards(
         many, targets, X, curvature, effort.take(copies), rate[copies], gamma[copies], radius
-    )
+    ).K
 
-    # The extra cost of u = -Kξ, averaged over states of equal LQR cost.
-    K0, states = targets[:count], stacks.inverse(X[:count] * (1 + 1e-9 * np.eye(X.shape[-1])))
-    gap = trials.K - K0[copies]
-    extra = stacks.diagonal(curvature[copies] @ gap @ states[copies] @ gap.mT).sum(axis=-1)
-    extra = np.where(stacks.finite(trials.K), np.nan_to_num(extra, nan=1e300), np.inf)
-    best = extra.reshape(-1, count).argmin(axis=0) * count + np.arange(count)
-    K, claim = trials.K[best], trials.claim.take(best)
-    if not blend:
-        return Trial(K, claim)
+    # The candidates are those games' gains, and the LQR gains of the other R themselves.
+    owners = np.tile(copies, 2)
+    K0, loops, K = targets[owners], game.loops.take(owners), np.concatenate([played, targets])
+    bases = np.tile(contraction.basis_of(X * (1 + 1e-9 * np.eye(X.shape[-1]))), (2, 1, 1))
+    slowest = 1 - (1 - stacks.radius(loops.closed(K).A)) / 2 if radius == 1 else radius + 0 * owners
+    peak = 1 + PEAK_SHARE * (gamma[owners] - 1)
 
     def allowed(which: Array, distance: Array) -> Array:
         mixed = K0[which] + each(distance) * (K[which] - K0[which])
-        channel = game.loops.take(which).closed(mixed).in_basis(claim.L[which])
-        slowest = (1 + claim.alpha[which]) / 2 if radius == 1 else radius
-        peak = 1 + PEAK_SHARE * (gamma[which] - 1)
-        return (stacks.radius(channel.A) < slowest) & (contraction.peak_estimate(channel) < peak)
+        channel = loops.take(which).closed(mixed).in_basis(bases[which])
+        passed = stacks.radius(channel.A) < np.minimum(slowest[which], 1)
+        passed[passed] = contraction.peak_estimate(channel.take(passed)) < peak[which[passed]]
+        return passed
 
-    start = np.where(stacks.finite(K), 1.0, np.nan)
-    distance = stacks.bisect(allowed, start, np.full(count, 1e-3), 1.02)
-    return _only_stable(game, K0 + each(distance) * (K - K0))
+    everyone, ones = np.arange(len(K)), np.ones(len(K))
+    distance = np.where(allowed(everyone, ones), 1.0, np.nan)
+    if blend:
+        distance = stacks.bisect(allowed, distance, 1e-3 * ones, 1.05)
+    distance[: len(played)] = np.fmin(distance[: len(played)], 1)  # a game has its own proof
+    gap = each(distance) * (K - K0)
+
+    # To second order, the extra cost of u = -Kξ over states of equal LQR cost.
+    extra = stacks.diagonal(curvature[owners] @ gap @ bases[owners] @ bases[owners].mT @ gap.mT)
+    rates = 1 - stacks.radius(loops.closed(K0 + gap).A)
+    own_rates = 1 - stacks.radius(loops.closed(K0).A)
+    # That order misses a pole that creeps up to the circle, so slowness counts separately.
+    score = extra.sum(axis=-1) * np.maximum(1, own_rates / rates)
+    best = np.nan_to_num(score, nan=np.inf).reshape(-1, count).argmin(axis=0)
+    return _only_stable(game, (K0 + gap)[best * count + np.arange(count)])
 
 
 def _lqr_with_rate(game: Game, Q: Array, R: Array, rate: Array) -> tuple[Array, Array]:
@@ -100,7 +110,8 @@ def _towards(
     """Play the game with the excess over the LQR cost, |u + K₀ξ|² in `curvature`, as its effort."""
     A, B, Bf, *_ = game.loops
     top, ones = np.minimum(top, (1 - stacks.radius(A - B @ K0)) / 2), np.ones(len(K0))
-    rate = top * (1 - 1 / gamma) / 30 if radius == 1 else (1 - radius) * ones
+    crawl = np.maximum(top * (1 - 1 / gamma) / 30, np.minimum(top / 10, 1e-7))
+    rate = crawl if radius == 1 else (1 - radius) * ones
     excess = stacks.block([[K0, np.eye(B.shape[-1])]])
     W = excess.mT @ curvature @ excess / each(stacks.norm(Bf.mT @ X @ Bf) + 1e-100)
     closeness = Effort(W, 1e-9 * ones, 1e3 * ones, effort.start)

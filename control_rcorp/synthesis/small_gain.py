@@ -75,14 +75,15 @@ def design_small_gain(
     """
     goal, workers = Goal.checked(max_radius, fastest), Workers.checked(executor, progress)
     allowed = checked_amplification(max_amplification)
-    solutions = solve_agents(network, requests_of(network, goal, Q, R, allowed), goal, workers)
+    requests = requests_of(network, goal, Q, R, allowed)
+    solutions = solve_agents(network, requests, goal, workers)
     if missing(solutions, goal):
         raise InfeasibleError(
             f"The small-gain design found no gain for {goal} with max_amplification={allowed:g}: "
             f"{shortfall(solutions, goal)}. Relax either, pin more agents, or call design, which "
             "goes on to stronger methods."
         )
-    return regulator_of(network, solutions)
+    return regulator_of(network, requests, solutions)
 
 
 @guarded
@@ -184,9 +185,17 @@ def proof_of(i: int, claim: Claim, margin: float) -> Proof:
     return Proof("small_gain", (i,), (P,), float(claim.alpha), margin, float(claim.gamma))
 
 
-def regulator_of(network: Network, solutions: Solutions, notes: Sequence[str] = ()) -> Regulator:
+def regulator_of(
+    network: Network, requests: Sequence[Request], solutions: Solutions, notes: Sequence[str] = ()
+) -> Regulator:
     """Put a solution for every agent together."""
     solved = [(i, s) for i, s in sorted(solutions.items()) if s is not None]
+    if moved := [i for i, s in solved if requests[i].weights and not s.as_asked]:
+        note = (
+            f"The LQR gain of Q and R is too peaked or too slow for {agent_list(moved)}, so "
+            "another took its place. peak_plot shows the peaks."
+        )
+        notes = [*notes, note]
     peaks = np.array([s.peak.gamma for _, s in solved])
     certificate = Certificate(
         [proof_of(i, s.rate, s.margin) for i, s in solved],

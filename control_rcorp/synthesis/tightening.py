@@ -39,15 +39,17 @@ def lowest_peak(channel: Channel, known: Claim, allowed: Array) -> Claim:
     estimate = np.maximum(contraction.peak_estimate(channel.in_basis(known.L)), 1e-3)
     limit = np.fmin(np.minimum(allowed, 2 * estimate), best.gamma)
     waiting = np.flatnonzero(estimate < limit)
-    for room in (ROOM, 0.5):
+    # A slightly smaller circle gives the proof a margin along the slowest modes. The peak grows
+    # as the circle shrinks, at a pace that is known only where the claim holds.
+    depth = (1 - known.alpha) * np.where(holds, 1, 1 - estimate / limit)
+    for room, share in ((ROOM, 0.2), (0.5, 0.2), (0.8, 1e-3)):
         if not waiting.size:
             break
         part, low = channel.take(waiting), estimate[waiting]
         gamma, alpha = low + room * (limit[waiting] - low), np.ones(len(waiting))
         inner = np.sqrt(low * gamma)
         pad = 0.3 * (1 - low / inner) * _state_share(part, known.take(waiting), gamma)
-        # A slightly smaller circle gives the proof a margin along the slowest modes.
-        circle = 1 - 0.2 * room * (1 - known.alpha[waiting])
+        circle = 1 - share * room * depth[waiting]
         L = contraction.gain_basis(part, known.L[waiting], circle, inner, pad)
         trial = Claim(L * stacks.each(np.sqrt(inner / gamma)), alpha, gamma)
         proved = trial.margin(part) > 0
@@ -71,8 +73,12 @@ def best_rate(channel: Channel, known: Claim, gamma: Array, growth: float, ratio
 
     def proved(which: Array, rate: Array) -> Array:
         part, alpha, bound = channel.take(which), 1 - rate, gamma[which]
-        pad = 1e-2 * rate * (1 - 1 / bound)
-        trial = Claim(contraction.gain_basis(part, known.L[which], alpha, bound, pad), alpha, bound)
+        room = min(ROOM, ratio - 1) / 4
+        shrink = 1 - room * (1 - 1 / bound)
+        share = np.where(np.isinf(bound), 1, _state_share(part, known.take(which), bound))
+        circle, pad = 1 - rate * (1 + room * alpha), room * (1 - 1 / bound) * share
+        L = contraction.gain_basis(part, known.L[which], circle, bound * shrink, pad)
+        trial = Claim(L * stacks.each(np.sqrt(shrink)), alpha, bound)
         passed = trial.margin(part) > 0
         best.put(which[passed], trial.take(passed))
         return passed

@@ -109,3 +109,15 @@ def test_times_count_samples_without_a_sample_time():
     regulator = rc.design(EXAMPLE_6)
     coarse, full = (rc.regulation_response(regulator, t) for t in ([0, 20, 40], 40))
     assert_allclose(coarse.errors, full.errors[..., ::20])
+
+
+def test_monte_carlo_can_spare_matrices():
+    worst = rc.monte_carlo(rc.design(EXAMPLE_6), samples=3, matrices="B", seed=0).worst_agents[1]
+    assert_array_equal(worst.A, EXAMPLE_6.agents[1].A)
+    assert (worst.B != EXAMPLE_6.agents[1].B).all()
+
+
+def test_a_divergent_response_says_so():
+    regulator = rc.design(EXAMPLE_6)
+    assert "grown" in str(rc.regulation_response(regulator, 500, agents={0: rc.agent(1, -1, 1)}))
+    assert "grown" not in str(rc.regulation_response(regulator, 500))

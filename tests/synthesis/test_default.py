@@ -207,3 +207,22 @@ def test_outputs_in_very_different_units():
     assert independent.radius(regulator) <= regulator.radius_bound < 1
     assert regulator.amplification_bound is None
     assert "units" in str(regulator)
+
+
+@pytest.mark.parametrize("seed", range(15))
+def test_the_lqr_gain_is_kept_exactly_when_its_peak_is_allowed(seed):
+    rng = np.random.default_rng(seed)
+    system = problems.in_other_units(problems.random_agent(rng, 3), rng, 1e3, 1e3)
+    network, R = (
+        alone(system, problems.leader(problems.LEADERS[seed % 3], True)),
+        10.0 ** (seed % 5),
+    )
+    lqr = rc.design_acyclic(network, Q=1, R=R)
+    peak = independent.amplification(lqr, 3000)
+    kept = rc.design_small_gain(network, Q=1, R=R, max_amplification=1.02 * peak)
+    assert_allclose(kept.gains, lqr.gains)
+    assert "LQR" not in str(kept)
+    if peak > 1.1:
+        moved = rc.design_small_gain(network, Q=1, R=R, max_amplification=0.98 * peak)
+        assert "LQR" in str(moved)
+        assert np.linalg.norm(moved.gains[0] - lqr.gains[0]) < 0.5 * np.linalg.norm(lqr.gains[0])
