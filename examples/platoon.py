@@ -20,7 +20,8 @@ models = [rc.plants.vehicle(lag, dt=dt, name=name) for name, lag in lags.items()
 network = rc.Network(models, graph, leader, F=places)
 print(rc.check_conditions(network), end="\n\n")
 
-regulator = rc.design(network, Q=[1, 1, 1, 1e-4, 1e-2], R=10)
+# A time constant of up to 30 s keeps the commands within what an engine gives.
+regulator = rc.design(network, max_radius=np.exp(-dt / 30))
 print(regulator, end="\n\n")
 
 # The design knew neither the slope nor the true engines.
