@@ -133,7 +133,7 @@ def _bases(network: Network, proofs: Sequence[Proof]) -> dict[int, Array]:
     for proof in proofs:
         blocks: Sequence[Array] = proof.P
         if proof.kind == "lyapunov":
-            ends = np.cumsum([len(network._loop(i).A) for i in proof.agents])
+            ends = np.cumsum([network._order(i) for i in proof.agents])
             blocks = [proof.P[0][a:b, a:b] for a, b in zip([0, *ends], ends, strict=False)]
         bases.update({i: stacks.cholesky(P).T for i, P in zip(proof.agents, blocks, strict=False)})
     return bases if all(map(stacks.finite, bases.values())) else {}

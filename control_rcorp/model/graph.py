@@ -178,7 +178,7 @@ class Graph(Tabulated):
         Parameters
         ----------
         max_amplification : float or None, optional
-            The most by which any agent's output may exceed the reference, at any frequency.
+            The largest gain from the reference to any agent's output, at any frequency.
             With None, only stability counts, and an acyclic graph allows an infinite γ.
 
         Returns

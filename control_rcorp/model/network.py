@@ -211,6 +211,10 @@ class Network(Tabulated):
     def _loop(self, i: int, plant: Plant | None = None) -> LocalLoop:
         return local_loop(*(plant or self._plants[i])[:4], self.internal_models[i])
 
+    def _order(self, i: int) -> int:
+        """Return the number of states in [x_i; z_i]."""
+        return len(self._plants[i].A) + len(self.internal_models[i].G1)
+
     def _alone(self, i: int) -> "Network":
         """Return agent i as a network of one, which is all that a worker needs."""
         alone = object.__new__(Network)

@@ -93,7 +93,7 @@ def design_acyclic(
 def _wish(network: Network, i: int, Q: Any, R: Any, poles: Any) -> tuple[Array, ...]:
     """Return (), (poles,) or (Q, R)."""
     n, m = network._plants[i].B.shape
-    order = n + len(network.internal_models[i].G1)
+    order = network._order(i)
     weights = lqr_weights(Q, R, order, m, f"agent {i}")
     if poles is None:
         return weights or ()

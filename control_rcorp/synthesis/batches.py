@@ -43,7 +43,7 @@ def batches(
         keys = ((stacks.fingerprint(*plants[i][:4]), options(i)) for i in like)
         distinct = [[like[k] for k in twins] for twins in stacks.groups(keys)]
         model, modes = models[like[0]], network._lasting_modes(like[0])
-        order = len(plants[like[0]].A) + len(model.G1)
+        order = network._order(like[0])
         size = max(1, min(MOST_AGENTS, MOST_ENTRIES // max(1, order**2)))
         for first in range(0, len(distinct), size):
             chunk = distinct[first : first + size]

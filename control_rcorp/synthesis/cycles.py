@@ -33,10 +33,7 @@ class Cycles:
     ) -> None:
         self.network, self.components, self.solver = network, components, solver
         self.agents, M = joined(components)
-        sizes = [
-            len(network._plants[i].A) + len(network.internal_models[i].G1) for i in self.agents
-        ]
-        own = [d for i, n in zip(self.agents, sizes, strict=True) for d in orders(i, n, network._p)]
+        own = [d for i in self.agents for d in orders(i, network._order(i), network._p)]
         self.coupling = Coupling(M, network._p, solver, own)
         self.loops = [network._loop(i) for i in self.agents]
 

@@ -58,7 +58,7 @@ def design(
         agents or by agent index. If one is missing it is I. The result is the LQR gain where the
         peak allows it, and else a gain near it.
     max_amplification : float or None, optional
-        The most by which any agent's output may exceed the reference, at any frequency. Where
+        The largest gain from the reference to any agent's output, at any frequency. Where
         this and `max_radius` cannot both be met, this one gives way, and
         `Regulator.amplification_bound` shows it.
     executor : concurrent.futures.Executor, optional

@@ -38,9 +38,9 @@ class Goal(NamedTuple):
         return "a stable loop" if self.limit == 1 else f"max_radius={self.limit:.10g}"
 
 
-def balanced_rate(best: Array | float) -> Array:
+def balanced_rate(best: Array | float, share: float = RATE_SHARE) -> Array:
     """Return the rate 1 - α to aim at, given the best that can be certified."""
-    return np.minimum(RATE_SHARE * np.asarray(best), TOP_RATE)
+    return np.minimum(share * np.asarray(best), TOP_RATE)
 
 
 def lqr_weights(Q: Any, R: Any, order: int, inputs: int, owner: str) -> tuple[Array, Array] | None:

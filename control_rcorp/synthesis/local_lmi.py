@@ -15,7 +15,7 @@ from control_rcorp.model.network import Network
 from control_rcorp.numerics.lmi import Program
 from control_rcorp.numerics.local_loop import LocalLoop
 from control_rcorp.numerics.solvers import Solver
-from control_rcorp.numerics.stacks import block, fingerprint, inverse
+from control_rcorp.numerics.stacks import block, fingerprint, groups, inverse
 from control_rcorp.support import arguments
 from control_rcorp.support.display import agent_list
 from control_rcorp.support.guard import guarded
@@ -75,17 +75,15 @@ def design_local(
             f"The local LMI needs D = 0, but D is not zero for {agent_list(direct)}. Use design or "
             "design_global, which allow feedthrough."
         )
-    agents = range(len(network))
     bounds = _bounds_per_agent(network, r)
-    solved: dict[Any, Frame] = {}
+    families = groups((fingerprint(*network._loop(i)), own) for i, own in enumerate(bounds))
 
-    def design_one(i: int) -> Frame:
-        key = (fingerprint(*network._loop(i)), bounds[i])
-        if key not in solved:
-            solved[key] = _design_agent(network, i, bounds[i], chosen)
-        return solved[key]
+    def design_one(twins: list[int]) -> Frame:
+        return _design_agent(network, twins[0], bounds[twins[0]], chosen)
 
-    frames = workers.map(design_one, agents, [1] * len(network), "Local LMIs")
+    results = workers.map(design_one, families, list(map(len, families)), "Local LMIs")
+    by_agent = {i: frame for twins, frame in zip(families, results, strict=True) for i in twins}
+    frames = [by_agent[i] for i in range(len(network))]
     proofs = _network_proofs(network, frames)
     if proofs is None:
         raise chosen.failure()

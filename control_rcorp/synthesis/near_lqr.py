@@ -59,7 +59,8 @@ def nearest(game: Game, gamma: Array, Q: Array, R: Array, radius: float, blend: 
     owners = np.tile(copies, 2)
     K0, loops, K = targets[owners], game.loops.take(owners), np.concatenate([played, targets])
     bases = np.tile(contraction.basis_of(X * (1 + 1e-9 * np.eye(X.shape[-1]))), (2, 1, 1))
-    slowest = 1 - (1 - stacks.radius(loops.closed(K).A)) / 2 if radius == 1 else radius + 0 * owners
+    ones = np.ones(len(K))
+    slowest = 1 - (1 - stacks.radius(loops.closed(K).A)) / 2 if radius == 1 else radius * ones
     peak = 1 + PEAK_SHARE * (gamma[owners] - 1)
 
     def allowed(which: Array, distance: Array) -> Array:
@@ -69,11 +70,10 @@ def nearest(game: Game, gamma: Array, Q: Array, R: Array, radius: float, blend: 
         passed[passed] = contraction.peak_estimate(channel.take(passed)) < peak[which[passed]]
         return passed
 
-    everyone, ones = np.arange(len(K)), np.ones(len(K))
-    distance = np.where(allowed(everyone, ones), 1.0, np.nan)
+    distance = np.where(allowed(np.arange(len(K)), ones), 1.0, np.nan)
     if blend:
         distance = stacks.bisect(allowed, distance, 1e-3 * ones, 1.05)
-    distance[: len(played)] = np.fmin(distance[: len(played)], 1)  # a game has its own proof
+    distance[: len(played)] = np.fmin(distance[: len(played)], 1)  # a game's gain meets γ
     gap = each(distance) * (K - K0)
 
     # To second order, the extra cost of u = -Kξ over states of equal LQR cost.

@@ -10,7 +10,7 @@ from control_rcorp.loop.certificate import Proof
 from control_rcorp.support.display import radius_text
 from control_rcorp.support.types import Array
 from control_rcorp.synthesis.frames import Frame
-from control_rcorp.synthesis.goal import RATE_SHARE, TOP_RATE, Goal
+from control_rcorp.synthesis.goal import RATE_SHARE, TOP_RATE, Goal, balanced_rate
 
 MOST_STEPS = 24
 FAR = 4  # a rate this many times the last one gets fresh frames
@@ -94,7 +94,7 @@ def meet(
         raise InfeasibleError(f"the best radius that it certifies is {radius_text(best.radius)}")
     if precise:
         return best
-    alpha = 1 - min(share * (1 - best.radius), TOP_RATE)
+    alpha = 1 - float(balanced_rate(1 - best.radius, share))
     try:
         return first_point(solve, alpha, [*starts(alpha), best.frames], True)
     except (InfeasibleError, SolverError):

@@ -93,8 +93,7 @@ def design_search(
 
 def require_small(network: Network, components: Sequence[Component]) -> None:
     """Refuse a search that would take too long."""
-    plants, models = network._plants, network.internal_models
-    orders = [sum(len(plants[i].A) + len(models[i].G1) for i in c.agents) for c in components]
+    orders = [sum(map(network._order, component.agents)) for component in components]
     if max(orders) > MOST_STATES or sum(orders) > MOST_TOTAL_STATES:
         raise SizeError(
             f"The search is limited to {MOST_STATES} states in one strongly connected component "

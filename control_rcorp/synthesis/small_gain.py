@@ -158,9 +158,8 @@ def requests_of(network: Network, goal: Goal, Q: Any, R: Any, allowed: float) ->
     requests = {}
     for component in network.graph._components:
         for i in component.agents:
-            n, m = network._plants[i].B.shape
-            order = n + len(network.internal_models[i].G1)
-            weights = lqr_weights(Qs[i], Rs[i], order, m, f"agent {i}")
+            m = network._plants[i].B.shape[1]
+            weights = lqr_weights(Qs[i], Rs[i], network._order(i), m, f"agent {i}")
             requests[i] = Request(i, peak, perron.loop_peak(component.root), weights)
     return [requests[i] for i in range(count)]
 
