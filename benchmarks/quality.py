@@ -7,6 +7,7 @@ import numpy as np
 
 import control_rcorp as rc
 
+import _kit  # noqa: F401
 import independent
 import problems
 from reporting import missed, report, seconds

@@ -11,6 +11,7 @@ import numpy as np
 
 import control_rcorp as rc
 
+import _kit  # noqa: F401
 import problems
 import rivals
 from reporting import missed, report, seconds

@@ -18,8 +18,6 @@ from control_rcorp.errors import (
     SizeError,
     SolverError,
 )
-from control_rcorp.loop.certificate import Certificate, Proof
-from control_rcorp.loop.regulator import Regulator
 from control_rcorp.model.conditions import ConditionReport, check_conditions
 from control_rcorp.model.exosystem import Exosystem
 from control_rcorp.model.graph import Graph
@@ -29,6 +27,8 @@ from control_rcorp.model.plant import agent
 from control_rcorp.plots.peaks import peak_plot
 from control_rcorp.plots.poles import pole_plot
 from control_rcorp.plots.topology import graph_plot
+from control_rcorp.proofs.certificate import Certificate, Proof
+from control_rcorp.regulator import Regulator
 from control_rcorp.synthesis.acyclic import design_acyclic
 from control_rcorp.synthesis.default import design
 from control_rcorp.synthesis.global_lmi import design_global

@@ -7,7 +7,20 @@ import pytest
 import control_rcorp as rc
 
 ROOT = Path(__file__).resolve().parents[1]
-LAYERS = ["errors", "support", "numerics", "model", "loop", "synthesis", "analysis", "plots"]
+LAYERS = [
+    "errors",
+    "support",
+    "numerics",
+    "model",
+    "loop",
+    "proofs",
+    "regulator",
+    "small_gain",
+    "lmi",
+    "synthesis",
+    "analysis",
+    "plots",
+]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 

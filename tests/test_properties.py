@@ -8,12 +8,12 @@ from numpy.testing import assert_allclose
 import control_rcorp as rc
 
 import independent
+import junk
 import problems
-import stress
 from cases import CONSTANT
 
 seeds = st.integers(0, 10**6)
-CALLS = stress.valid_calls()
+CALLS = junk.valid_calls()
 METHODS = {
     "design": rc.design,
     "fastest": lambda network: rc.design(network, fastest=True),
@@ -102,13 +102,13 @@ def test_the_internal_model_has_the_minimal_polynomial(blocks, seed):
 def test_malformed_arguments_raise_only_our_errors(function, arguments, data):
     name = data.draw(st.sampled_from(list(arguments)))
     numbers = st.floats() | st.integers(-3, 3)
-    junk = data.draw(
-        st.sampled_from(stress.JUNK) | st.lists(numbers | st.lists(numbers, max_size=2), max_size=2)
+    value = data.draw(
+        st.sampled_from(junk.JUNK) | st.lists(numbers | st.lists(numbers, max_size=2), max_size=2)
     )
-    stress.call_with_junk(function, arguments, name, junk)  # it asserts, and lets others escape
+    junk.call_with_junk(function, arguments, name, value)  # it asserts, and lets others escape
 
 
 @pytest.mark.parametrize(("function", "arguments"), CALLS, ids=[f.__name__ for f, _ in CALLS])
 def test_the_unspoilt_arguments_work(function, arguments):
     name = next(iter(arguments))
-    assert stress.call_with_junk(function, arguments, name, arguments[name]) == "accepted"
+    assert junk.call_with_junk(function, arguments, name, arguments[name]) == "accepted"

@@ -14,7 +14,6 @@ import scipy.linalg
 from control_rcorp.errors import ModelError, SizeError, SolverError
 from control_rcorp.loop.assembly import coupled
 from control_rcorp.loop.node import Node
-from control_rcorp.loop.regulator import Regulator
 from control_rcorp.model.conditions import refuse, structure_failures
 from control_rcorp.model.graph import Component
 from control_rcorp.model.plant import Plant
@@ -22,6 +21,7 @@ from control_rcorp.numerics import contraction, perron, stacks
 from control_rcorp.numerics.contraction import Channel
 from control_rcorp.numerics.descent import descend
 from control_rcorp.numerics.scaling import natural_units
+from control_rcorp.regulator import Regulator
 from control_rcorp.support import arguments
 from control_rcorp.support.display import Table, Tabulated, agent_list
 from control_rcorp.support.guard import guarded

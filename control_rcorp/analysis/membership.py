@@ -7,23 +7,24 @@ from types import MappingProxyType
 import numpy as np
 
 from control_rcorp.errors import InfeasibleError
+from control_rcorp.lmi import theorem_3
+from control_rcorp.lmi.cycles import Cycles
+from control_rcorp.lmi.frames import Frame, quick_frames
+from control_rcorp.lmi.rate_search import first_point
 from control_rcorp.loop.assembly import coupled
-from control_rcorp.loop.certificate import Certificate, Proof
-from control_rcorp.loop.proofs import lyapunov_proof, structured_proofs
-from control_rcorp.loop.regulator import STABLE_RADIUS, Regulator
 from control_rcorp.model.graph import Component
 from control_rcorp.model.network import Network
 from control_rcorp.numerics import perron, stacks
 from control_rcorp.numerics.contraction import Channel
 from control_rcorp.numerics.solvers import Solver
+from control_rcorp.proofs.certificate import Certificate, Proof
+from control_rcorp.proofs.lyapunov import lyapunov_proof, structured_proofs
+from control_rcorp.regulator import STABLE_RADIUS, Regulator
 from control_rcorp.support import arguments
 from control_rcorp.support.display import Table, Tabulated
 from control_rcorp.support.guard import guarded
 from control_rcorp.support.types import Array
-from control_rcorp.synthesis import global_lmi, theorem_3
-from control_rcorp.synthesis.cycles import Cycles
-from control_rcorp.synthesis.frames import Frame, quick_frames
-from control_rcorp.synthesis.rate_search import first_point
+from control_rcorp.synthesis import global_lmi
 
 MOST_DENSE_STATES = 600  # for a full Lyapunov matrix
 

@@ -8,8 +8,8 @@ import control as ct
 import numpy as np
 
 from control_rcorp.errors import ModelError, SizeError
-from control_rcorp.loop.regulator import STABLE_RADIUS, Regulator
 from control_rcorp.model.plant import Plant
+from control_rcorp.regulator import STABLE_RADIUS, Regulator
 from control_rcorp.support import arguments
 from control_rcorp.support.display import Table, Tabulated, counted, radius_text
 from control_rcorp.support.guard import guarded

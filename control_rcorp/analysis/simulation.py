@@ -10,8 +10,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from control_rcorp.errors import ModelError, SizeError
-from control_rcorp.loop.regulator import Regulator
 from control_rcorp.model import timebase
+from control_rcorp.regulator import Regulator
 from control_rcorp.support import arguments
 from control_rcorp.support.display import Table, Tabulated, counted
 from control_rcorp.support.guard import guarded

@@ -5,11 +5,11 @@ from typing import Any
 import control as ct
 import numpy as np
 
-from control_rcorp.loop.regulator import Regulator
 from control_rcorp.model.timebase import is_open, period_of
 from control_rcorp.numerics import stacks
 from control_rcorp.numerics.contraction import Channel
 from control_rcorp.plots import canvas
+from control_rcorp.regulator import Regulator
 from control_rcorp.support import arguments
 from control_rcorp.support.guard import guarded
 from control_rcorp.support.types import Array

@@ -7,9 +7,9 @@ import numpy as np
 
 from control_rcorp.errors import SizeError
 from control_rcorp.loop import spectrum
-from control_rcorp.loop.regulator import Regulator
 from control_rcorp.numerics import stacks
 from control_rcorp.plots import canvas
+from control_rcorp.regulator import Regulator
 from control_rcorp.support import arguments
 from control_rcorp.support.display import radius_text
 from control_rcorp.support.guard import guarded

@@ -5,22 +5,22 @@ from typing import Any
 import numpy as np
 
 from control_rcorp.errors import InfeasibleError, ModelError, NotApplicableError, SolverError
-from control_rcorp.loop.certificate import Certificate
-from control_rcorp.loop.proofs import lyapunov_proof
-from control_rcorp.loop.regulator import Regulator
 from control_rcorp.model.conditions import require_conditions
 from control_rcorp.model.network import Network
 from control_rcorp.numerics import stacks
 from control_rcorp.numerics.placement import place
+from control_rcorp.proofs.certificate import Certificate
+from control_rcorp.proofs.lyapunov import lyapunov_proof
+from control_rcorp.regulator import Regulator
+from control_rcorp.small_gain import near_lqr, settings
+from control_rcorp.small_gain.batches import batches
+from control_rcorp.small_gain.game import Game
+from control_rcorp.small_gain.goal import lqr_weights
 from control_rcorp.support import arguments
 from control_rcorp.support.display import agent_list
 from control_rcorp.support.guard import guarded
 from control_rcorp.support.types import Array
 from control_rcorp.support.workers import progress_bar
-from control_rcorp.synthesis import near_lqr, tuning
-from control_rcorp.synthesis.batches import batches
-from control_rcorp.synthesis.game import Game
-from control_rcorp.synthesis.goal import lqr_weights
 
 
 @guarded
@@ -125,7 +125,7 @@ def _gains(game: Game, agents: list[int], wishes: list[tuple[Array, ...]]) -> Ar
                 "too, which are the last rows and columns of Q."
             )
         return K
-    K = tuning.unit_free_lqr(game)
+    K = settings.unit_free_lqr(game)
     for k in np.flatnonzero(~stacks.finite(K)):
         raise InfeasibleError(
             f"LQR found no gain for agent {agents[k]}, which is close to having a zero on a mode "

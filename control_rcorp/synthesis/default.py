@@ -7,21 +7,21 @@ from typing import Any
 import numpy as np
 
 from control_rcorp.errors import InfeasibleError, SizeError, SolverError
-from control_rcorp.loop.certificate import Certificate, Proof
-from control_rcorp.loop.regulator import Regulator
+from control_rcorp.lmi.cycles import FALLBACK_BYTES
 from control_rcorp.model.graph import Component, checked_amplification
 from control_rcorp.model.network import Network
 from control_rcorp.numerics.scaling import in_natural_units
 from control_rcorp.numerics.solvers import Solver
+from control_rcorp.proofs.certificate import Certificate, Proof
+from control_rcorp.regulator import Regulator
+from control_rcorp.small_gain.agentwise import solve_agents
+from control_rcorp.small_gain.batches import batches
+from control_rcorp.small_gain.goal import Goal
 from control_rcorp.support.display import agent_list
 from control_rcorp.support.guard import guarded
 from control_rcorp.support.types import Array
 from control_rcorp.support.workers import Workers, progress_bar
 from control_rcorp.synthesis import global_lmi, search, small_gain
-from control_rcorp.synthesis.agentwise import solve_agents
-from control_rcorp.synthesis.batches import batches
-from control_rcorp.synthesis.cycles import FALLBACK_BYTES
-from control_rcorp.synthesis.goal import Goal
 
 UNEVEN = 100  # outputs whose sizes differ this much are evened out if nothing else works
 

@@ -19,24 +19,24 @@ from functools import partial
 import numpy as np
 
 from control_rcorp.errors import InfeasibleError
-from control_rcorp.loop.certificate import Certificate
-from control_rcorp.loop.regulator import Regulator
+from control_rcorp.lmi.cycles import Cycles, typical_size
+from control_rcorp.lmi.frames import Frame
+from control_rcorp.lmi.rate_search import Point, meet
+from control_rcorp.lmi.split import storage
 from control_rcorp.model.conditions import require_conditions
 from control_rcorp.model.graph import Component
 from control_rcorp.model.network import Network
 from control_rcorp.numerics import stacks
-from control_rcorp.numerics.coupling import storage
 from control_rcorp.numerics.lmi import Program
 from control_rcorp.numerics.local_loop import LocalLoop
 from control_rcorp.numerics.solvers import Solver
+from control_rcorp.proofs.certificate import Certificate
+from control_rcorp.regulator import Regulator
+from control_rcorp.small_gain.goal import Goal
 from control_rcorp.support import arguments
 from control_rcorp.support.guard import guarded
 from control_rcorp.support.types import Array
 from control_rcorp.support.workers import progress_bar
-from control_rcorp.synthesis.cycles import Cycles, typical_size
-from control_rcorp.synthesis.frames import Frame
-from control_rcorp.synthesis.goal import Goal
-from control_rcorp.synthesis.rate_search import Point, meet
 
 
 @guarded

@@ -7,24 +7,9 @@ from typing import Any
 import numpy as np
 
 from control_rcorp.errors import InfeasibleError, NotApplicableError
-from control_rcorp.loop.certificate import Certificate, Proof
-from control_rcorp.loop.proofs import joined, structured_proofs
-from control_rcorp.loop.regulator import Regulator
-from control_rcorp.model.conditions import require_conditions
-from control_rcorp.model.network import Network
-from control_rcorp.numerics.lmi import Program
-from control_rcorp.numerics.local_loop import LocalLoop
-from control_rcorp.numerics.solvers import Solver
-from control_rcorp.numerics.stacks import block, fingerprint, groups, inverse
-from control_rcorp.support import arguments
-from control_rcorp.support.display import agent_list
-from control_rcorp.support.guard import guarded
-from control_rcorp.support.types import Array
-from control_rcorp.support.workers import Workers
-from control_rcorp.synthesis.frames import Frame, careful_frames
-from control_rcorp.synthesis.goal import Goal
-from control_rcorp.synthesis.rate_search import SLOWEST, Point, meet
-from control_rcorp.synthesis.theorem_3 import (
+from control_rcorp.lmi.frames import Frame, careful_frames
+from control_rcorp.lmi.rate_search import SLOWEST, Point, meet
+from control_rcorp.lmi.theorem_3 import (
     STRICT,
     Bounds,
     checked_margin,
@@ -32,6 +17,21 @@ from control_rcorp.synthesis.theorem_3 import (
     require_bounds,
     sized,
 )
+from control_rcorp.model.conditions import require_conditions
+from control_rcorp.model.network import Network
+from control_rcorp.numerics.lmi import Program
+from control_rcorp.numerics.local_loop import LocalLoop
+from control_rcorp.numerics.solvers import Solver
+from control_rcorp.numerics.stacks import block, fingerprint, groups, inverse
+from control_rcorp.proofs.certificate import Certificate, Proof
+from control_rcorp.proofs.lyapunov import joined, structured_proofs
+from control_rcorp.regulator import Regulator
+from control_rcorp.small_gain.goal import Goal
+from control_rcorp.support import arguments
+from control_rcorp.support.display import agent_list
+from control_rcorp.support.guard import guarded
+from control_rcorp.support.types import Array
+from control_rcorp.support.workers import Workers
 
 RATE_SHARE = 0.8  # r caps the rate so low that a third of it would barely move
 

@@ -6,20 +6,20 @@ from typing import Any
 import numpy as np
 
 from control_rcorp.errors import ConditionError, ModelError, SolverError
-from control_rcorp.loop.certificate import Certificate, Proof
 from control_rcorp.loop.node import Controller, Node, Observer
-from control_rcorp.loop.proofs import lyapunov_proof
-from control_rcorp.loop.regulator import Regulator
 from control_rcorp.model.plant import Plant
 from control_rcorp.numerics import contraction, perron, rank, riccati, stacks
 from control_rcorp.numerics.contraction import Channel
 from control_rcorp.numerics.scaling import in_natural_units, natural_units
+from control_rcorp.proofs.certificate import Certificate, Proof
+from control_rcorp.proofs.lyapunov import lyapunov_proof
+from control_rcorp.regulator import Regulator
+from control_rcorp.small_gain.goal import TOP_RATE
 from control_rcorp.support import arguments
 from control_rcorp.support.display import point
 from control_rcorp.support.guard import guarded
 from control_rcorp.support.types import Array
 from control_rcorp.support.workers import Workers
-from control_rcorp.synthesis.goal import TOP_RATE
 
 # Of sensor noise to input noise, in natural units. Moderate filters come first and win ties.
 NOISE_RATIOS = 10.0 ** np.array([2, 0, 4, -2, 6, -4, 8, -6, -8])

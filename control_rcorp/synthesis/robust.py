@@ -9,24 +9,24 @@ import control as ct
 import numpy as np
 
 from control_rcorp.errors import InfeasibleError, SizeError, SolverError
-from control_rcorp.loop.certificate import Certificate, Proof
-from control_rcorp.loop.regulator import Regulator
+from control_rcorp.lmi import slack
+from control_rcorp.lmi.cycles import FALLBACK_BYTES, Cycles
+from control_rcorp.lmi.frames import Frame, careful_frames
+from control_rcorp.lmi.rate_search import Point, meet
 from control_rcorp.model.conditions import plant_failures, refuse, require_conditions
 from control_rcorp.model.graph import Component
 from control_rcorp.model.network import Network
 from control_rcorp.numerics import perron, stacks
 from control_rcorp.numerics.local_loop import LocalLoop
 from control_rcorp.numerics.solvers import Solver
+from control_rcorp.proofs.certificate import Certificate, Proof
+from control_rcorp.regulator import Regulator
+from control_rcorp.small_gain.goal import Goal
 from control_rcorp.support import arguments
 from control_rcorp.support.display import agent_list
 from control_rcorp.support.guard import guarded
 from control_rcorp.support.types import Array
 from control_rcorp.support.workers import Workers, progress_bar
-from control_rcorp.synthesis import slack_lmi
-from control_rcorp.synthesis.cycles import FALLBACK_BYTES, Cycles
-from control_rcorp.synthesis.frames import Frame, careful_frames
-from control_rcorp.synthesis.goal import Goal
-from control_rcorp.synthesis.rate_search import Point, meet
 
 RATE_SHARE = 2 / 3  # the corners already guard against fragility
 AMPLIFICATION = 10  # tried first, and given up where the corners do not allow it
@@ -141,7 +141,7 @@ def _agent_by_agent(
     )
     families, tasks = stacks.groups(keys), []
     for i, *_ in families:
-        solver.require_room(slack_lmi.orders(corners[i]))
+        solver.require_room(slack.orders(corners[i]))
         peaks = tuple(sorted({peak, loop_peaks[i]}))
         tasks.append(_Task(network._alone(i), corners[i], peaks, goal, solver))
     size = min(8, 1 + len(tasks) // 64)
@@ -166,7 +166,7 @@ def _design_alone(task: _Task) -> Point | Exception:
         try:
             return meet(
                 task.goal,
-                partial(slack_lmi.solve_alone, task.corners, task.solver, gamma),
+                partial(slack.solve_alone, task.corners, task.solver, gamma),
                 starts,
                 RATE_SHARE,
             )
@@ -189,13 +189,9 @@ def _together(
     outcome = "Outside cycles the global form is the same test"
     if component.M.nnz:
         try:
-            cycles = Cycles(
-                network, [component], solver, lambda i, _, __: slack_lmi.orders(corners[i])
-            )
+            cycles = Cycles(network, [component], solver, lambda i, _, __: slack.orders(corners[i]))
             own = [corners[i] for i in cycles.agents]
-            return meet(
-                goal, partial(slack_lmi.solve_together, cycles, own), cycles.starts, RATE_SHARE
-            )
+            return meet(goal, partial(slack.solve_together, cycles, own), cycles.starts, RATE_SHARE)
         except InfeasibleError as error:
             outcome, broken = f"In the global form, {error}", []
         except SizeError:

@@ -7,23 +7,23 @@ import numpy as np
 import scipy.linalg
 
 from control_rcorp.errors import InfeasibleError, ModelError, SizeError, SolverError
+from control_rcorp.lmi.frames import careful_frames, quick_frames
 from control_rcorp.loop import spectrum
 from control_rcorp.loop.assembly import coupled
-from control_rcorp.loop.certificate import Certificate, Proof
-from control_rcorp.loop.proofs import lyapunov_proof
-from control_rcorp.loop.regulator import Regulator
 from control_rcorp.model.conditions import require_conditions
 from control_rcorp.model.graph import Component
 from control_rcorp.model.network import Network
 from control_rcorp.numerics import perron, stacks
 from control_rcorp.numerics.contraction import Channel, basis_inverse
 from control_rcorp.numerics.descent import descend
+from control_rcorp.proofs.certificate import Certificate, Proof
+from control_rcorp.proofs.lyapunov import lyapunov_proof
+from control_rcorp.regulator import Regulator
 from control_rcorp.support import arguments
 from control_rcorp.support.display import agent_list, radius_text
 from control_rcorp.support.guard import guarded
 from control_rcorp.support.types import Array
 from control_rcorp.support.workers import progress_bar
-from control_rcorp.synthesis.frames import careful_frames, quick_frames
 
 MOST_STATES = 100  # in one component
 MOST_TOTAL_STATES = 500

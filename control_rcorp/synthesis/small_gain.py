@@ -7,21 +7,21 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from control_rcorp.errors import InfeasibleError, ModelError
-from control_rcorp.loop.certificate import Certificate, Proof
-from control_rcorp.loop.regulator import Regulator
 from control_rcorp.model.conditions import require_conditions
 from control_rcorp.model.exosystem import Exosystem
 from control_rcorp.model.graph import Graph, checked_amplification
 from control_rcorp.model.network import Network
 from control_rcorp.numerics import perron
+from control_rcorp.proofs.certificate import Certificate, Proof
+from control_rcorp.regulator import Regulator
+from control_rcorp.small_gain.agentwise import Request, Solution, solve_agents
+from control_rcorp.small_gain.goal import Goal, lqr_weights
+from control_rcorp.small_gain.tightening import Claim
 from control_rcorp.support import arguments
 from control_rcorp.support.display import agent_list, radius_text
 from control_rcorp.support.guard import guarded
 from control_rcorp.support.types import Array
 from control_rcorp.support.workers import Workers
-from control_rcorp.synthesis.agentwise import Request, Solution, solve_agents
-from control_rcorp.synthesis.goal import Goal, lqr_weights
-from control_rcorp.synthesis.tightening import Claim
 
 Solutions = Mapping[int, Solution | None]
 

@@ -6,11 +6,11 @@ import numpy as np
 import scipy.sparse as sp
 
 from control_rcorp.loop.assembly import coupled
-from control_rcorp.loop.certificate import Proof
 from control_rcorp.model.graph import Component
 from control_rcorp.numerics import contraction, stacks
 from control_rcorp.numerics.contraction import Channel
 from control_rcorp.numerics.sparse import norm_bound
+from control_rcorp.proofs.certificate import Proof
 from control_rcorp.support.types import Array, Sparse
 
 

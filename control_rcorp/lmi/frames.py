@@ -13,10 +13,10 @@ import numpy as np
 from control_rcorp.model.network import Network
 from control_rcorp.numerics import contraction, stacks
 from control_rcorp.numerics.local_loop import LocalLoop
+from control_rcorp.small_gain import settings
+from control_rcorp.small_gain.batches import batches
+from control_rcorp.small_gain.game import Game
 from control_rcorp.support.types import Array
-from control_rcorp.synthesis import tuning
-from control_rcorp.synthesis.batches import batches
-from control_rcorp.synthesis.game import Game
 
 
 class Frame(NamedTuple):
@@ -72,13 +72,13 @@ def careful_frames(
     """Return frames from gentle small-gain designs, which often satisfy the LMI already."""
 
     def candidates(game: Game) -> Iterator[tuple[Array, Array]]:
-        ones, modest = np.ones(len(game.states)), tuning.MODEST_PEAK * game.growth
+        ones, modest = np.ones(len(game.states)), settings.MODEST_PEAK * game.growth
         gammas = [max(peak, 1 + 1e-9) * ones] * (peak < modest) + [modest * ones, np.inf * ones]
         for gamma in gammas if alpha < 1 else ():
-            K, claim = tuning.gentle(game, gamma, alpha)
+            K, claim = settings.gentle(game, gamma, alpha)
             yield K, claim.L
         for gamma in gammas:
-            K, claim = tuning.balanced(game, gamma)
+            K, claim = settings.balanced(game, gamma)
             yield K, claim.L
 
     return _frames(network, agents, candidates)

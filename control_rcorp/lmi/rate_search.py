@@ -6,11 +6,11 @@ from typing import NamedTuple
 import numpy as np
 
 from control_rcorp.errors import InfeasibleError, SolverError
-from control_rcorp.loop.certificate import Proof
+from control_rcorp.lmi.frames import Frame
+from control_rcorp.proofs.certificate import Proof
+from control_rcorp.small_gain.goal import RATE_SHARE, TOP_RATE, Goal, balanced_rate
 from control_rcorp.support.display import radius_text
 from control_rcorp.support.types import Array
-from control_rcorp.synthesis.frames import Frame
-from control_rcorp.synthesis.goal import RATE_SHARE, TOP_RATE, Goal, balanced_rate
 
 MOST_STEPS = 24
 FAR = 4  # a rate this many times the last one gets fresh frames

@@ -12,6 +12,7 @@ import numpy as np
 import scipy.linalg
 
 from control_rcorp.errors import SizeError
+from control_rcorp.lmi.frames import Frame
 from control_rcorp.model.graph import Graph
 from control_rcorp.numerics.contraction import Channel
 from control_rcorp.numerics.lmi import Program, Variable
@@ -19,7 +20,6 @@ from control_rcorp.numerics.local_loop import LocalLoop
 from control_rcorp.numerics.solvers import Solver
 from control_rcorp.numerics.stacks import block
 from control_rcorp.support.types import Array
-from control_rcorp.synthesis.frames import Frame
 
 MOST_AGENTS = 3000  # for the dense singular values of M
 STRICT = 1e-6  # the margin of the strict inequalities, in a frame where P is about I

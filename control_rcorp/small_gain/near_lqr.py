@@ -4,11 +4,11 @@ import numpy as np
 
 from control_rcorp.numerics import contraction, riccati, stacks
 from control_rcorp.numerics.stacks import each
+from control_rcorp.small_gain import settings
+from control_rcorp.small_gain.game import Effort, Game
+from control_rcorp.small_gain.settings import Trial
+from control_rcorp.small_gain.tightening import Claim
 from control_rcorp.support.types import Array
-from control_rcorp.synthesis import tuning
-from control_rcorp.synthesis.game import Effort, Game
-from control_rcorp.synthesis.tightening import Claim
-from control_rcorp.synthesis.tuning import Trial
 
 # Factors on R. The game raises the bandwidth, which a dearer control offsets.
 DEARER = 10.0 ** np.array([0, 1, 2, 3, 4, 5, 6, -1, -2, -3])
@@ -43,7 +43,7 @@ def nearest(game: Game, gamma: Array, Q: Array, R: Array, radius: float, blend: 
     With `blend`, each first moves in a straight line towards the LQR gain while the peak holds.
     """
     count = len(gamma)
-    rate, _, effort = tuning.balanced_settings(game, gamma)
+    rate, _, effort = settings.balanced_settings(game, gamma)
     if radius < 1:
         effort = game.effort(np.full(count, min(1 - radius, 0.03)), gamma)
     Q, R = _natural_weights(game, Q, R)
@@ -115,7 +115,7 @@ def _towards(
     excess = stacks.block([[K0, np.eye(B.shape[-1])]])
     W = excess.mT @ curvature @ excess / each(stacks.norm(Bf.mT @ X @ Bf) + 1e-100)
     closeness = Effort(W, 1e-9 * ones, 1e3 * ones, effort.start)
-    W, L = tuning.gentlest(game, closeness, rate, gamma, base=effort.times(effort.cheap))
+    W, L = settings.gentlest(game, closeness, rate, gamma, base=effort.times(effort.cheap))
 
     def feasible(which: Array, faster: Array) -> Array:
         K, _ = game.take(which).play(W[which], effort.start[which], faster, gamma[which])
@@ -125,4 +125,4 @@ def _towards(
         # Closeness came first, at almost no rate. Now take the rate that it leaves free.
         rate = np.maximum(rate, stacks.bisect(feasible, rate, 2 * top, 1.3) / 2)
         L = game.play(W, effort.start, rate, gamma)[1]
-    return tuning.finished(game, W, L, rate, gamma)
+    return settings.finished(game, W, L, rate, gamma)

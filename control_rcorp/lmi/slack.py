@@ -14,16 +14,16 @@ from functools import partial
 
 import numpy as np
 
-from control_rcorp.loop.certificate import Proof
+from control_rcorp.lmi.cycles import Cycles, typical_size
+from control_rcorp.lmi.frames import Frame, output_units
+from control_rcorp.lmi.rate_search import SLOWEST, Point
+from control_rcorp.lmi.split import storage
 from control_rcorp.numerics import contraction, stacks
-from control_rcorp.numerics.coupling import storage
 from control_rcorp.numerics.lmi import Program, Variable
 from control_rcorp.numerics.local_loop import LocalLoop
 from control_rcorp.numerics.solvers import Solver
+from control_rcorp.proofs.certificate import Proof
 from control_rcorp.support.types import Array
-from control_rcorp.synthesis.cycles import Cycles, typical_size
-from control_rcorp.synthesis.frames import Frame, output_units
-from control_rcorp.synthesis.rate_search import SLOWEST, Point
 
 
 def orders(corners: Sequence[LocalLoop]) -> list[int]:

@@ -4,15 +4,15 @@ from collections.abc import Callable, Iterator, Sequence
 
 import numpy as np
 
-from control_rcorp.loop.certificate import Proof
-from control_rcorp.loop.proofs import joined, structured_proofs
+from control_rcorp.lmi.frames import Frame, careful_frames, output_units, quick_frames
+from control_rcorp.lmi.split import Coupling
 from control_rcorp.model.graph import Component
 from control_rcorp.model.network import Network
 from control_rcorp.numerics import perron
-from control_rcorp.numerics.coupling import Coupling
 from control_rcorp.numerics.solvers import Solver
+from control_rcorp.proofs.certificate import Proof
+from control_rcorp.proofs.lyapunov import joined, structured_proofs
 from control_rcorp.support.types import Array
-from control_rcorp.synthesis.frames import Frame, careful_frames, output_units, quick_frames
 
 FALLBACK_BYTES = 5e7  # for an LMI that nobody asked for by name: about a second a solve
 

@@ -12,7 +12,6 @@ from numpy.typing import ArrayLike
 
 from control_rcorp.errors import ConditionError, ModelError, SizeError, SolverError
 from control_rcorp.loop import assembly, spectrum
-from control_rcorp.loop.certificate import Certificate
 from control_rcorp.loop.node import Controller, Node, Observer
 from control_rcorp.loop.steady_state import steady_state
 from control_rcorp.model.conditions import refuse, structure_failures
@@ -20,6 +19,7 @@ from control_rcorp.model.network import Network, require_dense
 from control_rcorp.model.plant import Plant, labels, state_space
 from control_rcorp.model.timebase import is_open, period_of
 from control_rcorp.numerics.contraction import Channel
+from control_rcorp.proofs.certificate import Certificate
 from control_rcorp.support import arguments
 from control_rcorp.support.display import Table, Tabulated, counted, point, radius_text, some_rows
 from control_rcorp.support.guard import guarded

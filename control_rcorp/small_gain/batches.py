@@ -8,8 +8,8 @@ import numpy as np
 from control_rcorp.model.internal_models import InternalModel
 from control_rcorp.model.network import Network
 from control_rcorp.numerics import stacks
+from control_rcorp.small_gain.game import Game
 from control_rcorp.support.types import Array
-from control_rcorp.synthesis.game import Game
 
 MOST_AGENTS = 256
 MOST_ENTRIES = 40_000  # of the stacked A matrices, so that a batch takes about a second at most

@@ -6,10 +6,10 @@ from typing import NamedTuple
 import numpy as np
 
 from control_rcorp.numerics import contraction, stacks
+from control_rcorp.small_gain.game import Effort, Game
+from control_rcorp.small_gain.goal import balanced_rate
+from control_rcorp.small_gain.tightening import Claim
 from control_rcorp.support.types import Array
-from control_rcorp.synthesis.game import Effort, Game
-from control_rcorp.synthesis.goal import balanced_rate
-from control_rcorp.synthesis.tightening import Claim
 
 MODEST_PEAK = 1.5  # a higher one buys little speed and costs robustness
 BACK_OFF = 2.0  # from the largest feasible effort weight

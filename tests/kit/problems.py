@@ -9,7 +9,7 @@ import scipy.sparse as sp
 
 import control_rcorp as rc
 
-PLANT_FILE = Path(__file__).resolve().parents[2] / "shared" / "plants.json"
+PLANT_FILE = Path(__file__).resolve().parents[3] / "shared" / "plants.json"
 TRIAL_GRAPH = rc.Graph([[0, 0, 0, 1], [1, 0, 0, 1], [0, 1, 0, 0], [0, 0, 1, 0]], [1, 0, 0, 0])
 LEADERS = ("constant", "ramp", "sine")
 

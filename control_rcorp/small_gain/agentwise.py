@@ -9,15 +9,15 @@ import numpy as np
 
 from control_rcorp.model.network import Network, local_loop
 from control_rcorp.numerics import stacks
+from control_rcorp.small_gain import near_lqr, settings, tightening
+from control_rcorp.small_gain.batches import Batch, batches
+from control_rcorp.small_gain.game import Game
+from control_rcorp.small_gain.goal import Goal
+from control_rcorp.small_gain.settings import Trial
+from control_rcorp.small_gain.tightening import Claim
 from control_rcorp.support.guard import guarded
 from control_rcorp.support.types import Array
 from control_rcorp.support.workers import Workers
-from control_rcorp.synthesis import near_lqr, tightening, tuning
-from control_rcorp.synthesis.batches import Batch, batches
-from control_rcorp.synthesis.game import Game
-from control_rcorp.synthesis.goal import Goal
-from control_rcorp.synthesis.tightening import Claim
-from control_rcorp.synthesis.tuning import Trial
 
 Attempt = Callable[[Array], Trial]  # of the indices of part of the stack
 
@@ -126,7 +126,7 @@ def _attempts(
     ) -> tuple[Array, Attempt]:
         return gamma > 1, lambda which: method(on.take(which), *(X[which] for X in (gamma, *more)))
 
-    gammas = list(tuning.peaks_to_try(game, peak, loop_peak))
+    gammas = list(settings.peaks_to_try(game, peak, loop_peak))
     within_peak = [np.where(gamma <= peak, gamma, np.nan) for gamma in gammas]
     if requests[0].weights is not None:
         Q, R = (np.stack(X) for X in zip(*(r.weights or () for r in requests), strict=True))
@@ -137,14 +137,14 @@ def _attempts(
                 yield *at(gamma, method, Q, R, on=game), Urge.GOAL
     if goal.limit == 1 and not goal.fastest:
         for gamma in within_peak:
-            yield *at(gamma, tuning.balanced), Urge.GOAL
+            yield *at(gamma, settings.balanced), Urge.GOAL
     elif not goal.fastest:
         for gamma in gammas:
             # The game mirrors slow poles in its circle, so a circle of radius √α often does.
             for radius in (goal.limit**0.55, goal.limit):
-                yield *at(gamma, partial(tuning.gentle, radius=radius)), Urge.GOAL
+                yield *at(gamma, partial(settings.gentle, radius=radius)), Urge.GOAL
     for gamma in gammas:
-        yield *at(gamma, tuning.fastest, peak), Urge.SPEED
+        yield *at(gamma, settings.fastest, peak), Urge.SPEED
     for on in (free._replace(sturdy=True), game):
         for gamma in within_peak:
-            yield *at(gamma, tuning.balanced, on=on), Urge.LAST_RESORT
+            yield *at(gamma, settings.balanced, on=on), Urge.LAST_RESORT

@@ -1,0 +1,102 @@
+"""Every public call with arguments that work, and junk to put in their place."""
+
+import networkx as nx
+import numpy as np
+
+import control_rcorp as rc
+
+JUNK = (
+    *(None, "text", b"x", True, -1, 0, 2.5, 1e300, -1e-300, np.nan, np.inf, 1j, 10**30),
+    *([], [[]], [None], [[1, 2], [3]], [1, "a"], {}, {7: 1}, {"a": 1}, {0: "x"}, (1, 2), {1, 2}),
+    *(np.ones((2, 2, 2)), np.full((2, 2), np.nan), -np.eye(2), np.eye(3), np.zeros((0, 2))),
+    *(
+        np.array([1.0, 2.0, 3.0]),
+        np.array(["a"]),
+        np.zeros((2, 2)),
+        object,
+        range(3),
+        rc.agent(1, 1, 1),
+    ),
+)
+
+
+def valid_calls():
+    """Return every public callable, with arguments that work."""
+    plants = [rc.agent(pole, 1, 1) for pole in (0.5, 1.1)]
+    graph, leader = rc.Graph([[0, 1], [1, 0]], [2, 2]), rc.Exosystem.constant()
+    network, chain = (rc.Network(plants, g, leader) for g in (graph, rc.Graph.chain(2)))
+    regulator, eye, one = rc.design(network), np.eye(2), np.ones((1, 1))
+    goal = {"max_radius": 0.95, "fastest": False}
+    default = {**goal, "Q": eye, "R": one, "max_amplification": 5, "executor": None}
+    source = {"dt": 0.1, "disturbance": None, "name": "a"}
+    G = nx.DiGraph([("L", 0), (0, 1)])
+    return [
+        (rc.agent, dict(A=eye, B=[0, 1], C=[1, 0], D=0, E=eye, dt=0.1, name="a")),
+        (rc.Graph, dict(adjacency=1 - eye, pinning=np.ones(2))),
+        (rc.Graph.ring, dict(n=3)),
+        (rc.Graph.from_networkx, dict(G=G, leader="L", nodelist=[0, 1])),
+        (graph.peak_gain, dict(max_amplification=3)),
+        (rc.Exosystem, dict(A0=eye, F=np.ones(2), v0=np.ones(2), dt=0.1)),
+        (rc.Exosystem.constant, dict(value=np.ones(2), dt=0.1)),
+        (rc.Exosystem.ramp, dict(slope=1, offset=np.ones(2), dt=0.1)),
+        (rc.Exosystem.sine, dict(omega=1, amplitude=np.ones(2), phase=0, dt=0.1)),
+        (rc.Exosystem.sine(1, dt=0).sample, dict(dt=0.1)),
+        (rc.Exosystem.ramp(dt=0.1).trajectory, dict(timepts=np.arange(3) * 0.1)),
+        (rc.internal_model, dict(exosystem_or_A0=eye, p=2)),
+        (
+            rc.Network,
+            dict(
+                agents=plants,
+                graph=graph,
+                exosystem=leader,
+                internal_model=(one, one),
+                E=[one, None],
+                F=[one, one],
+            ),
+        ),
+        (network.local_system, dict(i=1)),
+        (rc.check_conditions, dict(network=network)),
+        (rc.design, dict(network=network, progress=False, **default)),
+        (rc.design_small_gain, dict(network=network, **default)),
+        (rc.design_global, dict(network=network, solver=None, progress=False, **goal)),
+        (rc.design_local, dict(network=network, r=0.3, solver=None)),
+        (rc.design_acyclic, dict(network=chain, Q=eye, R=one)),
+        (rc.design_acyclic, dict(network=chain, poles=np.array([0.1, 0.2]))),
+        (rc.design_search, dict(network=chain, start=[np.ones(2)] * 2, seed=1)),
+        (rc.design_robust, dict(network=network, models=[plants] * 2, max_radius=1, solver=None)),
+        (
+            rc.design_agent,
+            dict(agent=plants[0], exosystem=leader, peak_gain=1.2, internal_model=None, Q=eye),
+        ),
+        (rc.add_observers, dict(regulator=regulator, measured=one, QN=one, RN=one)),
+        (rc.Regulator, dict(network=network, gains=[np.ones(2)] * 2, sign=1)),
+        (regulator.closed_loop, dict(agents=plants)),
+        (regulator.steady_state, dict(agents=plants)),
+        (regulator.controller, dict(i=0)),
+        (rc.gain_sets, dict(regulator=regulator, solver=None)),
+        (
+            rc.regulation_response,
+            dict(regulator=regulator, timepts=5, initial_state=np.ones(4), agents=plants),
+        ),
+        (rc.robustness_margin, dict(regulator=regulator, weights=(np.ones(2), np.ones(2)))),
+        (rc.monte_carlo, dict(regulator=regulator, relative=0.1, samples=3, matrices="B", seed=0)),
+        (rc.plants.vehicle, dict(lag=0.3, gain=1, **source)),
+        (rc.plants.planar_robot, dict(mass=1, drag=0, **source)),
+        (rc.plants.inverter, dict(inductance=1e-3, load=10, resistance=0, **source)),
+        (rc.plants.quadruple_tank, dict(split=0.6, gain=1, area=30, flow=5, **source)),
+    ]
+
+
+def call_with_junk(function, arguments, name, junk):
+    """Spoil one argument. Only our errors and TypeError are caught, and nothing may change."""
+    arguments = {**arguments, name: junk}
+    plain = {key: value for key, value in arguments.items() if isinstance(value, np.ndarray | list)}
+    before = repr(plain)
+    try:
+        repr(function(**arguments))
+        outcome = "accepted"
+    except (rc.RcorpError, TypeError) as error:
+        outcome = type(error).__name__
+    assert repr(plain) == before, "an argument was modified"
+    assert all(X.flags.writeable for X in plain.values() if isinstance(X, np.ndarray))
+    return outcome
