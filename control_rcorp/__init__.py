@@ -18,6 +18,8 @@ from control_rcorp.errors import (
     SizeError,
     SolverError,
 )
+from control_rcorp.lmi.global_printed import GlobalLMI, global_lmi
+from control_rcorp.lmi.local_printed import LocalLMI, local_lmi
 from control_rcorp.model.conditions import ConditionReport, check_conditions
 from control_rcorp.model.exosystem import Exosystem
 from control_rcorp.model.graph import Graph
@@ -27,16 +29,18 @@ from control_rcorp.model.plant import agent
 from control_rcorp.plots.peaks import peak_plot
 from control_rcorp.plots.poles import pole_plot
 from control_rcorp.plots.topology import graph_plot
-from control_rcorp.proofs.certificate import Certificate, Proof
+from control_rcorp.proofs.certificate import Certificate
+from control_rcorp.proofs.proof import Proof
 from control_rcorp.regulator import Regulator
 from control_rcorp.synthesis.acyclic import design_acyclic
+from control_rcorp.synthesis.agent import AgentDesign, design_agent
 from control_rcorp.synthesis.default import design
 from control_rcorp.synthesis.global_lmi import design_global
 from control_rcorp.synthesis.local_lmi import design_local
 from control_rcorp.synthesis.observers import add_observers
 from control_rcorp.synthesis.robust import design_robust
 from control_rcorp.synthesis.search import design_search
-from control_rcorp.synthesis.small_gain import AgentDesign, design_agent, design_small_gain
+from control_rcorp.synthesis.small_gain import design_small_gain
 
 __version__ = "0.1.0"
 
@@ -47,9 +51,11 @@ __all__ = [
     "ConditionReport",
     "Exosystem",
     "GainSets",
+    "GlobalLMI",
     "Graph",
     "InfeasibleError",
     "InternalModel",
+    "LocalLMI",
     "ModelError",
     "MonteCarloResult",
     "Network",
@@ -72,8 +78,10 @@ __all__ = [
     "design_search",
     "design_small_gain",
     "gain_sets",
+    "global_lmi",
     "graph_plot",
     "internal_model",
+    "local_lmi",
     "monte_carlo",
     "paper",
     "peak_plot",

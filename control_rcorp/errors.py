@@ -27,3 +27,7 @@ class SizeError(RcorpError):
 
 class NotApplicableError(InfeasibleError, ModelError):
     """The network breaks an assumption of the method: a wrong argument, and so no gain."""
+
+
+class FalseCertificateError(ModelError):
+    """A certificate was given with gains or a network that it does not prove stable."""

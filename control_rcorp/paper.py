@@ -7,7 +7,7 @@ Examples
 0.860414
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from control_rcorp.model.exosystem import Exosystem
 from control_rcorp.model.graph import Graph
@@ -25,7 +25,9 @@ class Example(NamedTuple):
     regulator: Regulator | None
 
 
-def _pair(A: float, B: float, A0: float, G2: float, cycle: bool, gains: Any) -> Example:
+def _pair(
+    A: float, B: float, A0: float, G2: float, cycle: bool, gains: list[list[float]] | None
+) -> Example:
     graph = Graph([[0, int(cycle)], [1, 0]], [1, 0])
     network = Network([agent(A, B, 1, 1)] * 2, graph, Exosystem(A0), internal_model=(A0, G2))
     return Example(network, None if gains is None else Regulator(network, gains, sign=+1))

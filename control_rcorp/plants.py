@@ -11,8 +11,6 @@ Examples
 
 from __future__ import annotations  # keeps ArrayLike short in help()
 
-from typing import Any
-
 import control as ct
 import numpy as np
 from numpy.typing import ArrayLike
@@ -54,7 +52,7 @@ def vehicle(
         Its states are the position, the speed and the engine's acceleration.
     """
     lag, gain = _positive(lag=lag, gain=gain)
-    A = [[0, 1, 0], [0, 0, 1], [0, 0, -1 / lag]]
+    A = np.array([[0, 1, 0], [0, 0, 1], [0, 0, -1 / lag]])
     return _sampled(A, [0, 0, gain / lag], [1, 0, 0], [[0], [1], [0]], disturbance, dt, name)
 
 
@@ -124,7 +122,7 @@ def inverter(
     """
     L, C, R = _positive(inductance=inductance, capacitance=capacitance, load=load)
     A = [[-arguments.number(resistance, "resistance") / L, -1 / L], [1 / C, -1 / (R * C)]]
-    return _sampled(A, [1 / L, 0], [0, 1], [[0], [-1 / C]], disturbance, dt, name)
+    return _sampled(A, [1 / L, 0], [0, 1], [[0.0], [-1 / C]], disturbance, dt, name)
 
 
 def quadruple_tank(
@@ -177,7 +175,7 @@ def quadruple_tank(
     return _sampled(A, B, np.eye(2, 4), np.eye(4, 2) / area, disturbance, dt, name)
 
 
-def _positive(**values: Any) -> list[float]:
+def _positive(**values: object) -> list[float]:
     numbers = [arguments.number(value, name) for name, value in values.items()]
     for name, number in zip(values, numbers, strict=True):
         if number < 1e-50:
@@ -187,7 +185,13 @@ def _positive(**values: Any) -> list[float]:
 
 @guarded
 def _sampled(
-    A: Any, B: Any, C: Any, entry: Any, disturbance: Any, dt: float, name: str | None
+    A: ArrayLike,
+    B: ArrayLike,
+    C: ArrayLike,
+    entry: ArrayLike,
+    disturbance: ArrayLike | None,
+    dt: float,
+    name: str | None,
 ) -> ct.StateSpace:
     (dt,), entry = _positive(dt=dt), np.asarray(entry)
     rows = (

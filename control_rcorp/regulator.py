@@ -4,32 +4,36 @@ from __future__ import annotations  # keeps ArrayLike short in help()
 
 from collections.abc import Sequence
 from functools import cached_property
-from typing import Any
 
 import control as ct
 import numpy as np
 from numpy.typing import ArrayLike
 
-from control_rcorp.errors import ConditionError, ModelError, SizeError, SolverError
-from control_rcorp.loop import assembly, spectrum
-from control_rcorp.loop.node import Controller, Node, Observer
+from control_rcorp.errors import (
+    ConditionError,
+    FalseCertificateError,
+    SizeError,
+    SolverError,
+)
+from control_rcorp.loop.closed_loop import STABLE_RADIUS, ClosedLoop, Regulating
+from control_rcorp.loop.node import Observer
+from control_rcorp.loop.reading import read_gains, read_observers
 from control_rcorp.loop.steady_state import steady_state
 from control_rcorp.model.conditions import refuse, structure_failures
-from control_rcorp.model.network import Network, require_dense
-from control_rcorp.model.plant import Plant, labels, state_space
+from control_rcorp.model.network import Network, problem_of, require_dense
+from control_rcorp.model.plant import labels, state_space
 from control_rcorp.model.timebase import is_open, period_of
-from control_rcorp.numerics.contraction import Channel
 from control_rcorp.proofs.certificate import Certificate
 from control_rcorp.support import arguments
-from control_rcorp.support.display import Table, Tabulated, counted, point, radius_text, some_rows
+from control_rcorp.support.display import Table, counted, point, radius_text, some_rows
 from control_rcorp.support.guard import guarded
-from control_rcorp.support.types import Array
+from control_rcorp.support.trail import Attempt
+from control_rcorp.support.types import Array, OneEach
 
-STABLE_RADIUS = 1 - 1e-12  # a computed radius above this may be a pole on the unit circle
 MOST_SUMMARY_STATES = 600  # past this, printing does not compute eigenvalues
 
 
-class Regulator(Tabulated):
+class Regulator(Regulating):
     """The control law z_i⁺ = G1 z_i + G2 e_vi, u_i = -K_i [x_i; z_i] on a network.
 
     Every design returns one. Build one yourself to study your own gains, stabilising or not.
@@ -42,6 +46,12 @@ class Regulator(Tabulated):
         Each agent's K_i, with a row for each control and a column for each state of [x_i; z_i].
     sign : {-1, +1}, optional
         Use +1 for gains meant as u = +K[x; z], as in the paper.
+    observer_gains, measured : sequence of array_like, optional
+        Each agent's L and sensor matrix, as `add_observers` leaves them.
+    certificate : Certificate, optional
+        It must verify for these gains.
+    method, notes, attempts : optional
+        How the gains came about. With these, a regulator can be rebuilt from its attributes.
 
     Attributes
     ----------
@@ -54,6 +64,11 @@ class Regulator(Tabulated):
         ``"user"``. Where `design` needed several, they are joined by ``+``.
     certificate : Certificate or None
         The matrices that prove stability. None for your own gains.
+    notes : tuple of str
+        What the design gave up or changed. The summary prints them.
+    attempts : tuple
+        What the design tried, in order. Each has ``.method``, ``.agents``, ``.succeeded`` and
+        ``.outcome``. The logger ``"control_rcorp"`` gets the same, at the level INFO.
 
     Examples
     --------
@@ -69,37 +84,37 @@ class Regulator(Tabulated):
     gains: tuple[Array, ...]
     method: str
     certificate: Certificate | None
-    _observers: tuple[Observer, ...] | None
-    _notes: tuple[str, ...]
+    notes: tuple[str, ...]
+    attempts: tuple[Attempt, ...]
 
-    def __init__(self, network: Network, gains: Sequence[ArrayLike], *, sign: int = -1) -> None:
-        arguments.instance(network, Network, "network")
-        if arguments.number(sign, "sign") not in (-1, 1):
-            raise ModelError(f"sign is {sign}. Give -1 for u = -K[x; z], or +1 for u = +K[x; z].")
-        checked = []
-        if len(network) == 1 and isinstance(gains, list | tuple | np.ndarray) and len(gains) > 1:
-            gains = [gains]
-        for i, K in enumerate(arguments.one_each(gains, "gains", len(network))):
-            (n, m), model = network._plants[i].B.shape, len(network.internal_models[i].G1)
-            name = f"gains[{i}], which acts on {n} plant and {model} internal-model states,"
-            checked.append(arguments.matrix(K, name, m, n + model) * (1 if sign == -1 else -1))
-        self._set(network=network, gains=tuple(checked), method="user", certificate=None)
-        self._set(_observers=None, _notes=())
-
-    @classmethod
-    def _designed(
-        cls,
+    def __init__(
+        self,
         network: Network,
-        gains: Sequence[Array],
-        method: str,
-        certificate: Certificate | None,
+        gains: Sequence[ArrayLike],
+        *,
+        sign: int = -1,
+        observer_gains: OneEach[ArrayLike] = None,
+        measured: OneEach[ArrayLike] = None,
+        certificate: Certificate | None = None,
+        method: str = "user",
         notes: Sequence[str] = (),
-        observers: tuple[Observer, ...] | None = None,
-    ) -> Regulator:
-        regulator = object.__new__(cls)
-        regulator._set(network=network, gains=tuple(np.array(K) for K in gains), method=method)
-        regulator._set(certificate=certificate, _notes=tuple(notes), _observers=observers)
-        return regulator
+        attempts: Sequence[Attempt] = (),
+    ) -> None:
+        problem = problem_of(network)
+        observers = read_observers(problem, observer_gains, measured)
+        loop = ClosedLoop(problem, read_gains(problem, gains, sign), observers)
+        self._set(network=network, gains=loop.gains, certificate=certificate, _loop=loop)
+        self._set(method=arguments.instance(method, str, "method"))
+        self._set(notes=arguments.instances(notes, str, "notes"))
+        self._set(attempts=arguments.instances(attempts, Attempt, "attempts"))
+        if certificate is not None and (
+            arguments.instance(certificate, Certificate, "certificate").alone
+            or not certificate.verify(self)
+        ):
+            raise FalseCertificateError(
+                "The certificate does not prove these gains stable on this network. Leave it "
+                "out, or design again."
+            )
 
     @cached_property
     def spectral_radius(self) -> float:
@@ -108,7 +123,7 @@ class Regulator(Tabulated):
         It raises `SizeError` where cycles join over 3,000 states, or where rounding would decide
         the answer. `radius_bound` has no such limit.
         """
-        return self._radius(self.network._plants)
+        return self._loop.radius()
 
     @property
     def is_stable(self) -> bool:
@@ -128,7 +143,14 @@ class Regulator(Tabulated):
     @property
     def observer_gains(self) -> tuple[Array, ...] | None:
         """Each agent's L after `add_observers`, or else None."""
-        return None if self._observers is None else tuple(L for L, _ in self._observers)
+        observers = self._loop.observers
+        return None if observers is None else tuple(observer.L for observer in observers)
+
+    @property
+    def measured(self) -> tuple[Array | None, ...] | None:
+        """Each agent's sensor matrix after `add_observers`, or None where it senses its output."""
+        observers = self._loop.observers
+        return None if observers is None else tuple(observer.sensors for observer in observers)
 
     @guarded
     def closed_loop(self, agents: Sequence[ct.StateSpace] | None = None) -> ct.StateSpace:
@@ -149,19 +171,18 @@ class Regulator(Tabulated):
             Its input is v. Its outputs are every e_i, then every y_i, then every u_i. Its states
             are every x_i, then every z_i, then any estimates.
         """
-        network = self.network
-        states = network._labels("x") + network._labels("z")
-        states += network._labels("xhat") if self._observers else []
+        loop, problem = self._loop, self._loop.problem
+        states = problem.labels("x", "z", *["xhat"] * bool(loop.observers))
         require_dense(len(states), "states", "closed_loop", "regulation_response, which is sparse")
-        A, B, C, H, F, U = self._sparse_loop(agents)
+        A, B, C, H, F, U = loop.sparse(problem.true_plants(agents))
         return state_space(
             A.toarray(),
             B,
             np.vstack([C.toarray(), C.toarray(), U.toarray()]),
             np.vstack([H - F, H, np.zeros((U.shape[0], B.shape[1]))]),
-            network.dt,
+            problem.dt,
             inputs=labels("v", B.shape[1]),
-            outputs=[label for signal in "eyu" for label in network._labels(signal)],
+            outputs=problem.labels("e", "y", "u"),
             states=states,
             name="closed_loop",
         )
@@ -180,17 +201,16 @@ class Regulator(Tabulated):
             From ``x_<name>`` and ``ev_<name>`` to ``u_<name>``. With an observer it takes
             ``y_<name>`` in place of the state, or ``m_<name>`` if the agent has other sensors.
         """
-        network = self.network
-        i = arguments.agent_index(i, len(network))
-        A, B, G, C, D, sensors = self._controllers[i]
-        sensed = "x" if self._observers is None else "y" if sensors is None else "m"
-        estimates = network._labels("xhat", [i]) if self._observers else []
+        loop, problem = self._loop, self._loop.problem
+        i = arguments.agent_index(i, len(problem))
+        member, (A, B, G, C, D, sensors) = problem.members[i], loop.controllers[i]
+        sensed = "x" if loop.observers is None else "y" if sensors is None else "m"
         return state_space(
-            *(A, np.hstack([B, G]), C, np.hstack([D, np.zeros((len(D), network._p))]), network.dt),
-            inputs=labels(f"{sensed}_{network._tags[i]}", B.shape[1]) + network._labels("ev", [i]),
-            outputs=network._labels("u", [i]),
-            states=network._labels("z", [i]) + estimates,
-            name=f"controller_{network._tags[i]}",
+            *(A, np.hstack([B, G]), C, np.hstack([D, np.zeros((len(D), problem.p))]), problem.dt),
+            inputs=labels(f"{sensed}_{member.tag}", B.shape[1]) + member.labels("ev"),
+            outputs=member.labels("u"),
+            states=member.labels("z") + (member.labels("xhat") if loop.observers else []),
+            name=f"controller_{member.tag}",
         )
 
     @guarded
@@ -208,44 +228,17 @@ class Regulator(Tabulated):
             The X for which the closed loop's state tends to X v. Decaying modes of the
             exosystem are left out.
         """
-        refuse(structure_failures(self.network))
-        plants = self.network._true_plants(agents)
+        loop, problem = self._loop, self._loop.problem
+        refuse(structure_failures(problem))
+        plants = problem.true_plants(agents)
         if agents is None:
-            self._require_stable("It has no steady state.")
-        elif (radius := self._radius(plants)) >= STABLE_RADIUS:
+            require_stable(self, "It has no steady state.")
+        elif (radius := loop.radius(plants)) >= STABLE_RADIUS:
             raise ConditionError(
                 f"With these plants the loop is unstable (spectral radius {radius_text(radius)}), "
                 "so it has no steady state. design_robust can take them as corners."
             )
-        return steady_state(self.network, plants, self._nodes(plants))
-
-    @cached_property
-    def _controllers(self) -> tuple[Controller, ...]:
-        plants, models = self.network._plants, self.network.internal_models
-        observers = self._observers or [None] * len(plants)
-        return tuple(map(Controller.of, plants, models, self.gains, observers))
-
-    def _nodes(self, plants: Sequence[Plant] | None = None) -> list[Node]:
-        return list(map(Node.of, plants or self.network._plants, self._controllers))
-
-    def _channels(self, plants: Sequence[Plant] | None = None) -> list[Channel]:
-        return [node.channel for node in self._nodes(plants)]
-
-    def _sparse_loop(self, agents: Any) -> assembly.SparseLoop:
-        plants = self.network._true_plants(agents)
-        return assembly.assemble(self.network, plants, self._nodes(plants))
-
-    @guarded
-    def _radius(self, plants: Sequence[Plant]) -> float:
-        self.network._require_virtual_errors()
-        return spectrum.radius(self.network.graph._components, self._channels(plants))
-
-    def _require_stable(self, consequence: str) -> None:
-        if not self.is_stable:
-            raise ConditionError(
-                f"The loop is unstable (spectral radius {radius_text(self.spectral_radius)}). "
-                f"{consequence} {self._sign_hint() or 'Get stabilising gains from design.'}"
-            )
+        return steady_state(problem, plants, loop.nodes(plants))
 
     def _sign_hint(self) -> str:
         try:
@@ -279,11 +272,13 @@ class Regulator(Tabulated):
             return [f"Stability is unknown. {error}"]
         if not self.is_stable:
             return [f"The loop is unstable: {found} {self._sign_hint()}".rstrip()]
-        faults = [f"It does not regulate. {f.message}" for f in structure_failures(self.network)]
+        faults = [
+            f"It does not regulate. {f.message}" for f in structure_failures(self._loop.problem)
+        ]
         return [f"Stable: {found}", *faults[:1]]
 
     def _slow_mode_notes(self) -> list[str]:
-        if all(mode.decays for mode in self.network.exosystem._modes):
+        if all(mode.decays for mode in self._loop.problem.leader.modes):
             return [
                 "Every mode of the exosystem decays, so nothing is tracked. If A0 is continuous, "
                 "build it with dt=0 and call .sample(dt). If it is rounded, give it to full "
@@ -293,7 +288,7 @@ class Regulator(Tabulated):
             f"The exosystem's mode {point(mode.value)} decays and has no internal model, so the "
             f"error fades only as {radius_text(abs(mode.value))}^k. If it should last, give A0 "
             "to full precision."
-            for mode in self.network.exosystem._modes
+            for mode in self._loop.problem.leader.modes
             if mode.decays and abs(mode.value) > (self.radius_bound or 0.99)
         ][:1]
 
@@ -306,8 +301,45 @@ class Regulator(Tabulated):
 
         title = f"Regulator: {counted(len(self.gains), 'agent')}, method {self.method}"
         return Table(
-            title + (", with observers" if self._observers else ""),
+            title + (", with observers" if self._loop.observers else ""),
             ["agent", "name", "K"],
             some_rows(len(self.gains), row),
-            [*self._verdict(), *self._notes, *self._slow_mode_notes()],
+            [*self._verdict(), *self.notes, *self._slow_mode_notes()],
+        )
+
+
+def designed(
+    network: Network,
+    gains: Sequence[Array],
+    method: str,
+    certificate: Certificate | None,
+    notes: Sequence[str] = (),
+    attempts: Sequence[Attempt] = (),
+    observers: Sequence[Observer] | None = None,
+) -> Regulator:
+    """Return a design's result. The constructor verifies it, so a failure there is ours."""
+    try:
+        return Regulator(
+            network,
+            gains,
+            observer_gains=None if observers is None else [L for L, _ in observers],
+            measured=None if observers is None else [sensors for _, sensors in observers],
+            certificate=certificate,
+            method=method,
+            notes=notes,
+            attempts=attempts,
+        )
+    except FalseCertificateError:
+        raise SolverError(
+            f"The gains of the method {method} failed their last check in NumPy: the problem is "
+            "too ill-conditioned. Ask for a slower design, or try another method."
+        ) from None
+
+
+def require_stable(regulator: Regulator, consequence: str) -> None:
+    """Raise unless the nominal loop is stable."""
+    if not regulator.is_stable:
+        raise ConditionError(
+            f"The loop is unstable (spectral radius {radius_text(regulator.spectral_radius)}). "
+            f"{consequence} {regulator._sign_hint() or 'Get stabilising gains from design.'}"
         )

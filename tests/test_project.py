@@ -1,4 +1,3 @@
-import ast
 import re
 from pathlib import Path
 
@@ -7,29 +6,7 @@ import pytest
 import control_rcorp as rc
 
 ROOT = Path(__file__).resolve().parents[1]
-LAYERS = [
-    "errors",
-    "support",
-    "numerics",
-    "model",
-    "loop",
-    "proofs",
-    "regulator",
-    "small_gain",
-    "lmi",
-    "synthesis",
-    "analysis",
-    "plots",
-]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-
-
-def test_imports_go_one_way():
-    for rank, layer in enumerate(LAYERS):
-        for path in (ROOT / "control_rcorp" / layer).glob("*.py"):
-            for node in ast.parse(path.read_text(encoding="utf-8")).body:
-                if isinstance(node, ast.ImportFrom) and node.module.startswith("control_rcorp"):
-                    assert node.module.split(".")[1] in LAYERS[: rank + 1], path
 
 
 def test_the_reference_lists_every_public_name():

@@ -5,27 +5,32 @@ small-gain theorem the loop stays stable while every ‖Δ_i‖ is below the inv
 from d to q. Only cycles matter, and each agent's signals may be scaled at will.
 """
 
+from __future__ import annotations  # keeps ArrayLike short in help()
+
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import scipy.linalg
+from numpy.typing import ArrayLike
 
 from control_rcorp.errors import ModelError, SizeError, SolverError
-from control_rcorp.loop.assembly import coupled
+from control_rcorp.loop.closed_loop import loop_of
 from control_rcorp.loop.node import Node
 from control_rcorp.model.conditions import refuse, structure_failures
-from control_rcorp.model.graph import Component
+from control_rcorp.model.coupling import across, coupled
 from control_rcorp.model.plant import Plant
-from control_rcorp.numerics import contraction, perron, stacks
+from control_rcorp.model.topology import Component
+from control_rcorp.numerics import contraction, stacks
 from control_rcorp.numerics.contraction import Channel
 from control_rcorp.numerics.descent import descend
 from control_rcorp.numerics.scaling import natural_units
-from control_rcorp.regulator import Regulator
+from control_rcorp.proofs.certificate import proved_peaks
+from control_rcorp.regulator import Regulator, require_stable
 from control_rcorp.support import arguments
 from control_rcorp.support.display import Table, Tabulated, agent_list
 from control_rcorp.support.guard import guarded
-from control_rcorp.support.types import Array
+from control_rcorp.support.types import Array, PerAgent
 from control_rcorp.support.workers import Workers
 
 JOINT_STATES = 150  # a component up to this order is analysed as a whole
@@ -54,6 +59,12 @@ class RobustnessMargin(Tabulated):
     weights: tuple[tuple[Array, Array], ...]
     _name: str
 
+    def __init__(
+        self, radii: Array, agent: int, name: str, weights: Sequence[tuple[Array, Array]]
+    ) -> None:
+        self._set(radius=float(radii[agent]), agent=agent, radii=radii)
+        self._set(weights=tuple(weights), _name=name)
+
     def _table(self) -> Table:
         rows = [
             ["radius", f"{self.radius:.4g}"],
@@ -73,7 +84,7 @@ class _Exposure(NamedTuple):
     Cq: Array
 
     @classmethod
-    def of(cls, node: Node, n: int, rows: Array, columns: Array) -> "_Exposure":
+    def of(cls, node: Node, n: int, rows: Array, columns: Array) -> _Exposure:
         states, p = np.eye(len(node.A))[:n], len(node.C)
         Bd, Dd = np.hstack([states.T, node.By]), np.eye(n + p)[n:]
         Cq = columns[:, None] * np.vstack([states, node.U])
@@ -82,7 +93,10 @@ class _Exposure(NamedTuple):
 
 @guarded
 def robustness_margin(
-    regulator: Regulator, *, weights: Any = None, progress: bool = True
+    regulator: Regulator,
+    *,
+    weights: PerAgent[str | tuple[ArrayLike, ArrayLike]] = None,
+    progress: bool = True,
 ) -> RobustnessMargin:
     """Certify how wrong the plants may be.
 
@@ -109,29 +123,30 @@ def robustness_margin(
     >>> round(rc.robustness_margin(rc.paper.example_6().regulator).radius, 2)
     0.2
     """
-    network = arguments.instance(regulator, Regulator, "regulator").network
+    loop = loop_of(regulator)
+    problem = loop.problem
     workers = Workers.checked(None, progress)
-    given = arguments.per_agent(weights, "weights", len(network))
-    scales = tuple(map(_weights, network._plants, given, range(len(network))))
-    refuse(structure_failures(network))
-    regulator._require_stable("It has no margin.")
+    given = arguments.per_agent(weights, "weights", len(problem))
+    scales = tuple(map(_weights, problem.plants, given, range(len(problem))))
+    refuse(structure_failures(problem))
+    require_stable(regulator, "It has no margin.")
     exposures = [
         _Exposure.of(node, len(plant.A), *scale)
-        for node, plant, scale in zip(regulator._nodes(), network._plants, scales, strict=True)
+        for node, plant, scale in zip(loop.nodes(), problem.plants, scales, strict=True)
     ]
 
     def order(component: Component) -> int:
         return sum(len(exposures[i].A) for i in component.agents)
 
-    cycles = [c for c in network.graph._components if c.M.nnz]
-    peaks, loop_peaks = np.full((2, len(network)), np.inf)
+    cycles = [c for c in problem.topology.components if c.is_cycle]
+    peaks, loop_peaks = np.full((2, len(problem)), np.inf)
     if regulator.certificate is not None:
-        for proof in regulator.certificate.proofs + regulator.certificate.peak_proofs:
-            peaks[proof.agents[0]] = min(peaks[proof.agents[0]], proof.peak or np.inf)
+        proofs = regulator.certificate.proofs + regulator.certificate.peak_proofs
+        peaks = proved_peaks(proofs, len(problem))
     for component in cycles:
         small = order(component) <= JOINT_STATES
-        loop_peaks[list(component.agents)] = np.nan if small else perron.loop_peak(component.root)
-    radii, blame = _agentwise(exposures, peaks, loop_peaks, workers), np.zeros(len(network))
+        loop_peaks[list(component.agents)] = np.nan if small else component.loop_peak
+    radii, blame = _agentwise(exposures, peaks, loop_peaks, workers), np.zeros(len(problem))
     for component in cycles:
         agents = list(component.agents)
         if (radii[agents] > 0).all():
@@ -148,13 +163,11 @@ def robustness_margin(
             f"No margin could be proved for {agent_list(np.flatnonzero(~(radii > 0)))}: the loop "
             "is too ill-conditioned. Try weights='natural', or a slower design."
         )
-    agent, margin = int(np.lexsort((-blame, radii))[0]), object.__new__(RobustnessMargin)
-    margin._set(radius=float(radii[agent]), agent=agent, radii=radii, weights=scales)
-    margin._set(_name=network.names[agent])
-    return margin
+    agent = int(np.lexsort((-blame, radii))[0])
+    return RobustnessMargin(radii, agent, problem.members[agent].name, scales)
 
 
-def _weights(plant: Plant, given: Any, i: int) -> tuple[Array, Array]:
+def _weights(plant: Plant, given: object, i: int) -> tuple[Array, Array]:
     (n, m), p = plant.B.shape, len(plant.C)
     if given is None:
         return np.ones(n + p), np.ones(n + m)
@@ -222,8 +235,9 @@ def _agentwise(
 def _joint(exposures: Sequence[_Exposure], component: Component) -> tuple[float, Array]:
     """Return a component's radius, and each agent's share in the worst case."""
     A = coupled([Channel(*exposure[:3]) for exposure in exposures], component.M).toarray()
-    _, Bf, _, Bd, Dd, C = (scipy.linalg.block_diag(*X) for X in zip(*exposures, strict=True))
-    B = Bd + Bf @ np.kron(component.M.toarray(), np.eye(len(exposures[0].C))) @ Dd
+    _, Bfs, _, Bds, Dds, Cqs = zip(*exposures, strict=True)
+    B = scipy.linalg.block_diag(*Bds) + across(Bfs, component.M, Dds)
+    C = scipy.linalg.block_diag(*Cqs)
     count = len(exposures)
     of_input = np.repeat(np.arange(count), [exposure.Bd.shape[1] for exposure in exposures])
     of_output = np.repeat(np.arange(count), [len(exposure.Cq) for exposure in exposures])

@@ -7,24 +7,26 @@ from types import MappingProxyType
 import numpy as np
 
 from control_rcorp.errors import InfeasibleError
-from control_rcorp.lmi import theorem_3
+from control_rcorp.lmi import global_fast, theorem_3
 from control_rcorp.lmi.cycles import Cycles
 from control_rcorp.lmi.frames import Frame, quick_frames
 from control_rcorp.lmi.rate_search import first_point
-from control_rcorp.loop.assembly import coupled
-from control_rcorp.model.graph import Component
-from control_rcorp.model.network import Network
+from control_rcorp.loop.closed_loop import STABLE_RADIUS, ClosedLoop, loop_of
+from control_rcorp.model.coupling import coupled
+from control_rcorp.model.problem import Problem
+from control_rcorp.model.topology import Component
 from control_rcorp.numerics import perron, stacks
 from control_rcorp.numerics.contraction import Channel
 from control_rcorp.numerics.solvers import Solver
-from control_rcorp.proofs.certificate import Certificate, Proof
-from control_rcorp.proofs.lyapunov import lyapunov_proof, structured_proofs
-from control_rcorp.regulator import STABLE_RADIUS, Regulator
-from control_rcorp.support import arguments
+from control_rcorp.proofs.certificate import Certificate
+from control_rcorp.proofs.local import Bounds
+from control_rcorp.proofs.lyapunov import LyapunovProof, ObserverProof
+from control_rcorp.proofs.proof import Proof
+from control_rcorp.proofs.structured import StructuredProof
+from control_rcorp.regulator import Regulator
 from control_rcorp.support.display import Table, Tabulated
 from control_rcorp.support.guard import guarded
 from control_rcorp.support.types import Array
-from control_rcorp.synthesis import global_lmi
 
 MOST_DENSE_STATES = 600  # for a full Lyapunov matrix
 
@@ -58,7 +60,11 @@ class GainSets(Tabulated):
     _certificates: dict[str, Certificate]
 
     def __init__(self, verdicts: Mapping[str, bool], proofs: Mapping[str, Sequence[Proof]]) -> None:
-        certificates = {name: Certificate(proofs[name]) for name in verdicts if proofs[name]}
+        certificates = {
+            name: Certificate(proofs[name], alone=name == "locally_stable")
+            for name in verdicts
+            if proofs[name]
+        }
         self._set(_certificates=certificates, **verdicts)
 
     @property
@@ -100,23 +106,24 @@ def gain_sets(regulator: Regulator, *, solver: str | None = None) -> GainSets:
     >>> sets.structured, sets.local_lmi
     (True, False)
     """
-    network = arguments.instance(regulator, Regulator, "regulator").network
-    chosen, components = Solver.checked(solver), network.graph._components
-    channels = [network._loop(i).closed(K) for i, K in enumerate(regulator.gains)]
+    loop = loop_of(regulator)
+    problem = loop.problem
+    chosen, components = Solver.checked(solver), problem.topology.components
+    channels = [loop.state_feedback(i) for i in range(len(problem))]
     stabilizing = regulator.is_stable
     locally_stable = all(stacks.radius(channel.A) < STABLE_RADIUS for channel in channels)
-    local = _all([lyapunov_proof("lyapunov", (i,), c.A) for i, c in enumerate(channels)])
+    local = _all([LyapunovProof.find([i], c.A) for i, c in enumerate(channels)])
     certified = () if regulator.certificate is None else regulator.certificate.proofs
-    known = [proof for proof in certified if proof.kind != "observer"]
-    bases = _bases(network, known)
+    known = [proof for proof in certified if proof.kind != ObserverProof.NAME]
+    bases = _bases(problem, known)
 
     passed: list[Proof] = []
     structured: list[Proof] = []
     if stabilizing and local:
-        passed = _theorem_3(regulator, [bases, _bases(network, local)], chosen)
-        bases = _bases(network, passed) or bases
+        passed = _theorem_3(loop, [bases, _bases(problem, local)], chosen)
+        bases = _bases(problem, passed) or bases
     if stabilizing:
-        structured = _all([_structured(regulator, c, channels, bases, chosen) for c in components])
+        structured = _all([_structured(loop, c, channels, bases, chosen) for c in components])
         known = known or structured or _all([_full(c, channels) for c in components])
     proofs = dict(zip(MEANINGS, (known, structured, local, passed), strict=True))
     verdicts = (stabilizing, bool(structured), locally_stable, bool(passed))
@@ -128,77 +135,74 @@ def _all(proofs: Sequence[Proof | None]) -> list[Proof]:
     return found if len(found) == len(proofs) else []
 
 
-def _bases(network: Network, proofs: Sequence[Proof]) -> dict[int, Array]:
+def _bases(problem: Problem, proofs: Sequence[Proof]) -> dict[int, Array]:
     """Return a factor of each agent's part of the Lyapunov matrices."""
     bases = {}
     for proof in proofs:
         blocks: Sequence[Array] = proof.P
-        if proof.kind == "lyapunov":
-            ends = np.cumsum([network._order(i) for i in proof.agents])
+        if proof.kind == LyapunovProof.NAME:
+            ends = np.cumsum([problem.members[i].order for i in proof.agents])
             blocks = [proof.P[0][a:b, a:b] for a, b in zip([0, *ends], ends, strict=False)]
         bases.update({i: stacks.cholesky(P).T for i, P in zip(proof.agents, blocks, strict=False)})
     return bases if all(map(stacks.finite, bases.values())) else {}
 
 
-def _fixed(regulator: Regulator, i: int, L: Array) -> Frame:
-    K = regulator.gains[i]
+def _fixed(loop: ClosedLoop, i: int, L: Array) -> Frame:
+    K = loop.gains[i]
     return Frame(K, L, np.zeros((len(K), 0)))
 
 
 def _full(component: Component, channels: Sequence[Channel]) -> Proof | None:
     A = coupled([channels[i] for i in component.agents], component.M)
     small = A.shape[0] <= MOST_DENSE_STATES
-    return lyapunov_proof("lyapunov", component.agents, A.toarray()) if small else None
+    return LyapunovProof.find(component.agents, A.toarray()) if small else None
 
 
 def _structured(
-    regulator: Regulator,
+    loop: ClosedLoop,
     component: Component,
     channels: Sequence[Channel],
     bases: Mapping[int, Array],
     solver: Solver,
 ) -> Proof | None:
-    network, agents = regulator.network, component.agents
+    problem, agents = loop.problem, component.agents
     own = [channels[i] for i in agents]
-    if not component.M.nnz:
-        return lyapunov_proof("structured", agents, own[0].A)
+    if not component.is_cycle:
+        return StructuredProof.find_alone(agents[0], own[0].A)
     if bases:
         # Small-gain matrices become a structured one when weighted by the Perron vectors.
         for scales in (np.ones(len(agents)), perron.evening_scales(component.M)):
             weighted = [bases[i] * scale for i, scale in zip(agents, scales, strict=True)]
-            if proofs := structured_proofs([component], own, weighted):
+            if proofs := StructuredProof.find([component], own, weighted):
                 return proofs[0]
-    cycles = Cycles(network, [component], solver, global_lmi.orders)
+    cycles = Cycles(problem, [component], solver, global_fast.orders)
 
     def starts() -> Iterator[list[Frame]]:
-        frames = quick_frames(network, agents)
-        yield [_fixed(regulator, i, frame.L) for i, frame in zip(agents, frames, strict=True)]
-        if fitted := _bases(network, _all([_full(component, channels)])):
-            yield [_fixed(regulator, i, fitted[i]) for i in agents]
+        frames = quick_frames(problem, agents)
+        yield [_fixed(loop, i, frame.L) for i, frame in zip(agents, frames, strict=True)]
+        if fitted := _bases(problem, _all([_full(component, channels)])):
+            yield [_fixed(loop, i, fitted[i]) for i in agents]
 
     try:
-        return first_point(partial(global_lmi.solve_at, cycles), 1.0, starts(), False).proofs[0]
+        return first_point(partial(global_fast.solve_at, cycles), 1.0, starts(), False).proofs[0]
     except InfeasibleError:
         return None
 
 
 def _theorem_3(
-    regulator: Regulator, guesses: Sequence[Mapping[int, Array]], solver: Solver
+    loop: ClosedLoop, guesses: Sequence[Mapping[int, Array]], solver: Solver
 ) -> list[Proof]:
     """Return a proof for every agent, or none. The smallest r is the easiest."""
-    network, proofs = regulator.network, []
-    bounds = theorem_3.Bounds.of(network.graph)
-    if bounds.hopeless and any(map(network._lasting_modes, range(len(network)))):
+    problem, proofs = loop.problem, []
+    bounds = Bounds.of(problem.topology)
+    if bounds.hopeless and any(member.modes for member in problem.members):
         return []
-    for i in range(len(network)):
-        loop = network._loop(i)
-        frames = [_fixed(regulator, i, bases[i]) for bases in guesses if bases]
+    for i, member in enumerate(problem.members):
+        frames = [_fixed(loop, i, bases[i]) for bases in guesses if bases]
         if not frames:
             raise solver.failure(f"agent {i} is too ill-conditioned for Theorem 3")
         try:
-            frame = theorem_3.fit(loop, frames, bounds, solver)
+            proofs.append(theorem_3.fit(i, member.loop(), frames, bounds, solver))
         except InfeasibleError:
             return []
-        margin = theorem_3.checked_margin(loop, frame, bounds, 1)
-        proofs.append(Proof("local", (i,), (frame.L @ frame.L.T,), 1.0, margin))
-    return proofs
+    return list(proofs)

@@ -2,14 +2,18 @@
 
 from concurrent.futures import Executor
 from functools import partial
-from typing import Any
+from typing import NamedTuple
 
 import control as ct
 import numpy as np
+from matplotlib.axes import Axes
 
 from control_rcorp.errors import ModelError, SizeError
+from control_rcorp.loop.closed_loop import STABLE_RADIUS, ClosedLoop, loop_of
 from control_rcorp.model.plant import Plant
-from control_rcorp.regulator import STABLE_RADIUS, Regulator
+from control_rcorp.model.problem import Problem
+from control_rcorp.plots.radii import radii_plot
+from control_rcorp.regulator import Regulator
 from control_rcorp.support import arguments
 from control_rcorp.support.display import Table, Tabulated, counted, radius_text
 from control_rcorp.support.guard import guarded
@@ -18,6 +22,24 @@ from control_rcorp.support.workers import Workers
 
 MOST_SAMPLES = 10_000_000
 CHUNK_AGENTS = 200  # agents times samples in one chunk of work
+
+
+class _Draw(NamedTuple):
+    """Random plants by number, so that any of them can be drawn again."""
+
+    sizes: tuple[float, ...]  # of the changes to A, B, C and D
+    seed: np.random.SeedSequence
+
+    def plants(self, problem: Problem, number: int) -> list[Plant]:
+        rng = np.random.default_rng(np.random.SeedSequence(self.seed.entropy, spawn_key=(number,)))
+        plants = []
+        for plant in problem.plants:
+            A, B, C, D = (
+                X * (1 + size * rng.uniform(-1, 1, X.shape))
+                for X, size in zip(plant[:4], self.sizes, strict=True)
+            )
+            plants.append(plant._replace(A=A, B=B, C=C, D=D))
+        return plants
 
 
 class MonteCarloResult(Tabulated):
@@ -36,8 +58,10 @@ class MonteCarloResult(Tabulated):
     radii: Array
     relative: float
     regulator: Regulator
-    _entropy: Any
-    _sizes: tuple[float, ...]  # of the changes to A, B, C and D
+    _draw: _Draw
+
+    def __init__(self, regulator: Regulator, radii: Array, relative: float, draw: _Draw) -> None:
+        self._set(regulator=regulator, radii=radii, relative=relative, _draw=draw)
 
     @property
     def stable_fraction(self) -> float:
@@ -47,10 +71,10 @@ class MonteCarloResult(Tabulated):
     @property
     def worst_agents(self) -> tuple[ct.StateSpace, ...]:
         """The plants of the sample with the largest radius, ready for ``agents=``."""
-        plants = _sample(self.regulator, self._sizes, self._entropy, int(self.radii.argmax()))
-        return self.regulator.network._as_agents(plants)
+        problem = loop_of(self.regulator).problem
+        return problem.as_systems(self._draw.plants(problem, int(self.radii.argmax())))
 
-    def plot(self, *, ax: Any = None) -> ct.ControlPlot:
+    def plot(self, *, ax: Axes | None = None) -> ct.ControlPlot:
         """Draw a histogram of the radii.
 
         Parameters
@@ -62,9 +86,8 @@ class MonteCarloResult(Tabulated):
         -------
         control.ControlPlot
         """
-        from control_rcorp.plots.radii import radii_plot
-
-        return radii_plot(self, ax)
+        title = f"Plant entries off by up to {100 * self.relative:g}%"
+        return radii_plot(self.radii, self.regulator.spectral_radius, title, ax)
 
     def _table(self) -> Table:
         rows = [
@@ -118,7 +141,7 @@ def monte_carlo(
     >>> rc.monte_carlo(rc.paper.example_6().regulator, 0.01, samples=20, seed=0).stable_fraction
     1.0
     """
-    network = arguments.instance(regulator, Regulator, "regulator").network
+    loop = loop_of(regulator)
     relative, samples = (
         arguments.number(relative, "relative"),
         arguments.integer(samples, "samples", 1),
@@ -130,31 +153,13 @@ def monte_carlo(
     if not isinstance(matrices, str) or not matrices or set(matrices) - set("ABCD"):
         raise ModelError(f"matrices is {matrices!r:.40}. Give some of the letters of 'ABCD'.")
     sizes = tuple(relative * (name in matrices) for name in "ABCD")
-    entropy, workers = arguments.seed_sequence(seed).entropy, Workers.checked(executor, progress)
-    size = max(1, CHUNK_AGENTS // len(network))
+    draw, workers = _Draw(sizes, arguments.seed_sequence(seed)), Workers.checked(executor, progress)
+    size = max(1, CHUNK_AGENTS // len(loop.problem))
     chunks = [range(first, min(first + size, samples)) for first in range(0, samples, size)]
-    work = partial(_radii, regulator, sizes, entropy)
+    work = partial(_radii, loop, draw)
     radii = np.concatenate(workers.map(work, chunks, list(map(len, chunks)), "Sampling"))
-    result = object.__new__(MonteCarloResult)
-    result._set(radii=radii, relative=relative, regulator=regulator, _entropy=entropy, _sizes=sizes)
-    return result
+    return MonteCarloResult(regulator, radii, relative, draw)
 
 
-def _radii(
-    regulator: Regulator, sizes: tuple[float, ...], entropy: Any, numbers: range
-) -> list[float]:
-    return [regulator._radius(_sample(regulator, sizes, entropy, k)) for k in numbers]
-
-
-def _sample(
-    regulator: Regulator, sizes: tuple[float, ...], entropy: Any, number: int
-) -> list[Plant]:
-    rng = np.random.default_rng(np.random.SeedSequence(entropy, spawn_key=(number,)))
-    plants = []
-    for plant in regulator.network._plants:
-        A, B, C, D = (
-            X * (1 + size * rng.uniform(-1, 1, X.shape))
-            for X, size in zip(plant[:4], sizes, strict=True)
-        )
-        plants.append(plant._replace(A=A, B=B, C=C, D=D))
-    return plants
+def _radii(loop: ClosedLoop, draw: _Draw, numbers: range) -> list[float]:
+    return [loop.radius(draw.plants(loop.problem, k)) for k in numbers]

@@ -3,14 +3,16 @@
 from __future__ import annotations  # keeps ArrayLike short in help()
 
 from collections.abc import Sequence
-from typing import Any
 
 import control as ct
 import numpy as np
 from numpy.typing import ArrayLike
 
 from control_rcorp.errors import ModelError, SizeError
+from control_rcorp.loop.closed_loop import loop_of
 from control_rcorp.model import timebase
+from control_rcorp.plots import canvas
+from control_rcorp.plots.response import Traces, response_plot
 from control_rcorp.regulator import Regulator
 from control_rcorp.support import arguments
 from control_rcorp.support.display import Table, Tabulated, counted
@@ -50,7 +52,22 @@ class RegulationResponse(Tabulated):
     _nominal: bool
     _samples: Array
 
-    def plot(self, *, ax: Any = None) -> ct.ControlPlot:
+    def __init__(
+        self,
+        regulator: Regulator,
+        time: Array,
+        samples: Array,
+        outputs: Array,
+        references: Array,
+        inputs: Sequence[Array],
+        final_state: Array,
+        nominal: bool,
+    ) -> None:
+        self._set(regulator=regulator, time=time, outputs=outputs, references=references)
+        self._set(errors=outputs - references, inputs=tuple(inputs), final_state=final_state)
+        self._set(_samples=samples, _nominal=nominal)
+
+    def plot(self, *, ax: canvas.Panels = None) -> ct.ControlPlot:
         """Draw the outputs with their references, the errors on a log scale, and the controls.
 
         Parameters
@@ -63,9 +80,9 @@ class RegulationResponse(Tabulated):
         -------
         control.ControlPlot
         """
-        from control_rcorp.plots.response import response_plot
-
-        return response_plot(self, ax)
+        signals = (self.outputs, self.references, self.errors, self.inputs)
+        traces = Traces(self.time, self._samples, *signals, self._nominal)
+        return response_plot(self.regulator, traces, ax)
 
     def _table(self) -> Table:
         sizes = np.abs(self.errors[..., -1]).max(axis=1)
@@ -121,19 +138,20 @@ def regulation_response(
     >>> response.errors.shape, bool(abs(response.errors[..., -1]).max() < 1e-6)
     ((4, 1, 501), True)
     """
-    network = arguments.instance(regulator, Regulator, "regulator").network
+    loop = loop_of(regulator)
+    problem = loop.problem
     watched = arguments.flag(progress, "progress")
     controls = [len(K) for K in regulator.gains]
-    times, samples = _times(timepts, network.dt, 3 * len(network) * network._p + sum(controls))
-    A, B, C, H, F, U = regulator._sparse_loop(agents)
-    state = _initial_state(initial_state, len(B), sum(len(plant.A) for plant in network._plants))
+    times, samples = _times(timepts, problem.dt, 3 * len(problem) * problem.p + sum(controls))
+    A, B, C, H, F, U = loop.sparse(problem.true_plants(agents))
+    state = _initial_state(initial_state, len(B), sum(len(plant.A) for plant in problem.plants))
 
     outputs, inputs = np.empty((len(F), len(times))), np.empty((U.shape[0], len(times)))
     first, end, length = samples[0], samples[-1] + 1, max(8, BLOCK_VALUES // (len(B) + 8))
     with progress_bar("Simulating", int(end - first), watched) as advance:
         for start in range(first, end, length):
             steps = np.arange(start, min(start + length, end))
-            history = network.exosystem._at_samples(steps).T @ B.T
+            history = problem.leader.at_samples(steps).T @ B.T
             for row in history:  # each row holds the drive until the state takes its place
                 state, row[:] = A @ state + row, state
             wanted = slice(*np.searchsorted(samples, [steps[0], steps[-1] + 1]))
@@ -141,19 +159,22 @@ def regulation_response(
             outputs[:, wanted], inputs[:, wanted] = C @ kept, U @ kept
             advance(len(steps))
 
-    v, shape = network.exosystem._at_samples(samples), (len(network), network._p, len(times))
+    v, shape = problem.leader.at_samples(samples), (len(problem), problem.p, len(times))
     if H.any():
         outputs += H @ v
-    references = F @ v
-    response = object.__new__(RegulationResponse)
-    response._set(time=times, regulator=regulator, final_state=history[-1].copy())
-    response._set(outputs=outputs.reshape(shape), references=references.reshape(shape))
-    response._set(errors=(outputs - references).reshape(shape), _nominal=agents is None)
-    response._set(_samples=samples, inputs=tuple(np.split(inputs, np.cumsum(controls)[:-1])))
-    return response
+    return RegulationResponse(
+        regulator,
+        times,
+        samples,
+        outputs=outputs.reshape(shape),
+        references=(F @ v).reshape(shape),
+        inputs=np.split(inputs, np.cumsum(controls)[:-1]),
+        final_state=history[-1].copy(),
+        nominal=agents is None,
+    )
 
 
-def _times(timepts: Any, dt: timebase.Timebase, signals: int) -> tuple[Array, Array]:
+def _times(timepts: ArrayLike, dt: timebase.Timebase, signals: int) -> tuple[Array, Array]:
     times, period = arguments.vector(timepts, "timepts"), timebase.period_of(dt)
     final = np.ndim(timepts) == 0
     if final and arguments.number(timepts, "timepts") < period * (1 - 1e-6):
@@ -177,9 +198,9 @@ def _times(timepts: Any, dt: timebase.Timebase, signals: int) -> tuple[Array, Ar
     return times, samples
 
 
-def _initial_state(given: Any, order: int, plant_order: int) -> Array:
+def _initial_state(given: ArrayLike | None, order: int, plant_order: int) -> Array:
     state = arguments.vector(0 if given is None else given, "initial_state")
-    if np.ndim(given) == 0:
+    if given is None or np.ndim(given) == 0:
         return np.full(order, state[0])
     if len(state) not in (order, plant_order):
         raise ModelError(

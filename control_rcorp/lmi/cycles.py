@@ -5,13 +5,12 @@ from collections.abc import Callable, Iterator, Sequence
 import numpy as np
 
 from control_rcorp.lmi.frames import Frame, careful_frames, output_units, quick_frames
-from control_rcorp.lmi.split import Coupling
-from control_rcorp.model.graph import Component
-from control_rcorp.model.network import Network
-from control_rcorp.numerics import perron
+from control_rcorp.lmi.split import SplitCoupling
+from control_rcorp.model.problem import Problem
+from control_rcorp.model.topology import Component, joined
 from control_rcorp.numerics.solvers import Solver
-from control_rcorp.proofs.certificate import Proof
-from control_rcorp.proofs.lyapunov import joined, structured_proofs
+from control_rcorp.proofs.proof import Proof
+from control_rcorp.proofs.structured import StructuredProof
 from control_rcorp.support.types import Array
 
 FALLBACK_BYTES = 5e7  # for an LMI that nobody asked for by name: about a second a solve
@@ -26,23 +25,23 @@ class Cycles:
 
     def __init__(
         self,
-        network: Network,
+        problem: Problem,
         components: Sequence[Component],
         solver: Solver,
         orders: Callable[[int, int, int], list[int]],
     ) -> None:
-        self.network, self.components, self.solver = network, components, solver
+        self.problem, self.components, self.solver = problem, components, solver
         self.agents, M = joined(components)
-        own = [d for i in self.agents for d in orders(i, network._order(i), network._p)]
-        self.coupling = Coupling(M, network._p, solver, own)
-        self.loops = [network._loop(i) for i in self.agents]
+        own = [d for i in self.agents for d in orders(i, problem.members[i].order, problem.p)]
+        self.coupling = SplitCoupling(M, problem.p, solver, own)
+        self.loops = [problem.members[i].loop() for i in self.agents]
 
     def starts(self, alpha: float) -> Iterator[list[Frame]]:
         """Yield frames to try for this radius."""
         if alpha == 1:
-            yield quick_frames(self.network, self.agents)
-        peak = perron.loop_peak(max(component.root for component in self.components))
-        yield careful_frames(self.network, self.agents, peak, alpha)
+            yield quick_frames(self.problem, self.agents)
+        peak = min(component.loop_peak for component in self.components)
+        yield careful_frames(self.problem, self.agents, peak, alpha)
 
     def scaled(self, frames: Sequence[Frame]) -> list[tuple[Frame, Array]]:
         """Return each agent's frame with its inputs normalised, and its output units."""
@@ -56,7 +55,7 @@ class Cycles:
     def proofs(self, frames: Sequence[Frame], alpha: float) -> list[Proof]:
         """Check the paper's Lyapunov inequality itself, on the user's matrices."""
         channels = [loop.closed(frame.K) for loop, frame in zip(self.loops, frames, strict=True)]
-        proofs = structured_proofs(self.components, channels, [f.L for f in frames], alpha)
+        proofs = StructuredProof.find(self.components, channels, [f.L for f in frames], alpha)
         if proofs is None:
             raise self.solver.failure()
         return proofs

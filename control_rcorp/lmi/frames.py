@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from control_rcorp.model.network import Network
+from control_rcorp.model.problem import Problem
 from control_rcorp.numerics import contraction, stacks
 from control_rcorp.numerics.local_loop import LocalLoop
 from control_rcorp.small_gain import settings
@@ -54,7 +54,7 @@ def output_units(loops: Sequence[LocalLoop], frames: Sequence[Frame]) -> Array:
     return np.exp(np.nan_to_num(np.array(logs), posinf=0, neginf=0).mean(axis=0) / 2)
 
 
-def quick_frames(network: Network, agents: Sequence[int]) -> list[Frame]:
+def quick_frames(problem: Problem, agents: Sequence[int]) -> list[Frame]:
     """Return frames from one LQR design each."""
 
     def candidates(game: Game) -> Iterator[tuple[Array, Array]]:
@@ -63,11 +63,11 @@ def quick_frames(network: Network, agents: Sequence[int]) -> list[Frame]:
         for rate in (1e-2, 1e-4, 1e-6):
             yield game.play(effort.times(effort.costly), effort.start, rate * ones, np.inf * ones)
 
-    return _frames(network, agents, candidates)
+    return _frames(problem, agents, candidates)
 
 
 def careful_frames(
-    network: Network, agents: Sequence[int], peak: float, alpha: float
+    problem: Problem, agents: Sequence[int], peak: float, alpha: float
 ) -> list[Frame]:
     """Return frames from gentle small-gain designs, which often satisfy the LMI already."""
 
@@ -81,16 +81,16 @@ def careful_frames(
             K, claim = settings.balanced(game, gamma)
             yield K, claim.L
 
-    return _frames(network, agents, candidates)
+    return _frames(problem, agents, candidates)
 
 
 def _frames(
-    network: Network,
+    problem: Problem,
     agents: Sequence[int],
     candidates: Callable[[Game], Iterator[tuple[Array, Array]]],
 ) -> list[Frame]:
     frames = {}
-    for batch in batches(network, agents):
+    for batch in batches(problem, agents):
         game = batch.game()
         waiting = np.ones(len(game.states), bool)
         gains = np.zeros_like(game.loops.B.mT)

@@ -7,7 +7,7 @@ import numpy as np
 
 from control_rcorp.errors import InfeasibleError, SolverError
 from control_rcorp.lmi.frames import Frame
-from control_rcorp.proofs.certificate import Proof
+from control_rcorp.proofs.proof import Proof
 from control_rcorp.small_gain.goal import RATE_SHARE, TOP_RATE, Goal, balanced_rate
 from control_rcorp.support.display import radius_text
 from control_rcorp.support.types import Array

@@ -1,8 +1,8 @@
 """The split form of the structured Lyapunov inequality.
 
 Agent i gets a symmetric 2p by 2p multiplier Π_i, and its own inequality holds the matrix
-`storage`. One inequality, Σ J_iᵀ Π_i J_i ≺ 0, then couples the agents. J_i stacks block row i of I
-and block row i of Mᵀ ⊗ I, so all who hear one agent form a clique.
+`proofs.robust.storage`. One inequality, Σ J_iᵀ Π_i J_i ≺ 0, then couples the agents. J_i stacks
+block row i of I and block row i of Mᵀ ⊗ I, so all who hear one agent form a clique.
 """
 
 from collections.abc import Mapping, Sequence
@@ -14,26 +14,15 @@ import scipy.sparse as sp
 from control_rcorp.numerics.cliques import clique_tree
 from control_rcorp.numerics.lmi import Program, Variable
 from control_rcorp.numerics.solvers import Solver
-from control_rcorp.numerics.sparse import block_diagonal, is_positive_definite, per_output
-from control_rcorp.numerics.stacks import block
 from control_rcorp.support.types import Array, Sparse
 
 
-def storage(Q: Array, Pi: Array, Bf: Array, alpha: float) -> Array:
-    """Return diag(Q, 0) + HᵀΠH, where H = diag(B_fᵀ / α, I)."""
-    n, p = Bf.shape
-    H = block([[Bf.T / alpha, None], [None, np.eye(p)]])
-    S = H.T @ Pi @ H
-    S[..., :n, :n] += Q
-    return S
-
-
-class Coupling:
+class SplitCoupling:
     """The coupling inequality for a matrix M that has only edges within cycles."""
 
     def __init__(self, M: Sparse, p: int, solver: Solver, agent_orders: Sequence[int]) -> None:
         """Lay the inequality out, and refuse if it and the agents' own would not fit."""
-        self.M, self.p = M, p
+        self.p = p
         columns = sp.csc_array(M)
         self.listeners = {
             i: (columns.indices[a:b].tolist(), columns.data[a:b])
@@ -75,17 +64,6 @@ class Coupling:
             signs, Js, variables = zip(*terms, strict=True)
             maps = Js if self.p == 1 else [np.kron(J, np.eye(self.p)) for J in Js]
             program.require(partial(_signed_sum, signs, maps), *variables)
-
-    def holds(self, multipliers: Sequence[Array]) -> bool:
-        """Check the inequality as a whole, for agents that all lie on cycles."""
-        p, M = self.p, per_output(self.M, self.p)
-        own, cross, heard = (
-            block_diagonal([Pi[a : a + p, b : b + p] for Pi in multipliers])
-            for a, b in ((0, 0), (p, 0), (p, p))
-        )
-        total = own + M @ cross + (M @ cross).T + M @ heard @ M.T
-        rounding = 1e-13 * max(np.abs(Pi).max() for Pi in multipliers)
-        return is_positive_definite(-total - rounding * sp.eye_array(M.shape[0]))
 
 
 def _signed_sum(signs: Sequence[float], maps: Sequence[Array], *values: Array) -> Array:

@@ -1,1 +1,1 @@
-"""Gains on a network: the closed loop, its certificate and the Regulator."""
+"""Gains on a problem: one agent under its law, the whole loop, and its spectrum."""

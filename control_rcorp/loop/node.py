@@ -17,6 +17,10 @@ class Observer(NamedTuple):
     L: Array
     sensors: Array | None
 
+    def error_matrix(self, plant: Plant) -> Array:
+        """Return the A - LC under which the estimation error evolves."""
+        return plant.A - self.L @ (plant.C if self.sensors is None else self.sensors)
+
 
 class Controller(NamedTuple):
     """c⁺ = Ac + Bm + G e_v and u = Cc + Dm, with m the measurement and c = [z; x̂]."""
@@ -38,7 +42,7 @@ class Controller(NamedTuple):
         if observer is None:
             return cls(G1, np.zeros((len(G1), n)), G2, -K2, -K1, np.eye(n))
         L, sensors = observer
-        A = nominal.A - L @ (nominal.C if sensors is None else sensors)
+        A = observer.error_matrix(nominal)
         B = nominal.B - L @ nominal.D if sensors is None else nominal.B
         return cls(
             A=block([[G1, None], [-B @ K2, A - B @ K1]]),

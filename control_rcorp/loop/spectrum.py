@@ -10,8 +10,8 @@ import numpy as np
 import scipy.sparse as sp
 
 from control_rcorp.errors import SizeError, SolverError
-from control_rcorp.loop.assembly import coupled
-from control_rcorp.model.graph import Component
+from control_rcorp.model.coupling import coupled
+from control_rcorp.model.topology import Component
 from control_rcorp.numerics import contraction, perron, stacks
 from control_rcorp.numerics.contraction import Channel
 from control_rcorp.support.display import agent_list
@@ -37,7 +37,7 @@ def poles(components: Sequence[Component], channels: Sequence[Channel]) -> Array
         stacks.eigenvalues(np.stack([alone[k] for k in group])).ravel()
         for group in stacks.groups(map(len, alone))
     ]
-    found += [_cycle_poles(c, [channels[i] for i in c.agents]) for c in components if c.M.nnz]
+    found += [_cycle_poles(c, [channels[i] for i in c.agents]) for c in components if c.is_cycle]
     values = np.concatenate(found).astype(complex)
     if not np.isfinite(values).all():
         raise SolverError("The closed loop overflows. Check the sizes of the gains and plants.")

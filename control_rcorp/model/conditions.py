@@ -7,11 +7,11 @@ import numpy as np
 
 from control_rcorp.errors import ConditionError
 from control_rcorp.model.internal_models import model_faults
-from control_rcorp.model.network import Network
+from control_rcorp.model.network import Network, problem_of
 from control_rcorp.model.plant import Plant
+from control_rcorp.model.problem import Problem
 from control_rcorp.numerics import rank, stacks
 from control_rcorp.numerics.scaling import in_natural_units
-from control_rcorp.support import arguments
 from control_rcorp.support.display import MOST_ROWS, Table, Tabulated, agent_list, counted, point
 from control_rcorp.support.guard import guarded
 
@@ -92,9 +92,12 @@ def check_conditions(network: Network) -> ConditionReport:
     >>> rc.check_conditions(rc.paper.example_1().network).ok
     True
     """
-    arguments.instance(network, Network, "network")
-    failures = structure_failures(network)
-    failures += plant_failures(network, list(enumerate(network._plants)))
+    return _report(problem_of(network))
+
+
+def _report(problem: Problem) -> ConditionReport:
+    failures = structure_failures(problem)
+    failures += plant_failures(problem, list(enumerate(problem.plants)))
     notes = [
         Finding(
             *(2, None, mode.value),
@@ -102,15 +105,17 @@ def check_conditions(network: Network) -> ConditionReport:
             "so it gets no internal model, and its part of the error fades with it. If it should "
             "last, give A0 to full precision.",
         )
-        for mode in network.exosystem._modes
+        for mode in problem.leader.modes
         if mode.decays
     ]
     return ConditionReport(sorted(failures, key=lambda f: (f.condition, f.agent or 0)), notes)
 
 
-def require_conditions(network: Network) -> None:
-    """Raise unless the conditions hold."""
-    refuse(check_conditions(network).failures)
+def solvable(network: Network) -> Problem:
+    """Return a user's network as a problem, or raise unless the conditions hold."""
+    problem = problem_of(network)
+    refuse(_report(problem).failures)
+    return problem
 
 
 def refuse(failures: Sequence[Finding], preface: str = "") -> None:
@@ -119,32 +124,31 @@ def refuse(failures: Sequence[Finding], preface: str = "") -> None:
         raise ConditionError(preface + "\n".join(_lines(failures)))
 
 
-def structure_failures(network: Network) -> list[Finding]:
+def structure_failures(problem: Problem) -> list[Finding]:
     """Check Conditions 1 and 3, under which a stable loop regulates (Theorem 1)."""
-    message = network.graph._unreached_message()
+    message = problem.topology.unreached_message()
     failures = [Finding(1, None, None, message)] if message else []
-    needed = [mode for mode in network.exosystem._modes if not mode.decays]
-    for agents in stacks.groups(map(id, network.internal_models)):
-        model, own_modes = network.internal_models[agents[0]], network._own_modes[agents[0]]
+    for agents in stacks.groups(id(member.model) for member in problem.members):
+        model, own_modes = problem.members[agents[0]].model, problem.members[agents[0]].own_modes
         if own_modes is not None:
             remedy = "Leave internal_model out, or build it with internal_model(exosystem, p)."
             failures += [
                 Finding(3, i, mode, f"In the internal model of agent {i}, {fault}. {remedy}")
-                for mode, fault in model_faults(model, own_modes, needed)
+                for mode, fault in model_faults(model, own_modes, problem.leader.lasting)
                 for i in agents
             ]
     return failures
 
 
-def plant_failures(network: Network, plants: Sequence[tuple[int, Plant]]) -> list[Finding]:
+def plant_failures(problem: Problem, plants: Sequence[tuple[int, Plant]]) -> list[Finding]:
     """Check Conditions 4 and 5 on plants, each paired with the index of its agent."""
     failures = []
-    keys = ((plant.B.shape, id(network.internal_models[i])) for i, plant in plants)
+    keys = ((plant.B.shape, id(problem.members[i].model)) for i, plant in plants)
     for group in stacks.groups(keys):
         agents = [plants[k][0] for k in group]
         parts = (np.stack([plants[k][1][part] for k in group]) for part in range(4))
         A, B, C, D = in_natural_units(*parts)
-        for mode in network._lasting_modes(agents[0]):
+        for mode in problem.members[agents[0]].modes:
             for k in np.flatnonzero(rank.loses_rank(A, B, C, D, mode)):
                 message = _zero_message(agents[k], mode, *D.shape[1:])
                 failures.append(Finding(4, agents[k], mode, message))

@@ -3,7 +3,6 @@
 from __future__ import annotations  # keeps ArrayLike short in help()
 
 import cmath
-from typing import Any
 
 import numpy as np
 import scipy.linalg
@@ -11,6 +10,7 @@ from numpy.typing import ArrayLike
 
 from control_rcorp.errors import ModelError
 from control_rcorp.model import timebase
+from control_rcorp.model.leader import Leader, Term
 from control_rcorp.model.timebase import Timebase
 from control_rcorp.numerics.modes import Mode, merged, modes_of
 from control_rcorp.support import arguments
@@ -56,45 +56,31 @@ class Exosystem(Tabulated):
     F: Array | None
     v0: Array
     dt: Timebase
-    _modes: tuple[Mode, ...]
-    _terms: tuple[tuple[int, Array | None], ...]  # the order and the F of each summand
+    _leader: Leader
 
     @guarded
     def __init__(
         self,
-        A0: ArrayLike,
+        A0: ArrayLike | Leader,
         F: ArrayLike | None = None,
         v0: ArrayLike | None = None,
         *,
         dt: Timebase = True,
     ) -> None:
-        A0 = arguments.square(A0, "A0")
-        n = len(A0)
-        if n == 0:
-            raise ModelError("A0 is empty. For a zero reference, use Exosystem.constant(0).")
-        F = None if F is None else arguments.matrix(F, "F", columns=n)
-        v0 = np.ones(n) if v0 is None else arguments.vector(v0, "v0", n)
-        dt = timebase.checked_timebase(dt)
-        remedy = "A sum of Exosystem.constant, .ramp and .sine states its modes exactly."
-        self._fill(A0, ((n, F),), v0, dt, modes_of(A0, "A0", remedy, discrete=dt != 0))
-
-    def _fill(
-        self, A0: Array, terms: tuple[Any, ...], v0: Array, dt: Timebase, modes: tuple[Mode, ...]
-    ) -> Exosystem:
-        self._set(A0=A0, v0=v0, dt=dt, _modes=modes, _terms=terms)
-        rows = [len(F) for _, F in terms if F is not None]
+        leader = A0 if isinstance(A0, Leader) else _read_leader(A0, F, v0, dt)
+        rows = [len(term.F) for term in leader.terms if term.F is not None]
         if 0 in rows or len(set(rows) - {1}) > 1:
             raise ModelError(
                 f"The references have {' and '.join(map(str, rows))} entries. Give each one "
                 "entry for every output, or one for all."
             )
-        self._set(F=self._reference(max(rows)) if len(rows) == len(terms) else None)
-        return self
+        self._set(A0=leader.A0, v0=leader.v0, dt=leader.dt, _leader=leader)
+        self._set(F=leader.reference(max(rows)) if len(rows) == len(leader.terms) else None)
 
     @classmethod
-    def _stated(cls, A0: Any, F: Array, v0: Any, dt: Timebase, mode: Mode) -> Exosystem:
+    def _stated(cls, A0: ArrayLike, F: Array, v0: ArrayLike, dt: Timebase, mode: Mode) -> Exosystem:
         A0, v0 = np.array(A0, float), np.array(v0, float)
-        return object.__new__(cls)._fill(A0, ((len(A0), F),), v0, dt, (mode,))
+        return cls(Leader(A0, (Term(len(A0), F),), v0, dt, (mode,)))
 
     @classmethod
     def constant(cls, value: ArrayLike = 1, *, dt: Timebase = True) -> Exosystem:
@@ -136,13 +122,14 @@ class Exosystem(Tabulated):
     def __add__(self, other: Exosystem) -> Exosystem:
         if not isinstance(other, Exosystem):
             return NotImplemented
-        return object.__new__(Exosystem)._fill(
+        leader = Leader(
             scipy.linalg.block_diag(self.A0, other.A0),
-            self._terms + other._terms,
+            self._leader.terms + other._leader.terms,
             np.concatenate([self.v0, other.v0]),
             timebase.common_timebase([("one exosystem", self.dt), ("the other", other.dt)]),
-            merged([*self._modes, *other._modes]),
+            merged([*self._leader.modes, *other._leader.modes]),
         )
+        return Exosystem(leader)
 
     def __radd__(self, other: int) -> Exosystem:
         # The built-in sum() starts from 0.
@@ -157,8 +144,8 @@ class Exosystem(Tabulated):
         if period <= 0:
             raise ModelError(f"dt is {period:g}. Give a positive sample time.")
         A0 = arguments.real_array(scipy.linalg.expm(self.A0 * period), "The sampled A0")
-        modes = merged([_sampled(mode, period) for mode in self._modes])
-        return object.__new__(Exosystem)._fill(A0, self._terms, self.v0, period, modes)
+        modes = merged([_sampled(mode, period) for mode in self._leader.modes])
+        return Exosystem(self._leader._replace(A0=A0, dt=period, modes=modes))
 
     @guarded
     def trajectory(self, timepts: ArrayLike) -> Array:
@@ -181,38 +168,29 @@ class Exosystem(Tabulated):
             raise ModelError("timepts must be an array of times, such as np.arange(n) * dt.")
         if self.dt == 0:
             return np.asarray(scipy.linalg.expm(times[:, None, None] * self.A0) @ self.v0).T
-        return self._at_samples(timebase.sample_numbers(times, self.dt))
-
-    def _at_samples(self, samples: Array) -> Array:
-        v, power = np.repeat(self.v0[:, None], len(samples), axis=1), self.A0
-        for bit in range(int(samples[-1]).bit_length()):
-            odd = (samples >> bit) % 2 == 1
-            v[:, odd], power = power @ v[:, odd], power @ power
-        if not np.isfinite(v).all():
-            raise ModelError("The exosystem's state overflows within timepts. Shorten them.")
-        return v
-
-    def _reference(self, p: int) -> Array:
-        """Return F for agents with p outputs."""
-        for order, F in self._terms:
-            if F is None and order < p:
-                raise ModelError(
-                    f"The agents have {p} outputs, but the exosystem has no F and only "
-                    f"{counted(order, 'state')}. Give F, with a row for each output."
-                )
-            if F is not None and len(F) not in (1, p):
-                raise ModelError(
-                    f"The reference has {len(F)} entries, but the agents have "
-                    f"{counted(p, 'output')}. Give one entry for every output, or one for all."
-                )
-        return np.hstack(
-            [np.eye(p, n) if F is None else np.broadcast_to(F, (p, n)) for n, F in self._terms]
-        )
+        return self._leader.at_samples(timebase.sample_numbers(times, self.dt))
 
     def _table(self) -> Table:
-        rows = [[point(mode.value), mode.power] for mode in self._modes]
+        rows = [[point(mode.value), mode.power] for mode in self._leader.modes]
         title = f"Exosystem: {counted(len(self.A0), 'state')}, dt={self.dt}"
         return Table(title, ["mode", "power"], rows)
+
+
+def leader_of(exosystem: Exosystem) -> Leader:
+    """Return what the library knows of a user's exosystem."""
+    return arguments.instance(exosystem, Exosystem, "exosystem")._leader
+
+
+def _read_leader(A0: ArrayLike, F: ArrayLike | None, v0: ArrayLike | None, dt: Timebase) -> Leader:
+    A0 = arguments.square(A0, "A0")
+    n = len(A0)
+    if n == 0:
+        raise ModelError("A0 is empty. For a zero reference, use Exosystem.constant(0).")
+    F = None if F is None else arguments.matrix(F, "F", columns=n)
+    v0 = np.ones(n) if v0 is None else arguments.vector(v0, "v0", n)
+    dt = timebase.checked_timebase(dt)
+    remedy = "A sum of Exosystem.constant, .ramp and .sine states its modes exactly."
+    return Leader(A0, (Term(n, F),), v0, dt, modes_of(A0, "A0", remedy, discrete=dt != 0))
 
 
 def _columns(**values: ArrayLike) -> Array:

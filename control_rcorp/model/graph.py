@@ -4,32 +4,22 @@ from __future__ import annotations  # keeps ArrayLike short in help()
 
 from collections.abc import Hashable, Iterable, Sequence
 from functools import cached_property
-from typing import Any, NamedTuple
 
 import networkx as nx
 import numpy as np
 import scipy.sparse as sp
 from numpy.typing import ArrayLike
-from scipy.sparse.csgraph import breadth_first_order, connected_components
 
-from control_rcorp.errors import ConditionError, ModelError, SizeError
-from control_rcorp.numerics import perron, stacks
+from control_rcorp.errors import ModelError, SizeError
+from control_rcorp.model.topology import Topology
 from control_rcorp.support import arguments
-from control_rcorp.support.display import Table, Tabulated, agent_list, counted, some_rows
+from control_rcorp.support.display import Table, Tabulated, counted, some_rows
 from control_rcorp.support.frozen import freeze
 from control_rcorp.support.guard import guarded
 from control_rcorp.support.types import Array, Sparse
 
 MOST_DENSE_AGENTS = 1000
 MOST_AGENTS = 10_000_000
-
-
-class Component(NamedTuple):
-    """A strongly connected component. The closed loop's spectrum is the union of theirs."""
-
-    agents: tuple[int, ...]
-    M: Sparse  # the part of the graph's M among these agents
-    root: float  # an upper bound on ρ(M)
 
 
 class Graph(Tabulated):
@@ -56,12 +46,10 @@ class Graph(Tabulated):
     """
 
     pinning: Array
-    _weights: Sparse
+    _topology: Topology
     _dense: bool
-    _M: Sparse  # the weights, with each row divided by all that its agent hears
-    _f: Array  # the leader's share of each row
 
-    def __init__(self, adjacency: Any, pinning: ArrayLike) -> None:
+    def __init__(self, adjacency: ArrayLike | Sparse, pinning: ArrayLike) -> None:
         weights = _checked_weights(adjacency)
         gains = arguments.vector(pinning, "pinning (one gain for each agent)", weights.shape[0])
         if (gains < 0).any():
@@ -71,12 +59,8 @@ class Graph(Tabulated):
                 "pinning is all zero, so nobody hears the leader. Pin at least one agent, for "
                 "example with pinning[0] = 1."
             )
-        heard = weights.sum(axis=1) + gains
-        heard[heard == 0] = 1
-        M = weights.copy()
-        M.data /= np.repeat(heard, np.diff(M.indptr))
-        dense = not sp.issparse(adjacency)
-        self._set(_weights=weights, pinning=gains, _dense=dense, _M=M, _f=gains / heard)
+        topology, dense = Topology(weights, gains), not sp.issparse(adjacency)
+        self._set(pinning=gains, _topology=topology, _dense=dense)
 
     @classmethod
     def chain(cls, n: int) -> Graph:
@@ -99,13 +83,11 @@ class Graph(Tabulated):
 
     @classmethod
     def _built(cls, weights: Sparse, pinning: Array) -> Graph:
-        graph = cls(weights, pinning)
-        graph._set(_dense=len(graph) <= MOST_DENSE_AGENTS)
-        return graph
+        return cls(weights.toarray() if len(pinning) <= MOST_DENSE_AGENTS else weights, pinning)
 
     @classmethod
     def from_networkx(
-        cls, G: Any, leader: Hashable, nodelist: Sequence[Hashable] | None = None
+        cls, G: nx.Graph, leader: Hashable, nodelist: Sequence[Hashable] | None = None
     ) -> Graph:
         """Read a networkx graph, in which an edge j → i means that i hears j.
 
@@ -160,14 +142,15 @@ class Graph(Tabulated):
         return len(self.pinning)
 
     @cached_property
-    def adjacency(self) -> Any:
+    def adjacency(self) -> Array | Sparse:
         """The weights, dense or sparse as given. Built graphs are sparse past 1,000 agents."""
-        return freeze(self._weights.toarray() if self._dense else self._weights.copy())
+        weights = self._topology.weights
+        return freeze(weights.toarray() if self._dense else weights.copy())
 
     @property
     def is_acyclic(self) -> bool:
         """Whether no agent hears itself by way of others."""
-        return len(self._components) == len(self)
+        return len(self._topology.components) == len(self)
 
     @guarded
     def peak_gain(self, max_amplification: float | None = 10) -> float:
@@ -191,64 +174,26 @@ class Graph(Tabulated):
         >>> round(rc.Graph.chain(4).peak_gain(16), 6)
         2.0
         """
-        allowed = checked_amplification(max_amplification)
-        self._require_reached()
-        return perron.largest_peak(perron.Resolvent(self._M), self._f, self._root, allowed)
-
-    @cached_property
-    @guarded
-    def _components(self) -> tuple[Component, ...]:
-        labels = connected_components(self._M, connection="strong")[1]
-        alone = sp.csr_array((1, 1))
-        components = []
-        for agents in stacks.groups(labels.tolist()):
-            M = self._M[agents][:, agents] if len(agents) > 1 else alone
-            components.append(Component(tuple(agents), M, perron.perron(M)[0] if M.nnz else 0.0))
-        return tuple(components)
-
-    @cached_property
-    def _root(self) -> float:
-        """An upper bound on ρ(M)."""
-        return max(component.root for component in self._components)
-
-    def _amplification(self, peaks: Array) -> float | None:
-        """Bound the amplification, given a bound on each agent's peak gain."""
-        bound = perron.amplification(perron.Resolvent(self._M), self._f, peaks)
-        return bound * (1 + 1e-12) if bound < np.inf else None
-
-    def _unreached_message(self) -> str | None:
-        """Explain why Condition 1 fails, if it does."""
-        cut_off = _cut_off(self._weights, self.pinning)
-        if not cut_off:
-            return None
-        remedy = "Pin one of them, or add an edge from an agent that it does reach."
-        if not _cut_off(self._weights.T, self.pinning):
-            remedy = (
-                "The transpose of the adjacency matrix would work: adjacency[i][j] > 0 must mean "
-                "that agent i hears agent j."
-            )
-        return f"The leader does not reach {agent_list(cut_off)}. {remedy}"
-
-    def _require_reached(self) -> None:
-        if message := self._unreached_message():
-            raise ConditionError(message)
-
-    def _heard_by(self, i: int) -> str:
-        heard = self._weights.indices[self._weights.indptr[i] : self._weights.indptr[i + 1]]
-        sources = ["leader"] * bool(self.pinning[i]) + [str(j) for j in heard[:6]]
-        return ", ".join(sources + ["..."] * (len(heard) > 6)) or "nobody"
+        return self._topology.largest_peak(checked_amplification(max_amplification))
 
     def _table(self) -> Table:
         title = (
-            f"Graph: {counted(len(self), 'agent')}, {counted(self._weights.nnz, 'edge')}, "
+            f"Graph: {counted(len(self), 'agent')}, {counted(self._topology.weights.nnz, 'edge')}, "
             f"{np.count_nonzero(self.pinning):,} pinned"
         )
         return Table(
-            title, ["agent", "hears"], some_rows(len(self), lambda i: [i, self._heard_by(i)])
+            title,
+            ["agent", "hears"],
+            some_rows(len(self), lambda i: [i, self._topology.heard_by(i)]),
         )
 
 
-def checked_amplification(max_amplification: Any) -> float:
+def topology_of(graph: Graph) -> Topology:
+    """Return what the library knows of a user's graph."""
+    return arguments.instance(graph, Graph, "graph")._topology
+
+
+def checked_amplification(max_amplification: object) -> float:
     """Return the allowed amplification, which is infinite where there is no bound."""
     if max_amplification is None or (
         isinstance(max_amplification, float) and max_amplification == np.inf
@@ -263,17 +208,18 @@ def checked_amplification(max_amplification: Any) -> float:
     return allowed
 
 
-def _checked_weights(adjacency: Any) -> Sparse:
+def _checked_weights(adjacency: ArrayLike | Sparse) -> Sparse:
     if isinstance(adjacency, nx.Graph):
         raise TypeError("adjacency is a networkx graph. Use Graph.from_networkx(G, leader).")
-    if not sp.issparse(adjacency):
-        adjacency = arguments.square(adjacency, "adjacency")
-    if adjacency.ndim != 2 or adjacency.shape[0] != adjacency.shape[1] or not adjacency.shape[0]:
+    table: Sparse = (
+        adjacency if sp.issparse(adjacency) else arguments.square(adjacency, "adjacency")
+    )
+    if table.ndim != 2 or table.shape[0] != table.shape[1] or not table.shape[0]:
         raise ModelError(
-            f"adjacency has shape {adjacency.shape}. It must be square, with a row for each "
+            f"adjacency has shape {table.shape}. It must be square, with a row for each "
             "agent, and there must be at least one agent."
         )
-    given = sp.csr_array(adjacency, copy=True)
+    given = sp.csr_array(table, copy=True)
     data = arguments.real_array(given.data, "The nonzero entries of adjacency")
     weights = sp.csr_array((data, given.indices, given.indptr), shape=given.shape)
     weights.sum_duplicates()
@@ -293,10 +239,3 @@ def _checked_weights(adjacency: Any) -> Sparse:
                 "diagonal must be zero, and every weight at least zero."
             )
     return weights
-
-
-def _cut_off(weights: Sparse, pinning: Array) -> list[int]:
-    n = len(pinning)
-    flow = sp.block_array([[weights.T, sp.csr_array((n, 1))], [sp.csr_array(pinning[None]), None]])
-    reached = breadth_first_order(sp.csr_matrix(flow), n, return_predecessors=False)
-    return np.setdiff1d(np.arange(n), reached).tolist()

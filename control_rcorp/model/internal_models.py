@@ -3,14 +3,15 @@
 from __future__ import annotations  # keeps ArrayLike short in help()
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import scipy.linalg
 from numpy.typing import ArrayLike
 
 from control_rcorp.errors import ModelError, SizeError
-from control_rcorp.model.exosystem import Exosystem
+from control_rcorp.model.exosystem import Exosystem, leader_of
+from control_rcorp.model.leader import Leader
 from control_rcorp.model.timebase import require_discrete
 from control_rcorp.numerics.modes import Mode, modes_of
 from control_rcorp.numerics.rank import unreachable_modes
@@ -60,8 +61,12 @@ def internal_model(exosystem_or_A0: Exosystem | ArrayLike, p: int = 1) -> Intern
     if not isinstance(exosystem, Exosystem):
         exosystem = Exosystem(exosystem)
     require_discrete(exosystem.dt, "The exosystem")
-    p = arguments.integer(p, "p", 1)
-    values = [mode.value for mode in exosystem._modes if not mode.decays for _ in range(mode.power)]
+    return model_of(leader_of(exosystem), arguments.integer(p, "p", 1))
+
+
+def model_of(leader: Leader, p: int) -> InternalModel:
+    """Build `internal_model` for a discrete leader."""
+    values = [mode.value for mode in leader.lasting for _ in range(mode.power)]
     blocks = [[[z.real, z.imag], [-z.imag, z.real]] if z.imag else [[z.real]] for z in values]
     ends = np.cumsum([len(block) for block in blocks], dtype=int)
     G1 = scipy.linalg.block_diag(np.zeros((0, 0)), *blocks)
@@ -81,7 +86,7 @@ def internal_model(exosystem_or_A0: Exosystem | ArrayLike, p: int = 1) -> Intern
 
 
 def read_internal_model(
-    pair: Any, exosystem: Exosystem, p: int, name: str
+    pair: object, leader: Leader, p: int, name: str
 ) -> tuple[InternalModel, tuple[Mode, ...]]:
     """Validate the shapes of a user's (G1, G2), and find its modes."""
     if not isinstance(pair, Sequence) or len(pair) != 2:
@@ -91,7 +96,7 @@ def read_internal_model(
     G1 = arguments.square(pair[0], f"{name}: G1")
     G2 = arguments.matrix(pair[1], f"{name}: G2 (a column for each output)", len(G1), p)
     # The eigenvalues of a companion form are too sensitive to compare, but its entries are not.
-    for modes in (exosystem._modes, [mode for mode in exosystem._modes if not mode.decays]):
+    for modes in (leader.modes, leader.lasting):
         if _is_companion_of(G1, modes, p):
             return InternalModel(G1, G2), tuple(m._replace(multiplicity=p * m.power) for m in modes)
     remedy = "internal_model(exosystem, p) builds it in such a form."

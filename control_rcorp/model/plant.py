@@ -5,7 +5,7 @@ from __future__ import annotations  # keeps ArrayLike short in help()
 import re
 import warnings
 from collections import Counter
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import control as ct
 import numpy as np
@@ -15,6 +15,7 @@ from control_rcorp.errors import ModelError
 from control_rcorp.model.timebase import Timebase, checked_timebase
 from control_rcorp.numerics.rank import minimal_part
 from control_rcorp.support import arguments
+from control_rcorp.support.display import counted
 from control_rcorp.support.types import Array
 
 EXO_LABEL = re.compile(r"exo(?:\[(\d+)\])?")
@@ -43,13 +44,26 @@ class Plant(NamedTuple):
             name=name,
         )
 
+    def or_disturbed_by(self, E: Array, H: Array, owner: str) -> Plant:
+        """Give E and H to a plant that has no exo inputs of its own."""
+        if not self.E.shape[1]:
+            return self._replace(E=E, H=H)
+        if self.E.shape[1] != E.shape[1]:
+            raise ModelError(
+                f"{owner} has {counted(self.E.shape[1], 'exo input')}, but the exosystem has "
+                f"{counted(E.shape[1], 'state')}. E needs a column for each; fill in zeros."
+            )
+        return self
+
 
 def labels(base: str, count: int) -> list[str]:
     """Return base[0], base[1] and so on."""
     return [f"{base}[{k}]" for k in range(count)]
 
 
-def state_space(A: Array, B: Array, C: Array, D: Array, dt: Timebase, **names: Any) -> Any:
+def state_space(
+    A: Array, B: Array, C: Array, D: Array, dt: Timebase, **names: str | list[str] | None
+) -> ct.StateSpace:
     """Build a StateSpace that keeps every state, whatever python-control's defaults say."""
     return ct.StateSpace(A, B, C, D, dt, remove_useless_states=False, **names)
 
@@ -109,7 +123,7 @@ def agent(
     return plant.system(checked_timebase(dt), name, disturbed=True)
 
 
-def read_plant(system: Any, owner: str) -> Plant:
+def read_plant(system: ct.LTI, owner: str) -> Plant:
     """Copy a system's matrices. E and H have no columns if it has no `exo` inputs."""
     if not isinstance(system, ct.StateSpace | ct.TransferFunction):
         raise TypeError(
@@ -165,7 +179,7 @@ def _realization(system: ct.TransferFunction, owner: str) -> ct.StateSpace:
     return state_space(A, B * inputs, rows * C, rows * unit.D * inputs, system.dt)
 
 
-def given_name(system: Any) -> str | None:
+def given_name(system: ct.LTI) -> str | None:
     """Return the name that a user gave, without what python-control adds to it."""
     name = re.sub(r"(\$(sampled|converted|copy|linearized|indexed))+$", "", str(system.name))
     return None if not name or re.fullmatch(r"sys\[\d*\].*", name) else name

@@ -1,23 +1,85 @@
-"""Validates the arguments of a Network against each other."""
+"""Reads the arguments of a Network, and checks them against each other."""
 
-from collections.abc import Iterable
-from typing import Any
+from collections.abc import Iterable, Mapping, Sequence
+from typing import NamedTuple, TypeVar
 
 import control as ct
+import numpy as np
 
 from control_rcorp.errors import ModelError
 from control_rcorp.model import internal_models, timebase
-from control_rcorp.model.exosystem import Exosystem
-from control_rcorp.model.plant import (
-    Plant,
-)
+from control_rcorp.model.internal_models import InternalModel
+from control_rcorp.model.leader import Leader
+from control_rcorp.model.plant import Plant, distinct_names, given_name, read_plant
+from control_rcorp.model.problem import Member, Problem
+from control_rcorp.model.topology import Topology
+from control_rcorp.numerics.modes import Mode
 from control_rcorp.support import arguments
 from control_rcorp.support.display import counted
+from control_rcorp.support.frozen import freeze
 from control_rcorp.support.types import Array
 
+Entry = TypeVar("Entry")
+Matrices = tuple[Array | None, ...] | dict[int, Array | None] | None
 
-def systems(agents: Any, count: int) -> list[Any]:
-    """Return one system for each node of the graph."""
+
+class Described(NamedTuple):
+    """What a user's system said, as arrays."""
+
+    plant: Plant
+    dt: timebase.Timebase
+    name: str | None
+
+
+class Given(NamedTuple):
+    """Copies of a Network's arguments. What was left out stays so, to follow a later change."""
+
+    agents: tuple[Described, ...]
+    internal_model: InternalModel | dict[int, InternalModel | None] | None
+    E: Matrices
+    F: Matrices
+
+
+def read_problem(
+    agents: object, topology: Topology, leader: Leader, internal_model: object, E: object, F: object
+) -> tuple[Problem, Given]:
+    """Return the problem, and the arguments from which it can be built again."""
+    count, n0 = len(topology.f), len(leader.A0)
+    systems = _systems(agents, count)
+    described = [_described(system, i) for i, system in enumerate(systems)]
+    periods = [(f"agent {i}", agent.dt) for i, agent in enumerate(described)]
+    dt = timebase.discrete_timebase([*periods, ("the exosystem", leader.dt)])
+    p = _common_outputs(described)
+    Es = _disturbances(E, systems, described, n0)
+    models = _models(internal_model, leader, p, count)
+    Fs = _references(F, p, n0, count)
+    common = leader.reference(p).copy() if any(F_i is None for F_i in Fs) else np.zeros((p, n0))
+    names, tags = distinct_names([agent.name for agent in described])
+
+    members = []
+    for i, ((own, _, _), E_i, F_i) in enumerate(zip(described, Es, Fs, strict=True)):
+        plant = own.or_disturbed_by(np.zeros((len(own.A), n0)), np.zeros((p, n0)), f"Agent {i}")
+        model, own_modes = models[i]
+        modes = leader.modes if own_modes is None else own_modes
+        members.append(
+            Member(
+                plant=plant if E_i is None else plant._replace(E=E_i),
+                model=model,
+                F=common if F_i is None else F_i.repeat(p // len(F_i), axis=0),
+                modes=tuple(mode.value for mode in modes if not mode.decays),
+                own_modes=own_modes,
+                disturbed=E_i is not None or own.E.shape[1] > 0,
+                name=names[i],
+                tag=tags[i],
+            )
+        )
+    own_models = [None if own_modes is None else model for model, own_modes in models]
+    kept = _by_agent(own_models) if isinstance(internal_model, Mapping) else own_models[0]
+    given = Given(tuple(described), kept, _in_form_of(E, Es), _in_form_of(F, Fs))
+    return Problem(members, topology, leader, dt), given
+
+
+def _systems(agents: object, count: int) -> list[object]:
     if isinstance(agents, ct.InputOutputSystem):
         agents = [agents]
     if not isinstance(agents, Iterable):
@@ -31,50 +93,67 @@ def systems(agents: Any, count: int) -> list[Any]:
     return given
 
 
-def discrete_timebase(owners: list[tuple[str, Any]]) -> timebase.Timebase:
-    """Return the common time base of named things, which must all be discrete."""
-    for owner, dt in owners:
-        if dt == 0:
-            timebase.require_discrete(dt, owner.capitalize())
-    checked = [(owner, timebase.checked_timebase(dt, f"dt of {owner}")) for owner, dt in owners]
-    return timebase.common_timebase(checked) or True
+def _described(system: ct.LTI | Described, i: int) -> Described:
+    if isinstance(system, Described):
+        return system
+    return Described(read_plant(system, f"Agent {i}"), system.dt, given_name(system))
 
 
-def disturbed(plant: Plant, E: Array, H: Array, owner: str) -> Plant:
-    """Give E and H to a plant that has no exo inputs of its own."""
-    if not plant.E.shape[1]:
-        return plant._replace(E=E, H=H)
-    if plant.E.shape[1] != E.shape[1]:
-        raise ModelError(
-            f"{owner} has {counted(plant.E.shape[1], 'exo input')}, but the exosystem has "
-            f"{counted(E.shape[1], 'state')}. E needs a column for each; fill in zeros."
-        )
-    return plant
+def _common_outputs(agents: Sequence[Described]) -> int:
+    p = len(agents[0].plant.C)
+    for i, (plant, _, _) in enumerate(agents):
+        if len(plant.C) != p:
+            raise ModelError(
+                f"Agent {i} has {counted(len(plant.C), 'output')} and agent 0 has {p}. "
+                "All agents track one reference, so keep only the regulated outputs."
+            )
+    return p
 
 
-def references(F: Any, exosystem: Exosystem, p: int, count: int) -> tuple[Array, ...]:
-    """Return each agent's F."""
-    n0, entries = len(exosystem.A0), arguments.one_each(F, "F", count)
-    common = exosystem._reference(p) if any(entry is None for entry in entries) else None
-    result = []
-    for i, entry in enumerate(entries):
-        F_i = arguments.matrix(
-            common if entry is None else entry,
-            f"F[{i}], with a column for each entry of v,",
-            columns=n0,
-        )
-        if len(F_i) not in (1, p):
+def _disturbances(
+    E: object, systems: Sequence[object], agents: Sequence[Described], n0: int
+) -> list[Array | None]:
+    result: list[Array | None] = []
+    for i, entry in enumerate(arguments.one_each(E, "E", len(agents))):
+        plant = agents[i].plant
+        E_i = None if entry is None else arguments.matrix(entry, f"E[{i}]", len(plant.A), n0)
+        # An E that replace() brings to the agents of before is meant to overrule theirs.
+        if E_i is not None and plant.E.shape[1] and not isinstance(systems[i], Described):
+            raise ModelError(f"Agent {i} has both exo inputs and E[{i}]. Set E[{i}] to None.")
+        result.append(E_i)
+    return result
+
+
+def _references(F: object, p: int, n0: int, count: int) -> list[Array | None]:
+    result: list[Array | None] = []
+    for i, entry in enumerate(arguments.one_each(F, "F", count)):
+        name = f"F[{i}], with a column for each entry of v,"
+        F_i = None if entry is None else arguments.matrix(entry, name, columns=n0)
+        if F_i is not None and len(F_i) not in (1, p):
             raise ModelError(f"F[{i}] has {len(F_i)} rows. Give one for each output ({p}).")
-        result.append(F_i.repeat(p // len(F_i), axis=0))
-    return tuple(result)
+        result.append(F_i)
+    return result
 
 
-def models(option: Any, exosystem: Exosystem, p: int, count: int) -> tuple[Any, ...]:
-    """Return each agent's internal model, and the modes of those that the user gave."""
-    read: dict[int, Any] = {id(None): (internal_models.internal_model(exosystem, p), None)}
+def _models(
+    option: object, leader: Leader, p: int, count: int
+) -> list[tuple[InternalModel, tuple[Mode, ...] | None]]:
+    """Return each agent's internal model, with its modes if the user gave it."""
+    read: dict[int, tuple[InternalModel, tuple[Mode, ...] | None]]
+    read = {id(None): (internal_models.model_of(leader, p), None)}
     pairs = arguments.per_agent(option, "internal_model", count)
     for i, pair in enumerate(pairs):
         if id(pair) not in read:
             name = f"internal_model of agent {i}"
-            read[id(pair)] = internal_models.read_internal_model(pair, exosystem, p, name)
-    return tuple(zip(*(read[id(pair)] for pair in pairs), strict=True))
+            read[id(pair)] = internal_models.read_internal_model(pair, leader, p, name)
+    return [read[id(pair)] for pair in pairs]
+
+
+def _by_agent(entries: Sequence[Entry | None]) -> dict[int, Entry | None]:
+    return {i: freeze(entry) for i, entry in enumerate(entries) if entry is not None}
+
+
+def _in_form_of(option: object, entries: Sequence[Array | None]) -> Matrices:
+    if option is None:
+        return None
+    return _by_agent(entries) if isinstance(option, Mapping) else tuple(entries)

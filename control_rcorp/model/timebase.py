@@ -1,7 +1,6 @@
 """Sample times and time points."""
 
 from collections.abc import Iterable
-from typing import Any
 
 import control as ct
 import numpy as np
@@ -13,7 +12,7 @@ from control_rcorp.support.types import Array
 Timebase = float | bool | None  # as in python-control: 0 is continuous, True and None are open
 
 
-def checked_timebase(dt: Any, name: str = "dt") -> Timebase:
+def checked_timebase(dt: object, name: str = "dt") -> Timebase:
     """Return a float, True or None."""
     if dt is None:
         return None
@@ -65,6 +64,14 @@ def require_discrete(dt: Timebase, owner: str) -> None:
             f"{owner} is continuous (dt=0, which is the default of ct.ss and ct.tf). Discretise "
             "it with .sample(dt), or pass dt if its matrices are discrete already."
         )
+
+
+def discrete_timebase(owners: list[tuple[str, Timebase]]) -> Timebase:
+    """Return the common time base of named things, which must all be discrete."""
+    for owner, dt in owners:
+        require_discrete(dt, owner.capitalize())
+    checked = [(owner, checked_timebase(dt, f"dt of {owner}")) for owner, dt in owners]
+    return common_timebase(checked) or True
 
 
 def sample_numbers(times: Array, dt: Timebase) -> Array:

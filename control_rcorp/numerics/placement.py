@@ -1,8 +1,7 @@
 """Pole placement that takes repeated poles, redundant inputs and modes that cannot move."""
 
 import warnings
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Iterable
 
 import control as ct
 import numpy as np
@@ -51,6 +50,6 @@ def place(owner: str, A: Array, B: Array, poles: Array) -> Array:
     )
 
 
-def _paired(poles: Any) -> list[complex]:
+def _paired(poles: Iterable[complex]) -> list[complex]:
     """Put conjugates side by side, as SLICOT needs."""
     return sorted(map(complex, poles), key=lambda z: (round(z.real, 12), abs(z.imag), -z.imag))

@@ -3,17 +3,18 @@
 import signal
 import threading
 import warnings
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import clarabel
 import numpy as np
 import scipy.sparse as sp
+from numpy.typing import ArrayLike
 
 from control_rcorp.errors import InfeasibleError, ModelError, SizeError, SolverError
 from control_rcorp.numerics.lmi import Program, triangle
-from control_rcorp.support.types import Array
+from control_rcorp.support.types import Advance, Array, Sparse
 
 MOST_ITERATIONS = 100
 MOST_BYTES = 2e9
@@ -27,11 +28,11 @@ class Solver(NamedTuple):
     """A solver by name, with a function to call at each of its iterations."""
 
     name: str = "clarabel"
-    advance: Callable[[int], Any] | None = None
+    advance: Advance | None = None
     most_bytes: float = MOST_BYTES
 
     @classmethod
-    def checked(cls, solver: Any) -> "Solver":
+    def checked(cls, solver: object) -> "Solver":
         """Validate a user's `solver`."""
         name = "clarabel" if solver is None else solver.lower() if isinstance(solver, str) else ""
         if name != "clarabel":
@@ -94,7 +95,9 @@ class Solver(NamedTuple):
             "Try another solver, or design, which usually needs none."
         )
 
-    def _clarabel(self, F: Any, f: Array, cost: Array, orders: list[int]) -> tuple[str, Any]:
+    def _clarabel(
+        self, F: Sparse, f: Array, cost: Array, orders: list[int]
+    ) -> tuple[str, ArrayLike | None]:
         scale = np.concatenate([np.where(np.equal(*triangle(n)), 1, np.sqrt(2)) for n in orders])
         settings = clarabel.DefaultSettings()
         settings.verbose = False
@@ -118,7 +121,9 @@ class Solver(NamedTuple):
             solution = solver.solve()
         return str(solution.status), solution.x
 
-    def _picos(self, F: Any, f: Array, cost: Array, orders: list[int]) -> tuple[str, Any]:
+    def _picos(
+        self, F: Sparse, f: Array, cost: Array, orders: list[int]
+    ) -> tuple[str, ArrayLike | None]:
         import picos
 
         used = np.unique(F.indices)  # CVXOPT refuses a variable that appears nowhere

@@ -8,6 +8,8 @@ from scipy.sparse.linalg import splu
 
 from control_rcorp.support.types import Array, Sparse
 
+MOST_DENSE_ORDER = 500  # past this, sparse factors are quicker than eigenvalues
+
 
 def block_diagonal(blocks: Sequence[Array]) -> Sparse:
     """Join dense blocks, empty ones too, without a sparse object for each."""
@@ -20,11 +22,6 @@ def block_diagonal(blocks: Sequence[Array]) -> Sparse:
     joined = sp.csr_array((data, columns, np.r_[0, ends]), shape=(heights.sum(), widths.sum()))
     joined.eliminate_zeros()
     return joined
-
-
-def per_output(M: Sparse, p: int) -> Sparse:
-    """Return M ⊗ I."""
-    return M if p == 1 else sp.csr_array(sp.kron(M, sp.eye_array(p), format="csr"))
 
 
 def is_positive_definite(S: Sparse) -> bool:
@@ -40,23 +37,31 @@ def is_positive_definite(S: Sparse) -> bool:
     return bool((factors.perm_r == factors.perm_c).all() and (factors.U.diagonal() > 0).all())
 
 
+def norm_below(A: Sparse, bound: float) -> bool:
+    """Tell whether ‖A‖₂ is below `bound` ≤ 1, beyond rounding."""
+    n = A.shape[0]
+    if n <= MOST_DENSE_ORDER:
+        return _dense_norm(A) < bound
+    dilation = sp.block_array([[None, A], [A.T, None]], format="csc")
+    return is_positive_definite(dilation + (bound - 1e-13) * sp.eye_array(2 * n))
+
+
 def norm_bound(A: Sparse, limit: float) -> float:
     """Return a close upper bound on ‖A‖₂ if the norm is below `limit` ≤ 1, and else infinity."""
-    n = A.shape[0]
-    if not np.isfinite(A.data).all():
-        return np.inf
-    if n <= 500:
-        bound = np.sqrt(np.linalg.eigvalsh((A @ A.T).toarray()).max(initial=0)) * (1 + 1e-15 * n)
-        return float(bound) if bound < limit else np.inf
-    dilation = sp.block_array([[None, A], [A.T, None]], format="csc")
-
-    def below(gap: float) -> bool:
-        return is_positive_definite(dilation + (limit - gap - 1e-13) * sp.eye_array(2 * n))
-
+    if A.shape[0] <= MOST_DENSE_ORDER:
+        bound = _dense_norm(A)
+        return bound if bound < limit else np.inf
     good, bad = 1e-9, limit
-    if not below(good):
+    if not norm_below(A, limit - good):
         return np.inf
     for _ in range(8):
         gap = np.sqrt(good * bad)
-        good, bad = (gap, bad) if below(gap) else (good, gap)
+        good, bad = (gap, bad) if norm_below(A, limit - gap) else (good, gap)
     return float(limit - good)
+
+
+def _dense_norm(A: Sparse) -> float:
+    gram = (A @ A.T).toarray()
+    if not (np.isfinite(A.data).all() and np.isfinite(gram).all()):
+        return np.inf
+    return float(np.sqrt(np.linalg.eigvalsh(gram).max(initial=0)) * (1 + 1e-15 * len(gram)))

@@ -1,1 +1,1 @@
-"""Drawing only. The plot method of a result imports its module when called."""
+"""Drawing only: arrays or a regulator in, a figure out."""

@@ -1,7 +1,7 @@
 """What the plots share: axes, colours, and names as plain text."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, TypeAlias
 
 import control as ct
 import matplotlib.pyplot as plt
@@ -9,6 +9,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.cm import ScalarMappable
 from matplotlib.colors import Normalize
+from matplotlib.lines import Line2D
 
 from control_rcorp.errors import ModelError
 from control_rcorp.support.types import Array
@@ -16,8 +17,10 @@ from control_rcorp.support.types import Array
 MOST_NAMED = 10  # past this, a colour bar takes the place of a legend
 MOST_CURVES = 60
 
+Panels: TypeAlias = Axes | Sequence[Axes] | Array | None
 
-def axes_for(ax: Any, panels: int = 1, size: tuple[float, float] = (7, 4.5)) -> list[Any]:
+
+def axes_for(ax: Panels, panels: int = 1, size: tuple[float, float] = (7, 4.5)) -> list[Axes]:
     """Return the user's axes, of which there may be fewer than `panels`, or a new column."""
     if ax is None:
         grid = plt.subplots(panels, sharex=True, squeeze=False, figsize=size, layout="constrained")
@@ -49,9 +52,11 @@ def plain(name: str) -> str:
     return (name if len(name) <= 24 else name[:21] + "...").replace("$", r"\$")
 
 
-def agent_key(axes: Sequence[Any], lines: Sequence[Any], names: Sequence[str], more: Any) -> None:
+def agent_key(
+    axes: Sequence[Axes], lines: Sequence[Line2D], names: Sequence[str], more: Sequence[Line2D]
+) -> None:
     """Explain the agents' colours, and the labelled lines in `more`."""
-    handles, labels = list(more), [line.get_label() for line in more]
+    handles, labels = list(more), [str(line.get_label()) for line in more]
     if len(names) <= MOST_NAMED:
         # A leading space keeps matplotlib from hiding a name that starts with an underscore.
         shown = [" " * name.startswith("_") + plain(name) for name in names]
@@ -64,7 +69,7 @@ def agent_key(axes: Sequence[Any], lines: Sequence[Any], names: Sequence[str], m
     axes[0].figure.colorbar(colours, ax=list(axes), label=f"agent{sample}", aspect=35)
 
 
-def control_plot(axes: Sequence[Any]) -> ct.ControlPlot:
+def control_plot(axes: Sequence[Axes]) -> ct.ControlPlot:
     """Return what python-control's own plots return."""
     lines, grid = np.empty((len(axes), 1), object), np.empty((len(axes), 1), object)
     for k, panel in enumerate(axes):

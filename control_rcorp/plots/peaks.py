@@ -1,23 +1,22 @@
 """Each agent's gain from what it hears to its own output."""
 
-from typing import Any
-
 import control as ct
 import numpy as np
+from matplotlib.axes import Axes
 
+from control_rcorp.loop.closed_loop import loop_of
 from control_rcorp.model.timebase import is_open, period_of
 from control_rcorp.numerics import stacks
 from control_rcorp.numerics.contraction import Channel
 from control_rcorp.plots import canvas
 from control_rcorp.regulator import Regulator
-from control_rcorp.support import arguments
 from control_rcorp.support.guard import guarded
 from control_rcorp.support.types import Array
 
 
 @guarded
 def peak_plot(
-    regulator: Regulator, *, max_amplification: float | None = 10, ax: Any = None
+    regulator: Regulator, *, max_amplification: float | None = 10, ax: Axes | None = None
 ) -> ct.ControlPlot:
     """Draw each agent's gain ‖T_i‖ over frequency, against the peak that the graph allows.
 
@@ -37,11 +36,11 @@ def peak_plot(
     -------
     control.ControlPlot
     """
-    network = arguments.instance(regulator, Regulator, "regulator").network
-    allowed, channels = network.graph.peak_gain(max_amplification), regulator._channels()
+    loop, network = loop_of(regulator), regulator.network
+    allowed, channels = network.graph.peak_gain(max_amplification), loop.channels()
     radii = np.array([stacks.radius(channel.A) for channel in channels])
     lowest = np.clip(np.abs(1 - radii).min() / 20, 1e-9, 1e-2)
-    modes = [angle for mode in network.exosystem._modes if (angle := np.angle(mode.value)) > 0]
+    modes = [angle for mode in loop.problem.leader.modes if (angle := np.angle(mode.value)) > 0]
     around = np.outer(modes, 1 + np.outer([-1, 1], np.geomspace(1e-4, 0.3, 15))).ravel()
     angles = np.unique(np.minimum(np.r_[np.geomspace(lowest, np.pi, 300), modes, around], np.pi))
     proofs = () if regulator.certificate is None else regulator.certificate.peak_proofs

@@ -1,22 +1,20 @@
 """The closed loop's poles."""
 
-from typing import Any
-
 import control as ct
 import numpy as np
+from matplotlib.axes import Axes
 
 from control_rcorp.errors import SizeError
-from control_rcorp.loop import spectrum
+from control_rcorp.loop.closed_loop import loop_of
 from control_rcorp.numerics import stacks
 from control_rcorp.plots import canvas
 from control_rcorp.regulator import Regulator
-from control_rcorp.support import arguments
 from control_rcorp.support.display import radius_text
 from control_rcorp.support.guard import guarded
 
 
 @guarded
-def pole_plot(regulator: Regulator, *, ax: Any = None) -> ct.ControlPlot:
+def pole_plot(regulator: Regulator, *, ax: Axes | None = None) -> ct.ControlPlot:
     """Draw the closed-loop poles, the unit circle, the exosystem's modes and the certified bound.
 
     Poles that crowd the unit circle get an inset. Where `Regulator.spectral_radius` would be
@@ -33,19 +31,17 @@ def pole_plot(regulator: Regulator, *, ax: Any = None) -> ct.ControlPlot:
     -------
     control.ControlPlot
     """
-    network = arguments.instance(regulator, Regulator, "regulator").network
-    network._require_virtual_errors()
-    channels, label = regulator._channels(), "closed-loop poles"
+    loop, label = loop_of(regulator), "closed-loop poles"
     try:
-        poles = spectrum.poles(network.graph._components, channels)
+        poles = loop.poles()
     except SizeError:
-        poles = np.concatenate([stacks.eigenvalues(channel.A) for channel in channels])
+        poles = np.concatenate([stacks.eigenvalues(channel.A) for channel in loop.channels()])
         label = "each agent's poles alone\n(the loop's are past the limit)"
-    modes = np.array([mode.value for mode in network.exosystem._modes])
+    modes = np.array([mode.value for mode in loop.problem.leader.modes])
     modes, bound = np.r_[modes, modes.conj()], regulator.radius_bound
     circle = np.exp(1j * np.linspace(-np.pi, np.pi, 2001))
 
-    def draw(panel: Any) -> None:
+    def draw(panel: Axes) -> None:
         panel.plot(circle.real, circle.imag, "k", linewidth=0.9, label="unit circle")
         if bound is not None:
             text = f"certified bound {radius_text(bound, bound=True)}"

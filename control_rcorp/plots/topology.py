@@ -5,10 +5,11 @@ from typing import Any
 import control as ct
 import networkx as nx
 import numpy as np
+from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
 from matplotlib.lines import Line2D
 
-from control_rcorp.model.graph import Graph
+from control_rcorp.model.graph import Graph, topology_of
 from control_rcorp.model.network import Network
 from control_rcorp.plots import canvas
 from control_rcorp.support import arguments
@@ -20,7 +21,7 @@ LEADER = -1
 COLOURS = {"leader": "gold", "hears the leader": "#f4a261", "other agents": "#a8d0e6"}
 
 
-def graph_plot(graph: Graph | Network, *, ax: Any = None) -> ct.ControlPlot:
+def graph_plot(graph: Graph | Network, *, ax: Axes | None = None) -> ct.ControlPlot:
     """Draw who hears whom. An arrow points from the speaker to the listener.
 
     Up to 30 agents get names, and weights where they are not all 1. Past that, a line's width
@@ -40,7 +41,7 @@ def graph_plot(graph: Graph | Network, *, ax: Any = None) -> ct.ControlPlot:
     names = graph.names if isinstance(graph, Network) else None
     graph = graph.graph if isinstance(graph, Network) else arguments.instance(graph, Graph, "graph")
     (panel,), count = canvas.axes_for(ax, size=(7, 5.5)), len(graph)
-    G = nx.from_scipy_sparse_array(graph._weights.T, create_using=nx.DiGraph)
+    G = nx.from_scipy_sparse_array(topology_of(graph).weights.T, create_using=nx.DiGraph)
     G.add_weighted_edges_from(
         (LEADER, int(i), graph.pinning[i]) for i in graph.pinning.nonzero()[0]
     )
@@ -60,7 +61,7 @@ def graph_plot(graph: Graph | Network, *, ax: Any = None) -> ct.ControlPlot:
     return canvas.control_plot([panel])
 
 
-def _layout(G: Any) -> dict[int, Array]:
+def _layout(G: nx.DiGraph) -> dict[int, Array]:
     both_ways = G.to_undirected()
     if len(G) <= MOST_FOR_SPRINGS and nx.is_connected(both_ways):
         return dict(nx.kamada_kawai_layout(both_ways, weight=None))
@@ -76,7 +77,7 @@ def _layout(G: Any) -> dict[int, Array]:
 
 
 def _draw_small(
-    panel: Any, G: Any, places: Any, colours: list[str], labels: dict[int, str]
+    panel: Axes, G: nx.DiGraph, places: dict[int, Array], colours: list[str], labels: dict[int, str]
 ) -> None:
     size, font = (1300, 9) if len(G) <= 10 else (450, 7)
     bend = {"connectionstyle": "arc3,rad=0.12", "node_size": size, "ax": panel}
@@ -89,7 +90,7 @@ def _draw_small(
         nx.draw_networkx_edge_labels(G, places, weights, 0.4, font - 1, rotate=False, **bend)
 
 
-def _draw_large(panel: Any, G: Any, places: Any, colours: list[str]) -> None:
+def _draw_large(panel: Axes, G: nx.DiGraph, places: dict[int, Array], colours: list[str]) -> None:
     edges = list(G.edges(data="weight"))
     tails, heads = (np.array([places[edge[end]] for edge in edges]) for end in (0, 1))
     weights = np.array([weight for *_, weight in edges])
@@ -99,7 +100,7 @@ def _draw_large(panel: Any, G: Any, places: Any, colours: list[str]) -> None:
         LineCollection(list(np.stack([tails, heads], 1)), colors="0.4", lw=widths, alpha=alpha)
     )
     # Arrowheads sit along the edges, where the nodes do not hide them.
-    shape = {
+    shape: dict[str, Any] = {
         "width": 0.003 if len(G) <= MOST_FOR_SPRINGS else 0.0015,
         "headwidth": 4,
         "minshaft": 1,

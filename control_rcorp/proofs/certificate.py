@@ -1,41 +1,30 @@
 """What proves a closed loop stable."""
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from numbers import Integral, Real
 
+import numpy as np
+
+from control_rcorp.errors import ModelError
+from control_rcorp.loop.closed_loop import ClosedLoop, Regulating, loop_of
 from control_rcorp.numerics import stacks
+from control_rcorp.proofs.local import LocalProof
+from control_rcorp.proofs.lyapunov import LyapunovProof, ObserverProof
+from control_rcorp.proofs.proof import Kind, Proof
+from control_rcorp.proofs.robust import RobustProof
+from control_rcorp.proofs.small_gain import ScaledSmallGainProof, SmallGainProof
+from control_rcorp.proofs.structured import StructuredProof
 from control_rcorp.support.display import Table, Tabulated, agent_list, radius_text
+from control_rcorp.support.guard import guarded
 from control_rcorp.support.types import Array
 
-
-class Proof(NamedTuple):
-    """Matrices that bound the spectral radius of some agents' part of the closed loop.
-
-    Attributes
-    ----------
-    kind : str
-        Which inequality the matrices satisfy; see `Certificate`.
-    agents : tuple of int
-        The agents that it covers.
-    P : tuple of ndarray
-        The Lyapunov matrices, in the user's units.
-    radius : float
-        The bound α.
-    margin : float
-        By how much the inequality held in NumPy, relative to P. It is positive.
-    peak : float or None
-        The γ of a small-gain inequality.
-    extra : tuple of (str, ndarray)
-        Further matrices of the inequality, by name.
-    """
-
-    kind: str
-    agents: tuple[int, ...]
-    P: tuple[Array, ...]
-    radius: float
-    margin: float
-    peak: float | None = None
-    extra: tuple[tuple[str, Array], ...] = ()
+KINDS: dict[str, type[Kind]] = {
+    kind.NAME: kind
+    for kind in (
+        *(StructuredProof, LyapunovProof, SmallGainProof, ScaledSmallGainProof),
+        *(LocalProof, RobustProof, ObserverProof),
+    )
+}
 
 
 class Certificate(Tabulated):
@@ -49,8 +38,14 @@ class Certificate(Tabulated):
     - ``"small_gain"``: for one agent, N diag(P, I) Nᵀ ≺ diag(P, I), where
       N = [A_f/α, B_f/(αγ); C_f, 0] and γρ(M) < 1 within its component. An infinite γ leaves only
       A_f P A_fᵀ ≺ α²P.
-    - ``"local"``: the inequalities of the paper's Theorem 3, for one agent.
-    - ``"robust"``: the slack inequality of `design_robust`, with a P for each corner.
+    - ``"scaled_small_gain"``: the same with B_f U and U⁻¹C_f, for outputs whose units are far
+      apart. `extra` holds γ as ``"gamma"``, and the diagonal of U as ``"output_units"``.
+    - ``"local"``: the inequalities of the paper's Theorem 3 for one agent, with ``"r"`` in `extra`.
+      The bounds on C_f P C_fᵀ, which coincide on some graphs, hold to a relative 1e-6.
+    - ``"robust"``: for one agent and each of its ``"corners"`` [A B; C D], with a P for each,
+      [diag(P, 0) + HᵀΠH, [A_f G/α; C_f G]; ∗, G + Gᵀ - P] ≻ 0, where H = diag(B_fᵀ/α, I). Either
+      Π is a multiple of diag(-I, γ²I) and γρ(M) < 1, or Σ J_iᵀ Π_i J_i ≺ 0 for the component,
+      where J_i stacks block row i of I and of Mᵀ ⊗ I. An infinite γ leaves Π and C_f out.
     - ``"observer"``: (A - LC) P (A - LC)ᵀ ≺ α²P for one agent's estimation error.
 
     Attributes
@@ -65,6 +60,8 @@ class Certificate(Tabulated):
         A ``"small_gain"`` proof with α = 1 for each agent, or none. They give `amplification`.
     amplification : float or None
         A bound on each agent's gain from the reference to its output, at every frequency.
+    alone : bool
+        True if it speaks only of agents that hear nothing, as ``gain_sets`` does for K_LA.
     """
 
     proofs: tuple[Proof, ...]
@@ -72,15 +69,83 @@ class Certificate(Tabulated):
     margin: float
     peak_proofs: tuple[Proof, ...]
     amplification: float | None
+    alone: bool
 
     def __init__(
         self,
         proofs: Sequence[Proof],
         peak_proofs: Sequence[Proof] = (),
         amplification: float | None = None,
+        *,
+        alone: bool = False,
     ) -> None:
-        self._set(proofs=tuple(proofs), peak_proofs=tuple(peak_proofs), amplification=amplification)
+        proofs, peak_proofs = tuple(proofs), tuple(peak_proofs)
+        if not proofs or not all(isinstance(proof, Proof) for proof in proofs + peak_proofs):
+            raise ModelError("A Certificate needs one or more Proof objects, as a design gives.")
+        self._set(alone=bool(alone))
+        self._set(proofs=proofs, peak_proofs=peak_proofs, amplification=amplification)
         self._set(radius=max(p.radius for p in proofs), margin=min(p.margin for p in proofs))
+
+    @guarded
+    def verify(self, regulator: Regulating) -> bool:
+        """Check the stored matrices again in NumPy, against a regulator's network and gains.
+
+        Every design passes this same check before it returns.
+
+        Parameters
+        ----------
+        regulator : Regulator
+            Any regulator. Its own certificate plays no part.
+
+        Returns
+        -------
+        bool
+            Whether every inequality holds, together they cover the whole loop with its
+            observers, and they give `amplification`.
+
+        Examples
+        --------
+        >>> regulator = rc.design(rc.paper.example_6().network)
+        >>> regulator.certificate.verify(regulator)
+        True
+        >>> edited = rc.Regulator(regulator.network, [3 * K for K in regulator.gains])
+        >>> regulator.certificate.verify(edited)
+        False
+        """
+        loop, everything = loop_of(regulator), self.proofs + self.peak_proofs
+        return (
+            all(_is_well_formed(proof, len(loop.gains)) for proof in everything)
+            and all(kind.hold(proofs, loop) for kind, proofs in _by_kind(everything))
+            and self._covers(loop)
+            and self._gives_amplification(loop)
+        )
+
+    def _covers(self, loop: ClosedLoop) -> bool:
+        count = len(loop.gains)
+        observed = {p.agents for p in self.proofs if p.kind == ObserverProof.NAME}
+        if self.alone:
+            own = {p.agents for p in self.proofs if p.kind != ObserverProof.NAME}
+            return own == {(i,) for i in range(count)}
+        if loop.observers is not None and len(observed) < count:
+            return False
+        components = loop.problem.topology.components
+        home = {i: k for k, component in enumerate(components) for i in component.agents}
+        touching: list[list[Proof]] = [[] for _ in components]
+        for proof in self.proofs:
+            for k in {home[i] for i in proof.agents}:
+                touching[k].append(proof)
+        return all(
+            any(kind.settle(proofs, component) for kind, proofs in _by_kind(own))
+            for component, own in zip(components, touching, strict=True)
+        )
+
+    def _gives_amplification(self, loop: ClosedLoop) -> bool:
+        if self.amplification is None:
+            return True
+        peaks = proved_peaks(self.proofs + self.peak_proofs, len(loop.gains))
+        bound = loop.problem.topology.amplification(peaks)
+        # The bound comes from a sparse solve, whose last digits differ between machines.
+        return bound is not None and bool(bound <= self.amplification * (1 + 1e-9))
 
     def _table(self) -> Table:
         rows = []
@@ -89,5 +154,33 @@ class Certificate(Tabulated):
             agents = agent_list(sorted(i for proof in alike for i in proof.agents))
             radius, margin = max(p.radius for p in alike), min(p.margin for p in alike)
             rows.append([alike[0].kind, radius_text(radius, bound=True), f"{margin:.2g}", agents])
-        title = f"Certificate: spectral radius at most {radius_text(self.radius, bound=True)}"
+        subject = "each agent alone has a spectral radius of" if self.alone else "spectral radius"
+        title = f"Certificate: {subject} at most {radius_text(self.radius, bound=True)}"
         return Table(title, ["kind", "radius", "margin", "covers"], rows)
+
+
+def proved_peaks(proofs: Sequence[Proof], count: int) -> Array:
+    """Return the lowest peak gain that is proved for each agent, or infinity."""
+    peaks = np.full(count, np.inf)
+    for proof in proofs:
+        if proof.peak is not None:
+            peaks[proof.agents[0]] = min(peaks[proof.agents[0]], proof.peak)
+    return peaks
+
+
+def _by_kind(proofs: Sequence[Proof]) -> list[tuple[type[Kind], list[Proof]]]:
+    groups = stacks.groups(proof.kind for proof in proofs)
+    return [(KINDS[proofs[group[0]].kind], [proofs[k] for k in group]) for group in groups]
+
+
+def _is_well_formed(proof: Proof, count: int) -> bool:
+    """Tell whether a proof has agents of this network, a stable radius and a fitting peak."""
+    has_peak = proof.kind in (SmallGainProof.NAME, RobustProof.NAME)
+    return (
+        proof.kind in KINDS
+        and 0 < len(proof.agents) == len(set(proof.agents))
+        and all(isinstance(i, Integral) and 0 <= int(i) < count for i in proof.agents)
+        and isinstance(proof.radius, Real)
+        and 0 < float(proof.radius) <= 1
+        and (proof.peak is None or (has_peak and isinstance(proof.peak, Real)))
+    )

@@ -1,64 +1,85 @@
-"""Checks Lyapunov inequalities on whole components in NumPy, and records those that hold."""
+"""A P Aᵀ ≺ α²P with one full P: for some agents together, or for an observer's error."""
 
 from collections.abc import Sequence
+from typing import Self
 
 import numpy as np
-import scipy.sparse as sp
 
-from control_rcorp.loop.assembly import coupled
-from control_rcorp.model.graph import Component
+from control_rcorp.loop.closed_loop import ClosedLoop
+from control_rcorp.model.coupling import coupled
+from control_rcorp.model.topology import Component
 from control_rcorp.numerics import contraction, stacks
 from control_rcorp.numerics.contraction import Channel
-from control_rcorp.numerics.sparse import norm_bound
-from control_rcorp.proofs.certificate import Proof
-from control_rcorp.support.types import Array, Sparse
+from control_rcorp.proofs.proof import Kind, Proof, bases, blocks, factored, single
+from control_rcorp.support.types import Array, Stack
+
+# Shares of the way from the radius to its limit. Clustered poles make P ill-conditioned near
+# their radius, so each is tried in turn.
+ROOMS = (0.003, 0.03, 0.2, 0.6, 0.95)
 
 
-def joined(components: Sequence[Component]) -> tuple[list[int], Sparse]:
-    """Return the components' agents, and their M without the edges between components."""
-    agents = [i for component in components for i in component.agents]
-    return agents, sp.csr_array(sp.block_diag([component.M for component in components]))
+class LyapunovProof(Kind):
+    """A is the closed loop of the proof's agents, with their states one agent after another."""
 
+    __slots__ = ()
+    NAME = "lyapunov"
 
-def structured_proofs(
-    components: Sequence[Component],
-    channels: Sequence[Channel],
-    bases: Sequence[Array],
-    limit: float = 1.0,
-) -> list[Proof] | None:
-    """Check the paper's A P Aᵀ ≺ α²P with P = diag(LLᵀ), for some α within `limit`.
-
-    The channels and the bases are in the order of `joined`.
-    """
-    moved, rounding = list(channels), 0.0
-    for group in stacks.groups(L.shape for L in bases):
-        channel = Channel.stack([channels[k] for k in group])
-        L = np.stack([bases[k] for k in group])
-        rounding = float(np.maximum(rounding, contraction.rounding(channel.A, L).max()))
-        for k, *parts in zip(group, *channel.in_basis(L), strict=True):
-            moved[k] = Channel(*parts)
-    size = norm_bound(coupled(moved, joined(components)[1]), limit) + rounding
-    if not size < limit:
+    @classmethod
+    def find(cls, agents: Sequence[int], A: Array, limit: float = 1.0) -> Self | None:
+        """Look for a P, for an α near ρ(A) and within `limit`."""
+        A = A[None]
+        radius, start = float(stacks.radius(A)[0]), contraction.balancing_basis(A)
+        for room in ROOMS if radius < limit else ():
+            alpha = np.array([radius + room * (limit - radius)])
+            L = contraction.decay_basis(A, alpha - 0.2 * (alpha - radius), start)
+            if (margin := float(_margin(A, L, alpha)[0])) > 0:
+                P, extra = factored(list(L))
+                return cls(cls.NAME, tuple(agents), P, float(alpha[0]), margin, None, extra)
         return None
-    radius = size + 1e-3 * (limit - size)
-    blocks = (L @ L.T for L in bases)
-    return [
-        Proof(
-            "structured", c.agents, tuple(next(blocks) for _ in c.agents), radius, 1 - size / radius
-        )
-        for c in components
-    ]
+
+    @staticmethod
+    def matrix(agents: Sequence[int], loop: ClosedLoop) -> Array:
+        """Return the A of the inequality."""
+        channels = [loop.state_feedback(i) for i in agents]
+        if len(agents) == 1:
+            return channels[0].A
+        return coupled(channels, loop.problem.topology.among(agents)).toarray()
+
+    @classmethod
+    def hold(cls, proofs: Sequence[Proof], loop: ClosedLoop) -> bool:
+        """Check each inequality as a contraction, in the basis L."""
+        matrices = [cls.matrix(proof.agents, loop) for proof in proofs]
+        for group in stacks.groups(map(len, matrices)):
+            A = np.stack([matrices[k] for k in group])
+            L = bases([blocks(proofs[k], [A.shape[-1]])[0] for k in group])
+            if not (_margin(A, L, np.array([proofs[k].radius for k in group])) > 0).all():
+                return False
+        return True
 
 
-def lyapunov_proof(kind: str, agents: Sequence[int], A: Array, limit: float = 1.0) -> Proof | None:
-    """Look for a full P with A P Aᵀ ≺ α²P, for an α near ρ(A) and within `limit`."""
-    A, nothing = A[None], np.zeros((1, len(A), 0))
-    radius, start = float(stacks.radius(A)[0]), contraction.balancing_basis(A)
-    # Clustered poles make P ill-conditioned near their radius, so step away from it.
-    for room in (0.003, 0.03, 0.2, 0.6, 0.95) if radius < limit else ():
-        alpha = np.array([radius + room * (limit - radius)])
-        L = contraction.decay_basis(A, alpha - 0.2 * (alpha - radius), start)
-        margin = contraction.margin(Channel(A, nothing, nothing.mT), L, alpha, np.array([np.inf]))
-        if margin[0] > 0:
-            return Proof(kind, tuple(agents), (L[0] @ L[0].T,), float(alpha[0]), float(margin[0]))
-    return None
+class ObserverProof(LyapunovProof):
+    """A is the A - LC of one agent's estimation error."""
+
+    __slots__ = ()
+    NAME = "observer"
+
+    @staticmethod
+    def matrix(agents: Sequence[int], loop: ClosedLoop) -> Array:
+        """Return the A of the inequality."""
+        assert loop.observers is not None
+        return loop.observers[agents[0]].error_matrix(loop.problem.plants[agents[0]])
+
+    @classmethod
+    def hold(cls, proofs: Sequence[Proof], loop: ClosedLoop) -> bool:
+        """Check each inequality as a contraction, in the basis L."""
+        return loop.observers is not None and single(proofs) and super().hold(proofs, loop)
+
+    @classmethod
+    def settle(cls, proofs: Sequence[Proof], component: Component) -> bool:
+        """Say no: an observer's poles come on top of the component's own."""
+        return False
+
+
+def _margin(A: Stack, L: Stack, alpha: Array) -> Array:
+    nothing = np.zeros((*A.shape[:-1], 0))
+    return contraction.margin(Channel(A, nothing, nothing.mT), L, alpha, np.full(len(A), np.inf))

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from control_rcorp.model.network import Network, local_loop
+from control_rcorp.model.problem import Problem, local_loop
 from control_rcorp.numerics import stacks
 from control_rcorp.small_gain import near_lqr, settings, tightening
 from control_rcorp.small_gain.batches import Batch, batches
@@ -56,7 +56,7 @@ class _Task(NamedTuple):
 
 
 def solve_agents(
-    network: Network, requests: Sequence[Request], goal: Goal, workers: Workers
+    problem: Problem, requests: Sequence[Request], goal: Goal, workers: Workers
 ) -> dict[int, Solution | None]:
     """Design each agent alone.
 
@@ -67,7 +67,7 @@ def solve_agents(
     values = {
         r.agent: (r.peak, r.loop_peak, stacks.fingerprint(*r.weights or ())) for r in requests
     }
-    parts = batches(network, list(by_agent), values.get, lambda i: by_agent[i].weights is None)
+    parts = batches(problem, list(by_agent), values.get, lambda i: by_agent[i].weights is None)
     tasks = [_Task(part, [by_agent[twins[0]] for twins in part.agents], goal) for part in parts]
     results = workers.map(_solve, tasks, [len(part.agents) for part in parts], "Designing agents")
     return {

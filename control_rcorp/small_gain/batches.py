@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from control_rcorp.model.internal_models import InternalModel
-from control_rcorp.model.network import Network
+from control_rcorp.model.problem import Problem
 from control_rcorp.numerics import stacks
 from control_rcorp.small_gain.game import Game
 from control_rcorp.support.types import Array
@@ -29,24 +29,23 @@ class Batch(NamedTuple):
 
 
 def batches(
-    network: Network,
+    problem: Problem,
     agents: Sequence[int],
     options: Callable[[int], Hashable] = lambda _: None,
     kind: Callable[[int], Hashable] = lambda _: None,
 ) -> list[Batch]:
     """Split `agents`. Twins have equal plants and `options`, and a batch has one `kind`."""
-    plants, models = network._plants, network.internal_models
+    plants, models = problem.plants, [member.model for member in problem.members]
     shapes = ((plants[i].B.shape, stacks.fingerprint(*models[i]), kind(i)) for i in agents)
     parts = []
     for positions in stacks.groups(shapes):
         like = [agents[k] for k in positions]
         keys = ((stacks.fingerprint(*plants[i][:4]), options(i)) for i in like)
         distinct = [[like[k] for k in twins] for twins in stacks.groups(keys)]
-        model, modes = models[like[0]], network._lasting_modes(like[0])
-        order = network._order(like[0])
-        size = max(1, min(MOST_AGENTS, MOST_ENTRIES // max(1, order**2)))
+        member = problem.members[like[0]]
+        size = max(1, min(MOST_AGENTS, MOST_ENTRIES // max(1, member.order**2)))
         for first in range(0, len(distinct), size):
             chunk = distinct[first : first + size]
             A, B, C, D = (np.stack([plants[twins[0]][k] for twins in chunk]) for k in range(4))
-            parts.append(Batch(chunk, (A, B, C, D), model, modes))
+            parts.append(Batch(chunk, (A, B, C, D), member.model, member.modes))
     return parts

@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from control_rcorp.model.internal_models import InternalModel
-from control_rcorp.model.network import local_loop
+from control_rcorp.model.problem import local_loop
 from control_rcorp.numerics import contraction, stacks
 from control_rcorp.numerics.local_loop import LocalLoop
 from control_rcorp.numerics.rank import unreachable_basis

@@ -1,6 +1,6 @@
 """What a user asks of a design, and what the default asks in their place."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -19,7 +19,7 @@ class Goal(NamedTuple):
     fastest: bool = False
 
     @classmethod
-    def checked(cls, max_radius: Any, fastest: Any = False) -> "Goal":
+    def checked(cls, max_radius: object, fastest: object = False) -> "Goal":
         """Validate a user's `max_radius` and `fastest`."""
         radius = None if max_radius is None else arguments.number(max_radius, "max_radius")
         if radius is not None and not 0 < radius <= 1:
@@ -43,7 +43,9 @@ def balanced_rate(best: Array | float, share: float = RATE_SHARE) -> Array:
     return np.minimum(share * np.asarray(best), TOP_RATE)
 
 
-def lqr_weights(Q: Any, R: Any, order: int, inputs: int, owner: str) -> tuple[Array, Array] | None:
+def lqr_weights(
+    Q: object, R: object, order: int, inputs: int, owner: str
+) -> tuple[Array, Array] | None:
     """Validate one agent's weights. If only one is given, the other is I."""
     if Q is None and R is None:
         return None

@@ -2,13 +2,13 @@
 
 import numbers
 from collections.abc import Iterable, Mapping
-from typing import Any, TypeVar
+from typing import TypeVar, cast
 
 import numpy as np
 import scipy.sparse as sp
 
 from control_rcorp.errors import ModelError
-from control_rcorp.support.types import Array
+from control_rcorp.support.types import Array, Sparse
 
 Kind = TypeVar("Kind")
 
@@ -26,12 +26,19 @@ def instance(value: object, kind: type[Kind], name: str) -> Kind:
     return value
 
 
-def complex_array(value: Any, name: str) -> Array:
+def instances(values: object, kind: type[Kind], name: str) -> tuple[Kind, ...]:
+    """Return a list of `kind`s as a tuple."""
+    if not isinstance(values, list | tuple):
+        raise TypeError(f"{name} must be a list, not a {type(values).__name__}.")
+    return tuple(instance(value, kind, f"Each of {name}") for value in values)
+
+
+def complex_array(value: object, name: str) -> Array:
     """Return a finite numeric copy of anything array-like."""
     if np.ma.is_masked(value):
         raise ModelError(f"{name} has masked entries. Fill them in.")
     try:
-        array = np.array(value.toarray() if sp.issparse(value) else value)
+        array = np.array(cast(Sparse, value).toarray() if sp.issparse(value) else value)
         if array.dtype == object and all(isinstance(x, numbers.Number) for x in array.flat):
             array = array.astype(complex)
     except (ValueError, TypeError, OverflowError) as error:
@@ -49,7 +56,7 @@ def complex_array(value: Any, name: str) -> Array:
     return array
 
 
-def real_array(value: Any, name: str) -> Array:
+def real_array(value: object, name: str) -> Array:
     """Return a finite float copy of anything array-like."""
     array = complex_array(value, name)
     if array.dtype.kind == "c":
@@ -59,7 +66,7 @@ def real_array(value: Any, name: str) -> Array:
     return array
 
 
-def vector(value: Any, name: str, length: int | None = None) -> Array:
+def vector(value: object, name: str, length: int | None = None) -> Array:
     """Return a flat array from a scalar, a list, a row or a column."""
     array = real_array(value, name)
     if sum(size != 1 for size in array.shape) > 1:
@@ -69,7 +76,7 @@ def vector(value: Any, name: str, length: int | None = None) -> Array:
     return array.ravel()
 
 
-def matrix(value: Any, name: str, rows: int | None = None, columns: int | None = None) -> Array:
+def matrix(value: object, name: str, rows: int | None = None, columns: int | None = None) -> Array:
     """Return a 2-D array. A flat list or a scalar is taken where only one shape fits it."""
     array = real_array(value, name)
     shapes = [array.shape] if array.ndim >= 2 else [(1, array.size), (array.size, 1)]
@@ -83,7 +90,7 @@ def matrix(value: Any, name: str, rows: int | None = None, columns: int | None =
     raise ModelError(f"{name} has shape {array.shape}, but it needs shape ({wanted}).{hint}")
 
 
-def square(value: Any, name: str) -> Array:
+def square(value: object, name: str) -> Array:
     """Return a square 2-D array."""
     array = real_array(value, name)
     if array.size <= 1 and array.ndim <= 2:
@@ -93,16 +100,16 @@ def square(value: Any, name: str) -> Array:
     return array
 
 
-def weight(value: Any, name: str, order: int, *, definite: bool) -> Array:
+def weight(value: object, name: str, order: int, *, definite: bool) -> Array:
     """Return a symmetric weight from a matrix, its diagonal, or a multiple of I."""
-    W = real_array(value, name)
+    W = given = real_array(value, name)
     if W.ndim == 0:
         W = W * np.eye(order)
     elif W.ndim == 1:
         W = np.diag(W)
     if W.shape != (order, order):
         raise ModelError(
-            f"{name} has shape {np.shape(value)}. Give a matrix of order {order}, its diagonal or "
+            f"{name} has shape {given.shape}. Give a matrix of order {order}, its diagonal or "
             "one number. To give each agent its own, use a mapping from agent index."
         )
     size = np.sqrt(np.abs(np.diag(W)))
@@ -115,7 +122,7 @@ def weight(value: Any, name: str, order: int, *, definite: bool) -> Array:
     return (W + W.T) / 2
 
 
-def number(value: Any, name: str) -> float:
+def number(value: object, name: str) -> float:
     """Return one finite real number."""
     array = real_array(value, name)
     if array.size != 1 or isinstance(value, bool | np.bool_):
@@ -123,22 +130,22 @@ def number(value: Any, name: str) -> float:
     return float(array.item())
 
 
-def integer(value: Any, name: str, least: int) -> int:
+def integer(value: object, name: str, least: int) -> int:
     """Return a whole number that is at least `least`."""
     whole = isinstance(value, numbers.Integral) or (isinstance(value, float) and value.is_integer())
-    if not whole or isinstance(value, bool) or value < least:
+    if not whole or isinstance(value, bool) or cast(float, value) < least:
         raise ModelError(f"{name} must be a whole number from {least} up, not {value!r:.60}.")
-    return int(value)
+    return int(cast(float, value))
 
 
-def flag(value: Any, name: str) -> bool:
+def flag(value: object, name: str) -> bool:
     """Return True or False."""
     if not isinstance(value, numbers.Integral | np.bool_) or value not in (0, 1):
         raise ModelError(f"{name} must be True or False, not {value!r:.60}.")
     return bool(value)
 
 
-def agent_index(value: Any, count: int, name: str = "The agent index") -> int:
+def agent_index(value: object, count: int, name: str = "The agent index") -> int:
     """Return an index from 0 to `count` - 1."""
     index = integer(value, name, 0)
     if index >= count:
@@ -146,7 +153,7 @@ def agent_index(value: Any, count: int, name: str = "The agent index") -> int:
     return index
 
 
-def per_agent(option: Any, name: str, count: int) -> list[Any]:
+def per_agent(option: object, name: str, count: int) -> list[object]:
     """Spread one value, or a mapping from agent index to value. Missing agents get None."""
     if not isinstance(option, Mapping):
         return [option] * count
@@ -154,7 +161,7 @@ def per_agent(option: Any, name: str, count: int) -> list[Any]:
     return [given.get(index) for index in range(count)]
 
 
-def one_each(values: Any, name: str, count: int) -> list[Any]:
+def one_each(values: object, name: str, count: int) -> list[object]:
     """Return a list with an entry per agent, from a list or a mapping like `per_agent`'s."""
     if values is None or isinstance(values, Mapping):
         return per_agent(values, name, count)
@@ -168,7 +175,7 @@ def one_each(values: Any, name: str, count: int) -> list[Any]:
     return entries
 
 
-def seed_sequence(seed: Any) -> np.random.SeedSequence:
+def seed_sequence(seed: object) -> np.random.SeedSequence:
     """Return the root of all randomness in a call. None draws fresh entropy."""
     if isinstance(seed, np.random.Generator):
         seed = seed.integers(2**63)

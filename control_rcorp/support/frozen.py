@@ -1,6 +1,6 @@
 """Immutability for the public objects."""
 
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import numpy as np
 import scipy.sparse as sp
@@ -10,22 +10,21 @@ Value = TypeVar("Value")
 
 def freeze(value: Value) -> Value:
     """Make the arrays in `value` read-only, in place. They must be our own copies."""
-    held: Any = value
-    if isinstance(held, np.ndarray):
-        held.flags.writeable = False
-    elif isinstance(held, tuple):
-        for item in held:
+    if isinstance(value, np.ndarray):
+        value.flags.writeable = False
+    elif isinstance(value, tuple):
+        for item in value:
             freeze(item)
-    elif isinstance(held, sp.csr_array):
-        held.sum_duplicates()  # SciPy would otherwise do this later, in place
-        freeze((held.data, held.indices, held.indptr))
+    elif isinstance(value, sp.csr_array):
+        value.sum_duplicates()  # SciPy would otherwise do this later, in place
+        freeze((value.data, value.indices, value.indptr))
     return value
 
 
 class Frozen:
     """An object whose attributes are set once, and stay read-only after pickling."""
 
-    def _set(self, **attributes: Any) -> None:
+    def _set(self, **attributes: object) -> None:
         self.__dict__.update({name: freeze(value) for name, value in attributes.items()})
 
     def __setattr__(self, name: str, value: object) -> None:
@@ -34,5 +33,5 @@ class Frozen:
     def __delattr__(self, name: str) -> None:
         self.__setattr__(name, None)
 
-    def __setstate__(self, state: dict[str, Any]) -> None:
+    def __setstate__(self, state: dict[str, object]) -> None:
         self._set(**state)

@@ -1,8 +1,16 @@
-"""Short names for array types."""
+"""Short names for the types that recur."""
 
-from typing import Any
+from collections.abc import Callable, Iterable, Mapping
+from typing import Any, TypeAlias, TypeVar
 
 import numpy.typing as npt
+import scipy.sparse as sp
 
-Array = npt.NDArray[Any]
-Sparse = Any  # a scipy.sparse.csr_array; SciPy ships no types
+Value = TypeVar("Value")
+
+Array: TypeAlias = npt.NDArray[Any]  # real, complex, whole or boolean
+Stack: TypeAlias = Array  # of matrices: the first axis counts independent problems
+Sparse: TypeAlias = sp.csr_array
+Advance: TypeAlias = Callable[[int], object]  # counts work done, for a progress bar
+PerAgent: TypeAlias = Value | Mapping[int, Value] | None  # one value for all, or one by agent
+OneEach: TypeAlias = Iterable[Value | None] | Mapping[int, Value] | None  # in order, or by agent

@@ -4,12 +4,13 @@ import sys
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Executor, Future, wait
 from contextlib import contextmanager
-from typing import Any, NamedTuple, TypeVar
+from typing import NamedTuple, TypeVar
 
 from tqdm import tqdm
 
 from control_rcorp.errors import RcorpError, SolverError
 from control_rcorp.support.arguments import flag
+from control_rcorp.support.types import Advance
 
 Task = TypeVar("Task")
 Result = TypeVar("Result")
@@ -18,7 +19,7 @@ QUIET_SECONDS = 2.0
 
 
 @contextmanager
-def progress_bar(label: str, total: int | None, wanted: bool) -> Iterator[Callable[[int], Any]]:
+def progress_bar(label: str, total: int | None, wanted: bool) -> Iterator[Advance]:
     """Yield a function that counts work done. A bar appears only if somebody is watching."""
     watched = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
     if wanted and watched:
@@ -35,7 +36,7 @@ class Workers(NamedTuple):
     progress: bool = False
 
     @classmethod
-    def checked(cls, executor: Any, progress: Any) -> "Workers":
+    def checked(cls, executor: object, progress: object) -> "Workers":
         """Validate a user's `executor` and `progress`."""
         if executor is not None and not isinstance(executor, Executor):
             raise TypeError(

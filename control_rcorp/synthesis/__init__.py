@@ -1,1 +1,1 @@
-"""Design methods, one to a file: a Network goes in and a Regulator comes out."""
+"""The public design methods, one to a file. Their machinery is in `engines`."""

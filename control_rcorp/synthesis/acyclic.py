@@ -1,17 +1,19 @@
 """The paper's Corollary 2: without cycles, stable agents make a stable network."""
 
-from typing import Any
+from __future__ import annotations  # keeps ArrayLike short in help()
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from control_rcorp.errors import InfeasibleError, ModelError, NotApplicableError, SolverError
-from control_rcorp.model.conditions import require_conditions
+from control_rcorp.model.conditions import solvable
 from control_rcorp.model.network import Network
+from control_rcorp.model.problem import Problem
 from control_rcorp.numerics import stacks
 from control_rcorp.numerics.placement import place
 from control_rcorp.proofs.certificate import Certificate
-from control_rcorp.proofs.lyapunov import lyapunov_proof
-from control_rcorp.regulator import Regulator
+from control_rcorp.proofs.structured import StructuredProof
+from control_rcorp.regulator import Regulator, designed
 from control_rcorp.small_gain import near_lqr, settings
 from control_rcorp.small_gain.batches import batches
 from control_rcorp.small_gain.game import Game
@@ -19,13 +21,18 @@ from control_rcorp.small_gain.goal import lqr_weights
 from control_rcorp.support import arguments
 from control_rcorp.support.display import agent_list
 from control_rcorp.support.guard import guarded
-from control_rcorp.support.types import Array
+from control_rcorp.support.types import Array, PerAgent
 from control_rcorp.support.workers import progress_bar
 
 
 @guarded
 def design_acyclic(
-    network: Network, *, Q: Any = None, R: Any = None, poles: Any = None, progress: bool = True
+    network: Network,
+    *,
+    Q: PerAgent[ArrayLike] = None,
+    R: PerAgent[ArrayLike] = None,
+    poles: PerAgent[ArrayLike] = None,
+    progress: bool = True,
 ) -> Regulator:
     """Stabilise each agent's `Network.local_system` by LQR or pole placement (Corollary 2).
 
@@ -55,9 +62,9 @@ def design_acyclic(
     0.6
     """
     watched = arguments.flag(progress, "progress")
-    require_conditions(network)
-    for component in network.graph._components:
-        if component.M.nnz:
+    problem = solvable(network)
+    for component in problem.topology.components:
+        if component.is_cycle:
             raise NotApplicableError(
                 f"design_acyclic needs a graph without cycles, but {agent_list(component.agents)} "
                 "lie on one, where stable agents can make an unstable network. Use design, which "
@@ -67,17 +74,19 @@ def design_acyclic(
     given = (
         arguments.per_agent(X, name, count) for X, name in ((Q, "Q"), (R, "R"), (poles, "poles"))
     )
-    wishes = [_wish(network, i, *options) for i, options in enumerate(zip(*given, strict=True))]
+    wishes = [_wish(problem, i, *options) for i, options in enumerate(zip(*given, strict=True))]
     gains, proofs = {}, []
     parts = batches(
-        network, range(count), lambda i: stacks.fingerprint(*wishes[i]), lambda i: len(wishes[i])
+        problem, range(count), lambda i: stacks.fingerprint(*wishes[i]), lambda i: len(wishes[i])
     )
     with progress_bar("Designing agents", count, watched) as advance:
         for batch in parts:
             game, firsts = batch.game(), [twins[0] for twins in batch.agents]
             stack = game.user_gain(_gains(game, firsts, [wishes[i] for i in firsts]))
             for twins, K in zip(batch.agents, stack, strict=True):
-                proof = lyapunov_proof("structured", (), network._loop(twins[0]).closed(K).A)
+                proof = StructuredProof.find_alone(
+                    twins[0], problem.members[twins[0]].loop().closed(K).A
+                )
                 if proof is None:
                     raise SolverError(
                         f"The gain of {agent_list(twins)} could not be proved stable: its poles "
@@ -87,13 +96,13 @@ def design_acyclic(
                 proofs += [proof._replace(agents=(i,)) for i in twins]
                 advance(len(twins))
     ordered = [gains[i] for i in range(count)]
-    return Regulator._designed(network, ordered, "acyclic", Certificate(proofs))
+    return designed(network, ordered, "acyclic", Certificate(proofs))
 
 
-def _wish(network: Network, i: int, Q: Any, R: Any, poles: Any) -> tuple[Array, ...]:
+def _wish(problem: Problem, i: int, Q: object, R: object, poles: object) -> tuple[Array, ...]:
     """Return (), (poles,) or (Q, R)."""
-    n, m = network._plants[i].B.shape
-    order = network._order(i)
+    n, m = problem.plants[i].B.shape
+    order = problem.members[i].order
     weights = lqr_weights(Q, R, order, m, f"agent {i}")
     if poles is None:
         return weights or ()

@@ -121,3 +121,14 @@ def test_a_divergent_response_says_so():
     regulator = rc.design(EXAMPLE_6)
     assert "grown" in str(rc.regulation_response(regulator, 500, agents={0: rc.agent(1, -1, 1)}))
     assert "grown" not in str(rc.regulation_response(regulator, 500))
+
+
+def test_the_agentwise_margin_counts_what_errors_do_to_the_neighbours():
+    graph = rc.Graph(rc.Graph.ring(80).adjacency, np.arange(80) % 4 == 0)
+    tank = rc.agent(0.5, 1, 1)
+    regulator = rc.Regulator(rc.Network([tank] * 80, graph, CONSTANT), [[0.5, 0.2]] * 80)
+    radius = rc.robustness_margin(regulator).radius
+    rng = np.random.default_rng(0)
+    for k in range(40):
+        error = radius * problems.unit_error((2, 2), rng, rank_one=k % 2)
+        assert independent.radius(regulator, [problems.perturbed(tank, error)] * 80) < 1

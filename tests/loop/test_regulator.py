@@ -167,3 +167,16 @@ def test_a_barely_closed_chain_is_right_or_refused(back, shortcuts):
     wanted = max(np.abs(np.roots([1, -1, 0.3 * (1 - mode)])).max() for mode in modes)
     with contextlib.suppress(rc.SizeError):
         assert rc.Regulator(network, [[0, 0.3]] * n).spectral_radius == pytest.approx(wanted, 1e-4)
+
+
+@pytest.mark.parametrize("observed", [False, True])
+def test_a_disturbance_at_the_output_is_rejected(observed):
+    offsets = [4, -3, 2]
+    agents = [ct.ss(0.5, [[1, 0]], 1, [[0, H]], True, inputs=["u", "exo"]) for H in offsets]
+    regulator = rc.design(rc.Network(agents, rc.Graph.ring(3), CONSTANT))
+    regulator = rc.add_observers(regulator) if observed else regulator
+    errors = rc.regulation_response(regulator, 2000).errors[:, 0]
+    assert_allclose(errors[:, 0], np.subtract(offsets, 1))
+    assert_allclose(errors[:, -1], 0, atol=1e-9)
+    assert_allclose(regulator.steady_state()[:3, 0], np.subtract(1, offsets))
+    assert_allclose(regulator.closed_loop().dcgain()[:6, 0], [0, 0, 0, 1, 1, 1], atol=1e-9)

@@ -1,0 +1,54 @@
+"""Reads the gains and sensors that a user gives for a problem."""
+
+import numpy as np
+
+from control_rcorp.errors import ModelError
+from control_rcorp.loop.node import Observer
+from control_rcorp.model.plant import Plant
+from control_rcorp.model.problem import Problem
+from control_rcorp.support import arguments
+from control_rcorp.support.types import Array
+
+
+def read_gains(problem: Problem, gains: object, sign: object = -1) -> list[Array]:
+    """Return each agent's K, for u = -K [x; z]."""
+    factor = -arguments.number(sign, "sign")
+    if abs(factor) != 1:
+        raise ModelError(f"sign is {sign}. Give -1 for u = -K[x; z], or +1 for u = +K[x; z].")
+    if len(problem) == 1 and isinstance(gains, list | tuple | np.ndarray) and len(gains) > 1:
+        gains = [gains]
+    checked = []
+    for i, K in enumerate(arguments.one_each(gains, "gains", len(problem))):
+        member = problem.members[i]
+        n, model = len(member.plant.A), len(member.model.G1)
+        name = f"gains[{i}], which acts on {n} plant and {model} internal-model states,"
+        checked.append(arguments.matrix(K, name, member.controls, member.order) * factor)
+    return checked
+
+
+def read_sensors(plant: Plant, i: int, measured: object) -> Array | None:
+    """Return the matrix of what agent i senses, or None for its output."""
+    if measured is None:
+        return None
+    name = f"measured of agent {i}, with a column for each state,"
+    sensors = arguments.matrix(measured, name, columns=len(plant.A))
+    if not len(sensors):
+        raise ModelError(f"measured is empty for agent {i}. Give it at least one sensor.")
+    return sensors
+
+
+def read_observers(problem: Problem, gains: object, measured: object) -> list[Observer] | None:
+    """Return each agent's observer, or None for state feedback."""
+    if gains is None:
+        if measured is not None:
+            raise ModelError("measured needs observer_gains. add_observers designs them.")
+        return None
+    gains_of = arguments.one_each(gains, "observer_gains", len(problem))
+    measured_of = arguments.one_each(measured, "measured", len(problem))
+    observers = []
+    for i, plant in enumerate(problem.plants):
+        sensors = read_sensors(plant, i, measured_of[i])
+        shape = (len(plant.A), problem.p if sensors is None else len(sensors))
+        L = arguments.matrix(gains_of[i], f"observer_gains[{i}]", *shape)
+        observers.append(Observer(L, sensors))
+    return observers

@@ -1,0 +1,162 @@
+"""A network as the library sees it: checked arrays, agent by agent."""
+
+from collections.abc import Iterable, Sequence
+from functools import cached_property
+from typing import NamedTuple
+
+import control as ct
+import numpy as np
+import scipy.sparse as sp
+
+from control_rcorp.errors import ModelError
+from control_rcorp.model import timebase
+from control_rcorp.model.coupling import coupling
+from control_rcorp.model.internal_models import InternalModel
+from control_rcorp.model.leader import Leader
+from control_rcorp.model.plant import Plant, labels, read_plant
+from control_rcorp.model.topology import Topology
+from control_rcorp.numerics import stacks
+from control_rcorp.numerics.local_loop import LocalLoop
+from control_rcorp.numerics.modes import Mode
+from control_rcorp.support import arguments
+from control_rcorp.support.frozen import Frozen
+from control_rcorp.support.types import Array, Sparse
+
+
+class Member(NamedTuple):
+    """One agent: its plant, its internal model and its reference."""
+
+    plant: Plant
+    model: InternalModel
+    F: Array
+    modes: tuple[complex, ...]  # of its internal model, without those that decay
+    own_modes: tuple[Mode, ...] | None  # all of them, if the user gave the model
+    disturbed: bool  # whether it shows exo inputs
+    name: str
+    tag: str  # its name in signal labels
+
+    @property
+    def order(self) -> int:
+        """The number of states in [x; z]."""
+        return len(self.plant.A) + len(self.model.G1)
+
+    @property
+    def controls(self) -> int:
+        """The number of entries in u."""
+        return int(self.plant.B.shape[1])
+
+    def loop(self, plant: Plant | None = None) -> LocalLoop:
+        """Return its plant, or a variant of it, joined to its internal model."""
+        return local_loop(*(plant or self.plant)[:4], self.model)
+
+    def labels(self, signal: str) -> list[str]:
+        """Return the labels of one of its signals, such as ``"u"``."""
+        n, p = len(self.plant.A), len(self.F)
+        sizes = {"x": n, "xhat": n, "u": self.controls, "z": len(self.model.G1)}
+        return labels(f"{signal}_{self.tag}", sizes.get(signal, p))
+
+
+class Problem(Frozen):
+    """The members on their topology, behind their leader. Each has p outputs."""
+
+    members: tuple[Member, ...]
+    topology: Topology
+    leader: Leader
+    dt: timebase.Timebase
+    p: int
+
+    def __init__(
+        self, members: Iterable[Member], topology: Topology, leader: Leader, dt: timebase.Timebase
+    ) -> None:
+        self._set(members=tuple(members), topology=topology, leader=leader, dt=dt)
+        self._set(p=len(self.members[0].F))
+
+    def __len__(self) -> int:
+        return len(self.members)
+
+    @cached_property
+    def plants(self) -> tuple[Plant, ...]:
+        """The nominal plants."""
+        return tuple(member.plant for member in self.members)
+
+    def loops(self, agents: Sequence[int]) -> LocalLoop:
+        """Return the stacked loops of agents that all have one shape."""
+        chosen = [self.members[i] for i in agents]
+        A, B, C, D = (np.stack([member.plant[k] for member in chosen]) for k in range(4))
+        G1, G2 = (np.stack([member.model[k] for member in chosen]) for k in range(2))
+        return local_loop(A, B, C, D, InternalModel(G1, G2))
+
+    def virtual_errors(self) -> Sparse:
+        """Return the paper's W, which maps every e_i to every e_vi."""
+        self.topology.require_virtual_errors()
+        return sp.eye_array(len(self) * self.p, format="csr") - coupling(self.topology.M, self.p)
+
+    def labels(self, *signals: str) -> list[str]:
+        """Return every agent's labels, for one signal after another."""
+        return [label for signal in signals for m in self.members for label in m.labels(signal)]
+
+    def alone(self, i: int) -> "Problem":
+        """Return agent i as a problem of its own, which is all that a worker needs."""
+        pinned = Topology(sp.csr_array((1, 1)), np.ones(1))
+        return Problem([self.members[i]], pinned, self.leader, self.dt)
+
+    def with_output_units(self, units: Array) -> "Problem":
+        """Return the problem with its outputs in `units`. States and gains stay the same."""
+        rows, members = units[:, None], []
+        models = {id(m.model): m.model._replace(G2=m.model.G2 * units) for m in self.members}
+        for member in self.members:
+            _, _, C, D, _, H = member.plant
+            plant = member.plant._replace(C=C / rows, D=D / rows, H=H / rows)
+            model = models[id(member.model)]
+            members.append(member._replace(plant=plant, model=model, F=member.F / rows))
+        return Problem(members, self.topology, self.leader, self.dt)
+
+    def as_systems(self, plants: Sequence[Plant]) -> tuple[ct.StateSpace, ...]:
+        """Return a plant for each agent as a python-control system."""
+        return tuple(
+            plant.system(self.dt, member.name, member.disturbed)
+            for plant, member in zip(plants, self.members, strict=True)
+        )
+
+    def true_plants(self, agents: object) -> Sequence[Plant]:
+        """Read an `agents` argument, in which None stands for a nominal plant."""
+        if agents is None:
+            return self.plants
+        if isinstance(agents, ct.InputOutputSystem):
+            agents = [agents]
+        return [
+            self.plants[i] if system is None else self.variant(i, system, f"True plant {i}")
+            for i, system in enumerate(arguments.one_each(agents, "agents", len(self)))
+        ]
+
+    def variant(self, i: int, system: ct.StateSpace, owner: str) -> Plant:
+        """Read a true plant or a corner of agent i."""
+        if isinstance(system, ct.TransferFunction):
+            raise ModelError(
+                f"{owner} is a TransferFunction, so its states may not be those that the gain "
+                f"acts on. Give a StateSpace in the basis of network.agents[{i}]."
+            )
+        plant, nominal = read_plant(system, owner), self.plants[i]
+        timebase.discrete_timebase([("the network", self.dt), (owner.lower(), system.dt)])
+        sizes, wanted = (*plant.B.shape, len(plant.C)), (*nominal.B.shape, self.p)
+        if sizes != wanted:
+            raise ModelError(
+                f"{owner} has (states, controls, outputs) = {sizes}, but agent {i} has {wanted}. "
+                "They must agree. For a plant with further dynamics, connect "
+                "regulator.controller(i) to it with ct.interconnect. Disturbance inputs count as "
+                "controls unless they are labelled exo[k]."
+            )
+        return plant.or_disturbed_by(nominal.E, nominal.H, owner)
+
+
+def local_loop(A: Array, B: Array, C: Array, D: Array, model: InternalModel) -> LocalLoop:
+    """Join a plant, or a stack of plants, to an internal model."""
+    G1, G2 = model
+    stack, n, (nz, p) = A.shape[:-2], A.shape[-1], G2.shape[-2:]
+    return LocalLoop(
+        A=stacks.block([[A, None], [G2 @ C, G1]]),
+        B=np.concatenate([B, G2 @ D], axis=-2),
+        Bf=stacks.block([[np.zeros((*stack, n, p))], [-G2]]),
+        C=np.concatenate([C, np.zeros((*stack, p, nz))], axis=-1),
+        D=D,
+    )

@@ -1,0 +1,132 @@
+"""A graph as the designs see it: averaging weights, cycles, and the gains that they allow."""
+
+from collections.abc import Sequence
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+import scipy.sparse as sp
+from scipy.sparse.csgraph import breadth_first_order, connected_components
+
+from control_rcorp.errors import ConditionError
+from control_rcorp.numerics import perron, stacks
+from control_rcorp.support.display import agent_list
+from control_rcorp.support.frozen import Frozen
+from control_rcorp.support.guard import guarded
+from control_rcorp.support.types import Array, Sparse
+
+
+class Component(NamedTuple):
+    """A strongly connected component. The closed loop's spectrum is the union of theirs."""
+
+    agents: tuple[int, ...]
+    M: Sparse  # the part of the graph's M among these agents
+    root: float  # an upper bound on ρ(M)
+
+    @property
+    def is_cycle(self) -> bool:
+        """Whether its agents hear themselves by way of others."""
+        return len(self.agents) > 1
+
+    @property
+    def loop_peak(self) -> float:
+        """The peak gain that its agents may have and still be stable together."""
+        return perron.loop_peak(self.root)
+
+
+def joined(components: Sequence[Component]) -> tuple[list[int], Sparse]:
+    """Return the components' agents, and their M without the edges between components."""
+    agents = [i for component in components for i in component.agents]
+    return agents, sp.csr_array(sp.block_diag([component.M for component in components]))
+
+
+class Topology(Frozen):
+    """Agent i hears the average Σ M_ij y_j + f_i r of its neighbours and the reference."""
+
+    weights: Sparse
+    pinning: Array
+    M: Sparse
+    f: Array
+
+    def __init__(self, weights: Sparse, pinning: Array) -> None:
+        heard = weights.sum(axis=1) + pinning
+        heard[heard == 0] = 1
+        M = weights.copy()
+        M.data /= np.repeat(heard, np.diff(M.indptr))
+        self._set(weights=weights, pinning=pinning, M=M, f=pinning / heard)
+
+    @cached_property
+    @guarded
+    def components(self) -> tuple[Component, ...]:
+        """The strongly connected components."""
+        labels = connected_components(self.M, connection="strong")[1]
+        alone = sp.csr_array((1, 1))
+        components = []
+        for agents in stacks.groups(labels.tolist()):
+            M = self.among(agents) if len(agents) > 1 else alone
+            components.append(Component(tuple(agents), M, perron.perron(M)[0] if M.nnz else 0.0))
+        return tuple(components)
+
+    @cached_property
+    def root(self) -> float:
+        """An upper bound on ρ(M)."""
+        return max(component.root for component in self.components)
+
+    def among(self, agents: Sequence[int]) -> Sparse:
+        """Return the part of M among some agents."""
+        return self.M[list(agents)][:, list(agents)]
+
+    def loop_peaks(self) -> Array:
+        """Return each agent's `Component.loop_peak`."""
+        peaks = np.empty(len(self.f))
+        for component in self.components:
+            peaks[list(component.agents)] = component.loop_peak
+        return peaks
+
+    def largest_peak(self, amplification: float) -> float:
+        """Return the peak gain that every agent may have, for this bound on amplification."""
+        self.require_reached()
+        return perron.largest_peak(perron.Resolvent(self.M), self.f, self.root, amplification)
+
+    def amplification(self, peaks: Array) -> float | None:
+        """Bound the amplification, given a bound on each agent's peak gain."""
+        if not np.isfinite(peaks).all():
+            return None
+        bound = perron.amplification(perron.Resolvent(self.M), self.f, peaks)
+        return bound * (1 + 1e-12) if bound < np.inf else None
+
+    def unreached_message(self) -> str | None:
+        """Explain why Condition 1 fails, if it does."""
+        cut_off = _cut_off(self.weights, self.pinning)
+        if not cut_off:
+            return None
+        remedy = "Pin one of them, or add an edge from an agent that it does reach."
+        if not _cut_off(self.weights.T, self.pinning):
+            remedy = (
+                "The transpose of the adjacency matrix would work: adjacency[i][j] > 0 must mean "
+                "that agent i hears agent j."
+            )
+        return f"The leader does not reach {agent_list(cut_off)}. {remedy}"
+
+    def require_reached(self) -> None:
+        """Raise unless the leader reaches every agent."""
+        if message := self.unreached_message():
+            raise ConditionError(message)
+
+    def require_virtual_errors(self) -> None:
+        """Raise if an agent hears nobody, and so has no virtual error."""
+        if not (np.diff(self.M.indptr) + self.pinning).all():
+            self.require_reached()
+
+    def heard_by(self, i: int) -> str:
+        """List whom agent i hears, for a table."""
+        heard = self.weights.indices[self.weights.indptr[i] : self.weights.indptr[i + 1]]
+        sources = ["leader"] * bool(self.pinning[i]) + [str(j) for j in heard[:6]]
+        return ", ".join(sources + ["..."] * (len(heard) > 6)) or "nobody"
+
+
+def _cut_off(weights: Sparse, pinning: Array) -> list[int]:
+    n = len(pinning)
+    flow = sp.block_array([[weights.T, sp.csr_array((n, 1))], [sp.csr_array(pinning[None]), None]])
+    reached = breadth_first_order(sp.csr_matrix(flow), n, return_predecessors=False)
+    return np.setdiff1d(np.arange(n), reached).tolist()

@@ -1,0 +1,124 @@
+"""The paper's Theorem 3: inequalities on single agents that make the network stable.
+
+For r ≥ 1 the first one fails along any lasting mode of the internal model (docs/theory.md), so
+few graphs qualify.
+"""
+
+from collections.abc import Sequence
+from typing import NamedTuple, Self
+
+import numpy as np
+import scipy.linalg
+
+from control_rcorp.errors import SizeError
+from control_rcorp.loop.closed_loop import ClosedLoop
+from control_rcorp.model.topology import Component, Topology
+from control_rcorp.numerics.contraction import Channel
+from control_rcorp.numerics.stacks import block
+from control_rcorp.proofs.proof import Kind, Proof, bases, blocks, factored, shaped
+from control_rcorp.proofs.structured import StructuredProof
+from control_rcorp.support.types import Array
+
+MOST_AGENTS = 3000  # for the dense singular values of M
+TOLERANCE = 1e-6  # on the bounds of C P Cᵀ, which coincide on some graphs
+
+
+class Bounds(NamedTuple):
+    """σ_min and σ_max of M, and an r ≥ σ_max³ / σ_min. All are zero for a graph without edges."""
+
+    low: float
+    high: float
+    r: float
+
+    @classmethod
+    def of(cls, topology: Topology) -> "Bounds":
+        """Return the bounds with the smallest r, or with a lower bound on it that is past 1."""
+        M = topology.M
+        if not M.nnz:
+            return cls(0.0, 0.0, 0.0)
+        if len(topology.f) > 200:
+            squares = M * M
+            least = max(squares.sum(axis=0).max(), squares.sum(axis=1).max())
+            if least >= 1:
+                return cls(np.nan, np.nan, least)
+        if len(topology.f) > MOST_AGENTS:
+            raise SizeError(
+                f"The local LMI needs every singular value of the graph, which is limited to "
+                f"{MOST_AGENTS:,} agents. Use design_small_gain, which needs none."
+            )
+        values = scipy.linalg.svdvals(M.toarray())
+        low = values[values > 1e-12 * values[0]][-1]  # the smallest that is not zero
+        return cls(float(low), float(values[0]), float(values[0] ** 3 / low))
+
+    @property
+    def hopeless(self) -> bool:
+        """Whether r ≥ 1, to rounding."""
+        return self.r >= 1 - 1e-12
+
+    def allows(self, r: float) -> bool:
+        """Tell whether r is at least this one, to rounding."""
+        return r >= self.r * (1 - 1e-12)
+
+
+class LocalProof(Kind):
+    """The two inequalities of Theorem 3, for one agent."""
+
+    __slots__ = ()
+    NAME = "local"
+
+    @classmethod
+    def find(cls, i: int, channel: Channel, L: Array, bounds: Bounds, alpha: float) -> Self | None:
+        """Return the proof with P = LLᵀ, if it is one."""
+        channel = channel.in_basis(L)
+        matrix = inequality_for_gain(channel, bounds.r, alpha, np.eye(len(L)))
+        if not np.isfinite(matrix).all():
+            return None
+        sizes, margin = np.linalg.eigvalsh(channel.C @ channel.C.T), np.linalg.eigvalsh(matrix)[0]
+        low, high = bounds.low * (1 - TOLERANCE), bounds.high * (1 + TOLERANCE)
+        if not margin > 0 or (bounds.high and not low <= sizes[0] <= sizes[-1] <= high):
+            return None
+        P, extra = factored([L])
+        extra += (("r", np.array(bounds.r)),)
+        return cls(cls.NAME, (i,), P, alpha, float(margin), None, extra)
+
+    @classmethod
+    def hold(cls, proofs: Sequence[Proof], loop: ClosedLoop) -> bool:
+        """Check the theorem, which speaks of all agents or none, and then its conclusion."""
+        problem, factors = loop.problem, []
+        ordered = sorted(proofs, key=lambda proof: proof.agents)
+        if len(problem) > MOST_AGENTS or [p.agents for p in ordered] != [
+            (i,) for i in range(len(problem))
+        ]:
+            return False
+        least = Bounds.of(problem.topology)
+        for i, proof in enumerate(ordered):
+            channel, r = loop.state_feedback(i), float(shaped(dict(proof.extra).get("r")))
+            factors.append(bases(blocks(proof, [len(channel.A)]))[0])
+            found = cls.find(i, channel, factors[i], least._replace(r=r), proof.radius)
+            if found is None or not least.allows(r):
+                return False
+        # The bounds had a tolerance, which the theorem does not have.
+        P, extra = factored(factors)
+        radius = max(proof.radius for proof in proofs)
+        whole = Proof(StructuredProof.NAME, tuple(range(len(problem))), P, radius, 0, None, extra)
+        return StructuredProof.hold([whole], loop)
+
+    @classmethod
+    def settle(cls, proofs: Sequence[Proof], component: Component) -> bool:
+        """Say yes: proofs of this kind hold only if every agent has one."""
+        return True
+
+
+def inequality_for_gain(channel: Channel, r: float, alpha: float, P: Array) -> Array:
+    """Return `first_inequality` for a known gain."""
+    A, Bf, C = channel
+    return first_inequality(A @ P @ A.T, A @ P, P, Bf, C, r, alpha)
+
+
+def first_inequality(
+    APA: Array, AP: Array, P: Array, Bf: Array, C: Array, r: float, alpha: float
+) -> Array:
+    """Return minus the theorem's matrix, given A_f P A_fᵀ and A_f P, for the radius α."""
+    identity = np.eye(len(C))
+    Omega = APA - alpha**2 * P + r * Bf @ (identity + C @ P @ C.T) @ Bf.T
+    return -block([[Omega, AP @ C.T], [C @ AP.mT, -identity]])

@@ -1,0 +1,105 @@
+"""The record that every kind of proof fills in, and what their checkers share."""
+
+from collections.abc import Iterator, Sequence
+from typing import ClassVar, NamedTuple
+
+import numpy as np
+
+from control_rcorp.loop.closed_loop import ClosedLoop
+from control_rcorp.model.topology import Component
+from control_rcorp.numerics import contraction, stacks
+from control_rcorp.support.types import Array, Stack
+
+
+class Proof(NamedTuple):
+    """Matrices that bound the spectral radius of some agents' part of the closed loop.
+
+    Attributes
+    ----------
+    kind : str
+        Which inequality the matrices satisfy; see `Certificate`.
+    agents : tuple of int
+        The agents that it covers.
+    P : tuple of ndarray
+        The Lyapunov matrices, in the user's units.
+    radius : float
+        The bound α.
+    margin : float
+        By how much the inequality held in NumPy, relative to P. It is positive.
+    peak : float or None
+        The γ of a small-gain inequality.
+    extra : tuple of (str, ndarray)
+        Further matrices, by name. ``"L[k]"`` is a factor of ``P[k]``: the inequality is checked
+        for the exact product L Lᵀ, of which P is the rounded value.
+    """
+
+    kind: str
+    agents: tuple[int, ...]
+    P: tuple[Array, ...]
+    radius: float
+    margin: float
+    peak: float | None = None
+    extra: tuple[tuple[str, Array], ...] = ()
+
+
+class Kind(Proof):
+    """One kind of proof. Its checker takes many at once, so that stacks keep it quick."""
+
+    __slots__ = ()
+    NAME: ClassVar[str]
+
+    @classmethod
+    def hold(cls, proofs: Sequence[Proof], loop: ClosedLoop) -> bool:
+        """Tell whether each proof's own inequality holds for the loop's plants and gains."""
+        raise NotImplementedError
+
+    @classmethod
+    def settle(cls, proofs: Sequence[Proof], component: Component) -> bool:
+        """Tell whether proofs that hold, and touch this component, bound all of its poles."""
+        return any(set(component.agents) <= set(proof.agents) for proof in proofs)
+
+
+def factored(bases: Sequence[Array]) -> tuple[tuple[Array, ...], tuple[tuple[str, Array], ...]]:
+    """Return the fields `P` and `extra` for Lyapunov matrices that are known by their factors."""
+    return tuple(L @ L.T for L in bases), tuple((f"L[{k}]", L) for k, L in enumerate(bases))
+
+
+def shaped(matrix: object, *shape: int) -> Array:
+    """Return a stored matrix, or NaN where it is missing or fits another network."""
+    fits = isinstance(matrix, np.ndarray) and matrix.shape == shape and matrix.dtype.kind in "if"
+    return np.asarray(matrix, float) if fits else np.full(shape, np.nan)
+
+
+def blocks(proof: Proof, orders: Sequence[int]) -> list[tuple[Array, Array]]:
+    """Return each P of a proof with its stored factor, or NaN unless they have these orders."""
+    extra, given = (
+        dict(proof.extra),
+        proof.P if len(proof.P) == len(orders) else [None] * len(orders),
+    )
+    return [
+        (shaped(P, n, n), shaped(extra.get(f"L[{k}]"), n, n))
+        for k, (P, n) in enumerate(zip(given, orders, strict=True))
+    ]
+
+
+def bases(pairs: Sequence[tuple[Array, Array]]) -> Stack:
+    """Return a factor of each P: the stored one where it gives P to rounding, or a fresh one."""
+    P, L = (np.stack(X) for X in zip(*pairs, strict=True))
+    size = np.sqrt(stacks.diagonal(P))[..., None]
+    rounding = 4 * P.shape[-1] * contraction.EPS * size * size.mT
+    stale = ~(np.abs(L @ L.mT - P) <= rounding).all(axis=(1, 2))
+    symmetric = np.where(np.abs(P - P.mT) <= rounding, P, np.nan)
+    L[stale] = stacks.cholesky(symmetric[stale]).mT
+    return L
+
+
+def single(proofs: Sequence[Proof]) -> bool:
+    """Tell whether each proof is of one agent."""
+    return all(len(proof.agents) == 1 for proof in proofs)
+
+
+def of_one_shape(proofs: Sequence[Proof], loop: ClosedLoop) -> Iterator[list[Proof]]:
+    """Sort proofs of single agents into groups that can be stacked."""
+    members = (loop.problem.members[proof.agents[0]] for proof in proofs)
+    for group in stacks.groups((m.plant.B.shape, m.order) for m in members):
+        yield [proofs[k] for k in group]

@@ -1,0 +1,92 @@
+"""The paper's structured Lyapunov inequality: A P Aᵀ ≺ α²P, with a block of P for each agent."""
+
+from collections.abc import Sequence
+from typing import Self
+
+import numpy as np
+
+from control_rcorp.loop.closed_loop import ClosedLoop
+from control_rcorp.model.coupling import coupled
+from control_rcorp.model.problem import Problem
+from control_rcorp.model.topology import Component, joined
+from control_rcorp.numerics import contraction, stacks
+from control_rcorp.numerics.contraction import Channel
+from control_rcorp.numerics.sparse import norm_below, norm_bound
+from control_rcorp.proofs.lyapunov import LyapunovProof
+from control_rcorp.proofs.proof import Kind, Proof, bases, blocks, factored
+from control_rcorp.support.types import Array, Sparse
+
+ROOM = 1e-3  # of the way from the norm to its limit, which the stated radius leaves as a margin
+
+
+class StructuredProof(Kind):
+    """In the basis diag(L_i), the closed loop of the proof's agents has a norm below α."""
+
+    __slots__ = ()
+    NAME = "structured"
+
+    @classmethod
+    def find(
+        cls,
+        components: Sequence[Component],
+        channels: Sequence[Channel],
+        factors: Sequence[Array],
+        limit: float = 1.0,
+    ) -> list[Proof] | None:
+        """Return a proof for each component, if these factors give an α within `limit`.
+
+        The channels and the factors are in the order of `joined`.
+        """
+        A, rounding = _in_basis(channels, factors, joined(components)[1])
+        size = norm_bound(A, limit) + rounding
+        if not size < limit:
+            return None
+        radius, remaining = size + ROOM * (limit - size), iter(factors)
+        proofs: list[Proof] = []
+        for component in components:
+            P, extra = factored([next(remaining) for _ in component.agents])
+            proofs.append(
+                cls(cls.NAME, component.agents, P, radius, 1 - size / radius, None, extra)
+            )
+        return proofs
+
+    @classmethod
+    def find_all(
+        cls, problem: Problem, gains: Sequence[Array], factors: Sequence[Array], limit: float = 1.0
+    ) -> list[Proof] | None:
+        """Do `find` for a whole problem, given a gain and a factor for each agent."""
+        components = problem.topology.components
+        agents = [i for component in components for i in component.agents]
+        channels = [problem.members[i].loop().closed(gains[i]) for i in agents]
+        return cls.find(components, channels, [factors[i] for i in agents], limit)
+
+    @classmethod
+    def find_alone(cls, i: int, A: Array) -> Self | None:
+        """Look for the proof of an agent on no cycle, whose P has only one block."""
+        proof = LyapunovProof.find([i], A)
+        return None if proof is None else cls(cls.NAME, *proof[1:])
+
+    @classmethod
+    def hold(cls, proofs: Sequence[Proof], loop: ClosedLoop) -> bool:
+        """Check each inequality as a contraction, in sparse form where it joins agents."""
+        for proof in (proof for proof in proofs if len(proof.agents) > 1):
+            channels = [loop.state_feedback(i) for i in proof.agents]
+            factors = [bases([pair])[0] for pair in blocks(proof, [len(c.A) for c in channels])]
+            A, rounding = _in_basis(channels, factors, loop.problem.topology.among(proof.agents))
+            if not norm_below(A, proof.radius - rounding):
+                return False
+        return LyapunovProof.hold([proof for proof in proofs if len(proof.agents) == 1], loop)
+
+
+def _in_basis(
+    channels: Sequence[Channel], factors: Sequence[Array], M: Sparse
+) -> tuple[Sparse, float]:
+    """Return the closed loop in the basis diag(factors), and the rounding in its norm."""
+    moved, rounding = list(channels), 0.0
+    for group in stacks.groups(L.shape for L in factors):
+        channel = Channel.stack([channels[k] for k in group])
+        L = np.stack([factors[k] for k in group])
+        rounding = float(np.maximum(rounding, contraction.rounding(channel.A, L).max()))
+        for k, *parts in zip(group, *channel.in_basis(L), strict=True):
+            moved[k] = Channel(*parts)
+    return coupled(moved, M), rounding

@@ -1,0 +1,98 @@
+"""The small-gain design of one agent, from its own model and one number."""
+
+from __future__ import annotations  # keeps ArrayLike short in help()
+
+from typing import NamedTuple
+
+import control as ct
+import numpy as np
+from numpy.typing import ArrayLike
+
+from control_rcorp.errors import InfeasibleError, ModelError
+from control_rcorp.model.conditions import solvable
+from control_rcorp.model.exosystem import Exosystem
+from control_rcorp.model.graph import Graph
+from control_rcorp.model.network import Network
+from control_rcorp.small_gain.goal import Goal
+from control_rcorp.support import arguments
+from control_rcorp.support.guard import guarded
+from control_rcorp.support.trail import Trail
+from control_rcorp.support.types import Array
+from control_rcorp.support.workers import Workers
+from control_rcorp.synthesis.engines.agentwise import (
+    missing,
+    requests_of,
+    shortfall,
+    solve_requests,
+)
+
+
+class AgentDesign(NamedTuple):
+    """One agent's controller: z⁺ = G1 z + G2 e_v and u = -K [x; z]."""
+
+    K: Array
+    G1: Array
+    G2: Array
+
+
+@guarded
+def design_agent(
+    agent: ct.LTI,
+    exosystem: Exosystem,
+    peak_gain: float,
+    *,
+    max_radius: float | None = None,
+    fastest: bool = False,
+    Q: ArrayLike | None = None,
+    R: ArrayLike | None = None,
+    internal_model: tuple[ArrayLike, ArrayLike] | None = None,
+) -> AgentDesign:
+    """Design one agent from its own model and one number from the graph.
+
+    A network is stable if each of its agents was designed for ``graph.peak_gain()``, so an agent
+    can be swapped without touching the others. By default the gain is the one that `design`
+    gives it.
+
+    Parameters
+    ----------
+    agent : StateSpace or TransferFunction
+        The plant.
+    exosystem : Exosystem
+        The leader.
+    peak_gain : float
+        From `Graph.peak_gain`. It must be above 1.
+    max_radius, fastest, Q, R : optional
+        As in `design`.
+    internal_model : (G1, G2), optional
+        Your own model.
+
+    Returns
+    -------
+    AgentDesign
+        The named triple ``(K, G1, G2)``.
+
+    Examples
+    --------
+    >>> peak = rc.Graph.ring(5).peak_gain()
+    >>> K, G1, G2 = rc.design_agent(rc.agent(0.9, 0.1, 1), rc.Exosystem.constant(), peak)
+    >>> K.shape
+    (1, 2)
+    """
+    goal = Goal.checked(max_radius, fastest)
+    unbounded = isinstance(peak_gain, float) and peak_gain == np.inf
+    peak = np.inf if unbounded else arguments.number(peak_gain, "peak_gain")
+    if peak <= 1:
+        raise ModelError(
+            f"peak_gain is {peak:g}, but tracking itself has gain 1. Take it from "
+            "graph.peak_gain()."
+        )
+    network = Network([agent], Graph.chain(1), exosystem, internal_model=internal_model)
+    problem = solvable(network)
+    request = requests_of(problem, goal, Q, R, np.inf)[0]._replace(peak=peak, loop_peak=peak)
+    solutions = solve_requests(problem, [request], goal, Workers(), Trail())
+    if solutions[0] is None or missing(solutions, goal):
+        raise InfeasibleError(
+            f"The small-gain design found no gain for {goal} with peak_gain={peak:.8g}: "
+            f"{shortfall(solutions, goal)}. Relax either; more pins give a larger peak_gain."
+        )
+    return AgentDesign(solutions[0].K.copy(), *(G.copy() for G in network.internal_models[0]))
