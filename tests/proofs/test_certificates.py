@@ -62,7 +62,7 @@ def with_extra(proof, **changes):
 
 def is_positive(S):
     size = np.sqrt(np.abs(np.diag(S)))
-    return np.linalg.eigvalsh(S / size / size[:, None])[0] > 0
+    return size.all() and np.linalg.eigvalsh(S / size / size[:, None])[0] > 0
 
 
 def edge(holds, good, bad):
