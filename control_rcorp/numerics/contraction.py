@@ -5,11 +5,12 @@ Each proof is a basis L in which the system is a contraction:
     ‖[L⁻¹AL / α,  L⁻¹B / (αγ);  CL,  0]‖₂ < 1.
 
 Then ρ(A) < α, and C(zI - A)⁻¹B has a norm below γ wherever |z| ≥ α. The Lyapunov matrix is
-P = LLᵀ. Checking with L in place of P halves the digits lost to its conditioning.
+P = LLᵀ. Checking with L in place of P halves the digits lost to its conditioning. The cases
+that the constants name are in benchmarks/engine.py.
 """
 
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -22,6 +23,13 @@ from control_rcorp.numerics.stacks import each
 from control_rcorp.support.types import Array
 
 EPS = float(np.finfo(float).eps)
+TINY = 1e-100  # stands in for a zero gain, and can still be squared
+ESTIMATE_TOLERANCE = 1e-8  # SLICOT's; far below any room that a proof is given
+DECAY_RIDGE = 1e-13  # above rounding, so that a nearly singular Stein solution has a factor
+# Weight on states that w barely moves: at 1 test_certify's slow loops fail, at 1e-12 `given` does.
+REACH_RIDGE = 1e-5
+# Spare gain spent on conditioning; under 0.4 is safe in theory. `given` fails at 0 and at 30.
+PAD = 0.3
 
 
 class Channel(NamedTuple):
@@ -44,6 +52,31 @@ class Channel(NamedTuple):
         """Return the systems in the states L⁻¹x."""
         L_inverse = basis_inverse(L)
         return Channel(L_inverse @ self.A @ L, L_inverse @ self.B, self.C @ L)
+
+
+class Claim(NamedTuple):
+    """A stack of bases L, each meant to prove that T has a norm below γ for |z| ≥ α."""
+
+    L: Array
+    alpha: Array
+    gamma: Array
+
+    def take(self, which: Array | int) -> "Claim":
+        """Return part of the stack."""
+        return Claim(*(X[which] for X in self))
+
+    def put(self, which: Array, other: "Claim") -> None:
+        """Overwrite part of the stack."""
+        for mine, theirs in zip(self, other, strict=True):
+            mine[which] = theirs
+
+    def copy(self) -> "Claim":
+        """Return claims that can be overwritten without touching these."""
+        return Claim(*(np.array(X, float) for X in self))
+
+    def margin(self, channel: Channel) -> Array:
+        """Check the claims in NumPy. Only a positive margin is a proof."""
+        return margin(channel, *self)
 
 
 def basis_inverse(L: Array) -> Array:
@@ -88,23 +121,13 @@ def balancing_basis(A: Array) -> Array:
 
 def decay_basis(A: Array, alpha: Array, L: Array) -> Array:
     """Look for a basis in which ‖A‖ < α, starting from L. The second pass mends the first."""
+    return _stein_basis(A, alpha, _stein_basis(A, alpha, L, DECAY_RIDGE), 0)
+
+
+def _stein_basis(A: Array, alpha: Array, L: Array, ridge: float) -> Array:
     identity = np.eye(A.shape[-1])
-    for ridge in (1e-13, 0):
-        X = stein(basis_inverse(L) @ A @ L / each(alpha), identity)
-        L = L @ basis_of(X + ridge * X * identity)
-    return L
-
-
-def gain_basis(channel: Channel, L: Array, alpha: Array, gamma: Array, pad: Array) -> Array:
-    """Look for a proof of (α, γ) by the bounded-real Riccati equation.
-
-    L is a basis that roughly fits. There, `pad` is the extra state weight that gives the proof
-    its margin; it must be small enough to leave the gain under γ.
-    """
-    A, B, C = channel.in_basis(L)
-    A, B, C = A / each(alpha), B / each(alpha * gamma), np.where(each(np.isinf(gamma)), 0, C)
-    Q = C.mT @ C + each(pad) * np.eye(A.shape[-1])
-    return L @ basis_of(riccati(A, B, Q, -np.eye(B.shape[-1]), np.zeros_like(B), np.zeros_like(A)))
+    X = stein(basis_inverse(L) @ A @ L / each(alpha), identity)
+    return L @ basis_of(X + ridge * X * identity)
 
 
 def peak_estimate(channel: Channel) -> Array:
@@ -118,29 +141,93 @@ def peak_estimate(channel: Channel) -> Array:
         for k in np.flatnonzero(usable & (n > 0)):
             A, B, C = (X[k].copy() for X in channel)
             try:
-                peaks[k] = slycot.ab13dd("D", "I", "N", "Z", n, m, p, A, identity, B, C, D, 1e-8)[0]
+                peaks[k] = slycot.ab13dd(
+                    "D", "I", "N", "Z", n, m, p, A, identity, B, C, D, ESTIMATE_TOLERANCE
+                )[0]
             except slycot.exceptions.SlycotError:
                 continue
     return peaks
 
 
+def rough_guide(channel: Channel, L: Array | None = None) -> Claim:
+    """Return a guide for `bounded_real`, NaN where A is not stable. L may hint at the units.
+
+    Its circle lies halfway to the slowest pole and its γ is an estimate there. In its basis w
+    moves all states about equally, so that one state weight suits slow and fast modes alike.
+    """
+    balanced = balancing_basis(channel.A)
+    L = balanced if L is None else np.where(each(stacks.finite(L)), L, balanced)
+    radius = stacks.radius(channel.in_basis(L).A)
+    alpha = np.where(radius < 1, (1 + radius) / 2, np.nan)
+    L = _stein_basis(channel.A, alpha, L, DECAY_RIDGE)
+    A, B, C = channel.in_basis(L)
+    A, B = A / each(alpha), B / each(alpha)
+    gamma = np.maximum(peak_estimate(Channel(A, B, C)), TINY)
+    ridge = REACH_RIDGE * (np.linalg.norm(B, axis=(-2, -1)) + TINY) ** 2
+    gramian = stein(A.mT, B @ B.mT + each(ridge) * np.eye(A.shape[-1]))
+    return Claim(L @ stacks.cholesky(gramian).mT / each(gamma), alpha, gamma)
+
+
+def inside(rate: Array, gamma: Array, slack: float) -> tuple[Array, Array]:
+    """Return a circle inside 1 - rate and a factor on γ, which take `slack` of rate and γ - 1."""
+    return 1 - rate * (1 + slack * (1 - rate)), 1 - slack * (1 - 1 / gamma)
+
+
+def bounded_real(
+    channel: Channel, guide: Claim, alpha: Array, gamma: Array, circle: Array, level: Array
+) -> Claim:
+    """Build the claim (α, γ) from a stricter belief: that ‖T‖ ≤ level < γ on |z| = circle < α.
+
+    The bounded-real Riccati equation is solved between the two. The smaller circle gives the
+    claim its margin along the states, and the lower level along w and y. Check it with `margin`.
+
+    The guide need not be true, but ‖[A / α, B / (αγ)]‖ ≤ 1 should hold for its own α, γ and basis.
+    That bounds how far w moves the states, and so how much weight on them the level can bear.
+    """
+    rate_only = np.isinf(gamma)
+    spare = np.where(rate_only, 1, np.sqrt(level / gamma))
+    A, B, C = channel.in_basis(guide.L)
+    # Without a weight on every state, the solution is singular along those that y does not see.
+    # Each is weighed by what it loses in a step, so that fast ones bear more than slow ones.
+    pad = np.where(rate_only, 1, PAD * (1 - spare) * (gamma / guide.gamma) ** 2)
+    Q = np.where(each(rate_only), 0, C.mT @ C) + each(pad) * (np.eye(A.shape[-1]) - A.mT @ A)
+    A, B = A / each(circle), B / each(circle * gamma * spare)
+    X = riccati(A, B, Q, -np.eye(B.shape[-1]), np.zeros_like(B), np.zeros_like(A))
+    return Claim(guide.L @ basis_of(X) * each(np.sqrt(spare)), alpha, gamma)
+
+
+def safe_depth(guide: Claim, peak: Array, level: Array) -> Array:
+    """Return how far inside the unit circle ‖T‖ stays under `level`, if it is `peak` on it.
+
+    By Hadamard's three circles, log ‖T‖ lies below its chord to the guide's circle. The depth
+    stops halfway there, where the guide still bounds the states.
+    """
+    rise = np.log(level / peak)
+    share = rise / np.maximum(np.log(guide.gamma / peak), 2 * np.abs(rise))
+    return np.asarray(-np.expm1(share * np.log(guide.alpha)))
+
+
+def first_peak(channel: Channel, guide: Claim, peak: Array, gammas: Iterable[Array]) -> Claim:
+    """Prove the first of `gammas` that can be proved on the unit circle, or give γ = NaN.
+
+    `peak` is an estimate, and values of γ below it are passed over.
+    """
+    ones = np.ones(len(peak))
+    best = Claim(guide.L.copy(), ones, np.nan * ones)
+    for gamma in gammas:
+        k = np.flatnonzero(np.isnan(best.gamma) & (peak < gamma))
+        if k.size:
+            part, near, level = channel.take(k), guide.take(k), np.sqrt(peak * gamma)[k]
+            circle = 1 - safe_depth(near, peak[k], level)
+            trial = bounded_real(part, near, ones[k], gamma[k], circle, level)
+            proved = trial.margin(part) > 0
+            best.put(k[proved], trial.take(proved))
+    return best
+
+
 def peak_bound(channel: Channel, rooms: Sequence[float] = (0.005, 0.1, 1, 10)) -> Array:
     """Return a proved bound on each peak gain, or infinity. `rooms` are the excesses to try."""
-    ones = np.ones(len(channel.A))
-    gap = 1 - stacks.radius(channel.A)
-    L = decay_basis(channel.A, 1 - gap / 2, balancing_basis(channel.A))
-    moved = channel.in_basis(L)
-    # The peak on a slightly smaller circle leaves the proof a margin along the slowest modes.
-    bounds, reach = np.full(len(ones), np.inf), stacks.norm(moved.B) / gap * 2 + 1e-100
-    for room in rooms:
-        which = np.flatnonzero(np.isinf(bounds))
-        if not which.size:
-            break
-        part, (A, B, C) = channel.take(which), moved.take(which)
-        alpha = 1 - gap[which] * min(room, 1) / 4
-        peak = np.maximum(peak_estimate(Channel(A / each(alpha), B / each(alpha), C)), 1e-100)
-        inner, gamma = peak * (1 + room / 2), peak * (1 + room)
-        pad = 0.1 * min(room, 1) * (peak / reach[which]) ** 2
-        basis = gain_basis(part, L[which], alpha, inner, pad) * each(np.sqrt(inner / gamma))
-        bounds[which] = np.where(margin(part, basis, ones[which], gamma) > 0, gamma, np.inf)
-    return bounds
+    guide = rough_guide(channel)
+    peak = np.maximum(peak_estimate(channel.in_basis(guide.L)), TINY)
+    gamma = first_peak(channel, guide, peak, (peak * (1 + room) for room in rooms)).gamma
+    return np.where(np.isnan(gamma), np.inf, gamma)

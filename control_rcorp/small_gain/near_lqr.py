@@ -13,6 +13,12 @@ from control_rcorp.support.types import Array
 # Factors on R. The game raises the bandwidth, which a dearer control offsets.
 DEARER = 10.0 ** np.array([0, 1, 2, 3, 4, 5, 6, -1, -2, -3])
 PEAK_SHARE = 0.9  # of the allowed excess over 1, on the way back towards the LQR gain
+CLOSEST, BLEND_RATIO = 1e-3, 1.05  # how far back that way goes, and how finely it is searched
+LIGHTEST, HEAVIEST = 1e-9, 1e3  # the range searched for the weight on closeness
+CRAWL = 30  # closeness is bought at this fraction of the rate that the peak allows
+CRAWL_CAP, LEAST_CRAWL = 10, 1e-7  # but above rounding, up to this fraction of the top rate
+RATE_RATIO = 1.3  # time against knowing the rate that closeness leaves free
+RIDGE = 1e-9  # above rounding, so that a singular LQR cost has a factor
 
 
 def _natural_weights(game: Game, Q: Array, R: Array) -> tuple[Array, Array]:
@@ -45,7 +51,7 @@ def nearest(game: Game, gamma: Array, Q: Array, R: Array, radius: float, blend: 
     count = len(gamma)
     rate, _, effort = settings.balanced_settings(game, gamma)
     if radius < 1:
-        effort = game.effort(np.full(count, min(1 - radius, 0.03)), gamma)
+        effort = game.effort(np.full(count, min(1 - radius, settings.PROBE_RATE)), gamma)
     Q, R = _natural_weights(game, Q, R)
     copies = np.tile(np.arange(count), len(DEARER))
     many, dearer = game.take(copies), each(np.repeat(DEARER, count)) * R[copies]
@@ -58,7 +64,7 @@ def nearest(game: Game, gamma: Array, Q: Array, R: Array, radius: float, blend: 
     # The candidates are those games' gains, and the LQR gains of the other R themselves.
     owners = np.tile(copies, 2)
     K0, loops, K = targets[owners], game.loops.take(owners), np.concatenate([played, targets])
-    bases = np.tile(contraction.basis_of(X * (1 + 1e-9 * np.eye(X.shape[-1]))), (2, 1, 1))
+    bases = np.tile(contraction.basis_of(X * (1 + RIDGE * np.eye(X.shape[-1]))), (2, 1, 1))
     ones = np.ones(len(K))
     slowest = 1 - (1 - stacks.radius(loops.closed(K).A)) / 2 if radius == 1 else radius * ones
     peak = 1 + PEAK_SHARE * (gamma[owners] - 1)
@@ -72,7 +78,7 @@ def nearest(game: Game, gamma: Array, Q: Array, R: Array, radius: float, blend: 
 
     distance = np.where(allowed(np.arange(len(K)), ones), 1.0, np.nan)
     if blend:
-        distance = stacks.bisect(allowed, distance, 1e-3 * ones, 1.05)
+        distance = stacks.bisect(allowed, distance, CLOSEST * ones, BLEND_RATIO)
     distance[: len(played)] = np.fmin(distance[: len(played)], 1)  # a game's gain meets γ
     gap = each(distance) * (K - K0)
 
@@ -110,12 +116,12 @@ def _towards(
     """Play the game with the excess over the LQR cost, |u + K₀ξ|² in `curvature`, as its effort."""
     A, B, Bf, *_ = game.loops
     top, ones = np.minimum(top, (1 - stacks.radius(A - B @ K0)) / 2), np.ones(len(K0))
-    crawl = np.maximum(top * (1 - 1 / gamma) / 30, np.minimum(top / 10, 1e-7))
+    crawl = np.maximum(top * (1 - 1 / gamma) / CRAWL, np.minimum(top / CRAWL_CAP, LEAST_CRAWL))
     rate = crawl if radius == 1 else (1 - radius) * ones
     excess = stacks.block([[K0, np.eye(B.shape[-1])]])
-    W = excess.mT @ curvature @ excess / each(stacks.norm(Bf.mT @ X @ Bf) + 1e-100)
-    closeness = Effort(W, 1e-9 * ones, 1e3 * ones, effort.start)
-    W, L = settings.gentlest(game, closeness, rate, gamma, base=effort.times(effort.cheap))
+    W = excess.mT @ curvature @ excess / each(stacks.norm(Bf.mT @ X @ Bf) + contraction.TINY)
+    closeness = Effort(W, LIGHTEST * ones, HEAVIEST * ones, effort.start)
+    W = settings.gentlest(game, closeness, rate, gamma, base=effort.times(effort.cheap))
 
     def feasible(which: Array, faster: Array) -> Array:
         K, _ = game.take(which).play(W[which], effort.start[which], faster, gamma[which])
@@ -123,6 +129,5 @@ def _towards(
 
     if radius == 1:
         # Closeness came first, at almost no rate. Now take the rate that it leaves free.
-        rate = np.maximum(rate, stacks.bisect(feasible, rate, 2 * top, 1.3) / 2)
-        L = game.play(W, effort.start, rate, gamma)[1]
-    return settings.finished(game, W, L, rate, gamma)
+        rate = np.maximum(rate, stacks.bisect(feasible, rate, 2 * top, RATE_RATIO) / 2)
+    return settings.finished(game, W, effort.start, rate, gamma)

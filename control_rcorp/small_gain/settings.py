@@ -1,6 +1,8 @@
-"""Picks the rate, the peak and the effort weight of the game, for a stack of agents."""
+"""Picks the rate, the peak and the effort weight of the game, for a stack of agents.
 
-from collections.abc import Iterator
+The cases that the constants name are in benchmarks/engine.py.
+"""
+
 from typing import NamedTuple
 
 import numpy as np
@@ -11,10 +13,17 @@ from control_rcorp.small_gain.goal import balanced_rate
 from control_rcorp.small_gain.tightening import Claim
 from control_rcorp.support.types import Array
 
-MODEST_PEAK = 1.5  # a higher one buys little speed and costs robustness
-BACK_OFF = 2.0  # from the largest feasible effort weight
-ROUGHLY = 1.4  # the factor within which the default knows the best rate
-STAGE, STAGES = 100.0, 5  # rates are searched downwards, a factor of STAGE at a time
+MODEST_PEAK = 1.5  # at 5, `chain-default` is 21% faster and amplifies up to twice as much
+LOWERINGS, LOWER_BY = 4, 3.0  # of γ - 1, a game each; at 0, `published` amplifies up to 45% more
+KEPT_RATE = 0.8  # of the best, as γ is lowered; at 0.4, `published` gains are 3 times larger
+BACK_OFF = 2.0  # from the largest feasible effort weight; at 1, `published` amplifies 7% more
+EFFORT_RATIO = 1.5  # time against knowing that weight; 1.05 saves `published` 2% of its gain
+ROUGHLY = 1.4  # time against knowing the best rate; at 1.05, `slow` is no faster on average
+FINELY = 1.005  # the same for the fastest gain: 1.1 costs `chains` up to 5% of the rate
+STAGE, STAGES = 100.0, 5  # one effort weight serves a stage of rates; `zeros` needs three stages
+MOST_RATE = 0.999  # the game divides by α, so α stays off 0
+PROBE_RATE = 0.03  # the effort for a faster goal is still read here, near the leader's modes
+PEAK_ROOM = 0.02  # of peak - 1, left for the proof; it costs `chains` up to 6% of the rate
 
 
 class Trial(NamedTuple):
@@ -31,7 +40,7 @@ def best_rate(
 
     With `peak`, the gain must also stay under it on the unit circle.
     """
-    top = np.minimum(1 - game.growth / gamma, 0.999)
+    top = np.minimum(1 - game.growth / gamma, MOST_RATE)
     top, good = np.where(top > 0, top, np.nan), np.full(len(gamma), np.nan)
     effort = game.effort(top / STAGE, gamma)
 
@@ -41,52 +50,43 @@ def best_rate(
         if peak is None:
             return stacks.finite(K)
         estimate = contraction.peak_estimate(part.loops.closed(K).in_basis(L))
-        return stacks.finite(K) & ((gamma <= peak)[which] | (estimate < 0.98 * peak[which] + 0.02))
+        under = estimate < 1 + (1 - PEAK_ROOM) * (peak[which] - 1)
+        return stacks.finite(K) & ((gamma <= peak)[which] | under)
 
     waiting = np.flatnonzero(top > 0)
-    for _ in range(STAGES):
+    for stage in range(2 * STAGES):  # in half stages, since the upper half often passes
         if not waiting.size:
             break
-        passed = feasible(waiting, top[waiting] / STAGE)
-        good[waiting[passed]] = top[waiting[passed]] / STAGE
-        waiting = waiting[~passed]
-        top[waiting] /= STAGE
-        if waiting.size:
+        if stage and stage % 2 == 0:
             slower = game.take(waiting).effort(top[waiting] / STAGE, gamma[waiting])
             for mine, theirs in zip(effort, slower, strict=True):
                 mine[waiting] = theirs
+        rate = top[waiting] / np.sqrt(STAGE)
+        passed = feasible(waiting, rate)
+        good[waiting[passed]], top[waiting[~passed]] = rate[passed], rate[~passed]
+        waiting = waiting[~passed]
     return stacks.bisect(feasible, good, top, ratio), effort
 
 
 def gentlest(
     game: Game, effort: Effort, rate: Array, gamma: Array, base: Array | None = None
-) -> tuple[Array, Array]:
-    """Return the weight base + ε²W with ε well inside the largest feasible one, and its basis."""
+) -> Array:
+    """Return the weight base + ε²W, with ε well inside the largest feasible one."""
     base = np.zeros_like(effort.W) if base is None else base
 
-    def weight(which: Array, epsilon: Array) -> Array:
-        return np.asarray(base[which] + effort.take(which).times(epsilon))
-
     def feasible(which: Array, epsilon: Array) -> Array:
-        K, L = game.take(which).play(
-            weight(which, epsilon), effort.start[which], rate[which], gamma[which]
-        )
-        passed = stacks.finite(K)
-        bases[which[passed]] = L[passed]
-        return passed
+        part = effort.take(which)
+        W = base[which] + part.times(epsilon)
+        return stacks.finite(game.take(which).play(W, part.start, rate[which], gamma[which])[0])
 
-    bases = np.full(effort.start.shape, np.nan)
     cheap = np.where(rate > 0, effort.cheap, np.nan)
-    edge = stacks.bisect(feasible, cheap, np.maximum(effort.costly, cheap), 1.5)
-    untried = np.flatnonzero((rate > 0) & ~stacks.finite(bases))
-    if untried.size:
-        feasible(untried, cheap[untried])
-    return weight(np.arange(len(rate)), np.maximum(edge / BACK_OFF, cheap)), bases
+    edge = stacks.bisect(feasible, cheap, np.maximum(effort.costly, cheap), EFFORT_RATIO)
+    return np.asarray(base + effort.times(np.maximum(edge / BACK_OFF, cheap)))
 
 
-def finished(game: Game, W: Array, L: Array, rate: Array, gamma: Array) -> Trial:
-    """Play the chosen game once more, starting from the basis of a nearby one."""
-    K, L = game.polish(W, L, rate, gamma)
+def finished(game: Game, W: Array, start: Array, rate: Array, gamma: Array) -> Trial:
+    """Play the chosen game."""
+    K, L = game.play(W, start, rate, gamma)
     return Trial(K, Claim(L, 1 - rate, gamma))
 
 
@@ -94,14 +94,14 @@ def balanced_settings(game: Game, gamma: Array) -> tuple[Array, Array, Effort]:
     """Return a share of the best rate, and the lowest peak that costs almost none of it."""
     best, effort = best_rate(game, gamma, ROUGHLY)
     gamma, waiting = gamma.copy(), np.flatnonzero(best > 0)
-    for _ in range(4):
-        lower = game.growth + (gamma - game.growth) / 3
-        waiting = waiting[(0.8 * best < 1 - game.growth / lower)[waiting]]
+    for _ in range(LOWERINGS):
+        lower = game.growth + (gamma - game.growth) / LOWER_BY
+        waiting = waiting[(KEPT_RATE * best < 1 - game.growth / lower)[waiting]]
         if not waiting.size:
             break
         weight = effort.take(waiting)
         K, _ = game.take(waiting).play(
-            weight.times(weight.cheap), weight.start, 0.8 * best[waiting], lower[waiting]
+            weight.times(weight.cheap), weight.start, KEPT_RATE * best[waiting], lower[waiting]
         )
         waiting = waiting[stacks.finite(K)]
         gamma[waiting] = lower[waiting]
@@ -111,21 +111,20 @@ def balanced_settings(game: Game, gamma: Array) -> tuple[Array, Array, Effort]:
 def balanced(game: Game, gamma: Array) -> Trial:
     """Balance speed against effort."""
     rate, gamma, effort = balanced_settings(game, gamma)
-    return finished(game, *gentlest(game, effort, rate, gamma), rate, gamma)
+    return finished(game, gentlest(game, effort, rate, gamma), effort.start, rate, gamma)
 
 
 def gentle(game: Game, gamma: Array, radius: float) -> Trial:
     """Spend little effort on a given radius."""
     rate = np.where(radius * gamma > game.growth, 1 - radius, np.nan)
-    effort = game.effort(np.minimum(rate, 0.03), gamma)
-    return finished(game, *gentlest(game, effort, rate, gamma), rate, gamma)
+    effort = game.effort(np.minimum(rate, PROBE_RATE), gamma)
+    return finished(game, gentlest(game, effort, rate, gamma), effort.start, rate, gamma)
 
 
 def fastest(game: Game, gamma: Array, peak: Array) -> Trial:
     """Spend any effort on the radius."""
-    rate, effort = best_rate(game, gamma, 1.005, peak)
-    W = effort.times(effort.cheap)
-    return finished(game, W, game.play(W, effort.start, rate, gamma)[1], rate, gamma)
+    rate, effort = best_rate(game, gamma, FINELY, peak)
+    return finished(game, effort.times(effort.cheap), effort.start, rate, gamma)
 
 
 def unit_free_lqr(game: Game) -> Array:
@@ -135,30 +134,7 @@ def unit_free_lqr(game: Game) -> Array:
     for gamma in (MODEST_PEAK * game.growth * ones, np.inf * ones):
         if not stacks.finite(gains).all():
             rate, lowest, effort = balanced_settings(game, gamma)
-            W, L = gentlest(game, effort, rate, lowest)
-            K = game.polish(W, L, rate, np.inf * ones)[0]
+            W = gentlest(game, effort, rate, lowest)
+            K = game.play(W, effort.start, rate, np.inf * ones)[0]
             gains = np.where(stacks.each(stacks.finite(gains)), gains, K)
     return gains
-
-
-def modest(game: Game, peak: Array) -> Array:
-    """Return the peak to try first."""
-    return np.minimum(peak, MODEST_PEAK * game.growth)
-
-
-def peaks_to_try(game: Game, peak: Array, loop_peak: Array) -> Iterator[Array]:
-    """Yield values of γ for the game, lowest first, with NaN where there is nothing new.
-
-    The game bounds T on the circle |z| = α, where only `loop_peak` is needed. A γ above `peak`
-    is therefore worth a try: T may still be under `peak` on the unit circle.
-    """
-    top = np.minimum(loop_peak, 1e3 * game.growth)
-    # For a ramp, the excess over 1 on the unit circle is about half of that in the game.
-    steps = [modest(game, peak), *(1 + (peak - 1) * factor for factor in (1, 1.4, 1.8, 2.5))]
-    steps += [1 + (top - 1) * share for share in (1e-3, 1e-2, 1)]
-    last = np.zeros(len(peak))
-    for gamma in np.sort(np.minimum(steps, top), axis=0):
-        new = (gamma > last) & (gamma >= steps[0])
-        last = gamma
-        if new.any():
-            yield np.where(new, gamma, np.nan)

@@ -1,93 +1,110 @@
-"""Turns trial gains into checked ones, with the best rate and peak that can be proved."""
+"""Certifies given gains: proves the best rate and the lowest peak that they have.
+
+The cases that the constants name are in benchmarks/engine.py.
+"""
 
 from typing import NamedTuple
 
 import numpy as np
 
 from control_rcorp.numerics import contraction, stacks
-from control_rcorp.numerics.contraction import Channel
+from control_rcorp.numerics.contraction import Channel, Claim
+from control_rcorp.support.guard import guarded
 from control_rcorp.support.types import Array
 
-ROOM = 0.02  # of the distance to the limit, left between an estimate and its proof
+__all__ = ["Certified", "Claim", "certify"]
+
+# Shares of the way from the estimated peak to its limit, tried in turn. The first alone fails in
+# `given`, and the second alone loosens the amplification of `published` 1.8 times.
+PEAK_ROOMS = (0.02, 0.5)
+MOST_EXCESS = 2.0  # that limit is at most this many estimates, so that it is finite
+LEAST_PEAK = 1e-3  # keeps the room of a silent loop above rounding
+RATE_ROOM = 0.02  # of the rate, given up so that a proof stays off the poles
+RATE_SLACK = 0.25  # of that room, spent on the margin; test_certify's slow loops fail at 0.001
+RATIO = 1.05  # a tight rate against time; see attempts.ROUGH_PROOF
 
 
-class Claim(NamedTuple):
-    """A stack of bases L, each meant to prove that T has a norm below γ for |z| ≥ α."""
+class Certified(NamedTuple):
+    """What was proved for a stack of closed loops."""
 
-    L: Array
-    alpha: Array
-    gamma: Array
-
-    def take(self, which: Array | int) -> "Claim":
-        """Return part of the stack."""
-        return Claim(*(X[which] for X in self))
-
-    def put(self, which: Array, other: "Claim") -> None:
-        """Overwrite part of the stack."""
-        for mine, theirs in zip(self, other, strict=True):
-            mine[which] = theirs
-
-    def margin(self, channel: Channel) -> Array:
-        """Check the claims in NumPy. Only a positive margin is a proof."""
-        return contraction.margin(channel, *self)
+    rate: Claim  # α is NaN where no rate was proved
+    peak: Claim  # on the unit circle; γ is NaN where no allowed peak was proved
+    margin: Array  # the smaller of the two, and positive exactly where both claims hold
 
 
-def lowest_peak(channel: Channel, known: Claim, allowed: Array) -> Claim:
-    """Prove the peak on the unit circle. It is NaN where that is not within `allowed`."""
-    holds = (known.gamma <= allowed) & (known.margin(channel) > 0)
-    best = Claim(known.L.copy(), np.ones(len(holds)), np.where(holds, known.gamma, np.nan))
-    estimate = np.maximum(contraction.peak_estimate(channel.in_basis(known.L)), 1e-3)
-    limit = np.fmin(np.minimum(allowed, 2 * estimate), best.gamma)
-    waiting = np.flatnonzero(estimate < limit)
-    # A slightly smaller circle gives the proof a margin along the slowest modes. The peak grows
-    # as the circle shrinks, at a pace that is known only where the claim holds.
-    depth = (1 - known.alpha) * np.where(holds, 1, 1 - estimate / limit)
-    for room, share in ((ROOM, 0.2), (0.5, 0.2), (0.8, 1e-3)):
-        if not waiting.size:
-            break
-        part, low = channel.take(waiting), estimate[waiting]
-        gamma, alpha = low + room * (limit[waiting] - low), np.ones(len(waiting))
-        inner = np.sqrt(low * gamma)
-        pad = 0.3 * (1 - low / inner) * _state_share(part, known.take(waiting), gamma)
-        circle = 1 - share * room * depth[waiting]
-        L = contraction.gain_basis(part, known.L[waiting], circle, inner, pad)
-        trial = Claim(L * stacks.each(np.sqrt(inner / gamma)), alpha, gamma)
-        proved = trial.margin(part) > 0
-        best.put(waiting[proved], trial.take(proved))
-        waiting = waiting[~proved]
+@guarded
+def certify(
+    channel: Channel,
+    peak: Array,
+    loop_peak: Array,
+    known: Claim | None = None,
+    *,
+    growth: float = 0.0,
+    ratio: float = RATIO,
+) -> Certified:
+    """Prove the lowest peak within `peak`, and the smallest α that keeps ‖T‖ under `loop_peak`.
+
+    Both bounds may be infinite, and the rate 1 - α is found to within the factor `ratio`. Two
+    hints save work. `known` is a claim in the channel's units, which is checked before it is
+    believed. `growth` is the modulus of a point where T = I, such as a mode of the leader.
+    """
+    if known is None:
+        guide, holds = contraction.rough_guide(channel), np.zeros(len(peak), bool)
+    else:
+        guide = known.copy()
+        holds = (known.alpha < 1) & np.isfinite(known.gamma) & (known.margin(channel) > 0)
+        if (k := np.flatnonzero(~holds)).size:
+            guide.put(k, contraction.rough_guide(channel.take(k), known.L[k]))
+    moved = channel.in_basis(guide.L)
+    estimate = np.maximum(contraction.peak_estimate(moved), LEAST_PEAK)
+    floor = np.maximum(stacks.radius(moved.A), growth / loop_peak)
+
+    top = _lowest_peak(channel, guide, holds & (guide.gamma <= peak), estimate, peak)
+    holds &= guide.gamma <= loop_peak
+    rate = _best_rate(channel, guide, holds, estimate, loop_peak, floor, ratio)
+    return Certified(rate, top, np.minimum(rate.margin(channel), top.margin(channel)))
+
+
+def _lowest_peak(
+    channel: Channel, guide: Claim, holds: Array, estimate: Array, allowed: Array
+) -> Claim:
+    limit = np.minimum(np.where(holds, guide.gamma, allowed), MOST_EXCESS * estimate)
+    gammas = (estimate + room * (limit - estimate) for room in PEAK_ROOMS)
+    best = contraction.first_peak(channel, guide, estimate, gammas)
+    kept = holds & np.isnan(best.gamma)
+    best.L[kept], best.gamma[kept] = guide.L[kept], guide.gamma[kept]
     return best
 
 
-def _state_share(channel: Channel, known: Claim, gamma: Array) -> Array:
-    """Return a state weight, in the known basis, under which w moves the states by at most γ."""
-    gap = 1 - known.alpha
-    B_size = np.linalg.norm(channel.in_basis(known.L).B, axis=(-2, -1)) + 1e-100
-    return np.maximum((gamma * gap / B_size) ** 2, gap * (gamma / known.gamma) ** 2)
-
-
-def best_rate(channel: Channel, known: Claim, gamma: Array, growth: float, ratio: float) -> Claim:
-    """Prove the smallest α, to within `ratio` in 1 - α, at which the peak stays under `gamma`."""
-    holds = (known.gamma <= gamma) & (known.margin(channel) > 0)
-    best = Claim(known.L.copy(), np.where(holds, known.alpha, np.nan), known.gamma.copy())
-    floor = np.maximum(stacks.radius(channel.in_basis(known.L).A), growth / gamma)
+def _best_rate(
+    channel: Channel,
+    guide: Claim,
+    holds: Array,
+    estimate: Array,
+    gamma: Array,
+    floor: Array,
+    ratio: float,
+) -> Claim:
+    best = guide._replace(alpha=np.where(holds, guide.alpha, np.nan)).copy()
+    room = min(RATE_ROOM, ratio - 1)
 
     def proved(which: Array, rate: Array) -> Array:
-        part, alpha, bound = channel.take(which), 1 - rate, gamma[which]
-        room = min(ROOM, ratio - 1) / 4
-        shrink = 1 - room * (1 - 1 / bound)
-        share = np.where(np.isinf(bound), 1, _state_share(part, known.take(which), bound))
-        circle, pad = 1 - rate * (1 + room * alpha), room * (1 - 1 / bound) * share
-        L = contraction.gain_basis(part, known.L[which], circle, bound * shrink, pad)
-        trial = Claim(L * stacks.each(np.sqrt(shrink)), alpha, bound)
+        part, bound = channel.take(which), gamma[which]
+        circle, shrink = contraction.inside(rate, bound, RATE_SLACK * room)
+        trial = contraction.bounded_real(
+            part, guide.take(which), 1 - rate, bound, circle, shrink * bound
+        )
         passed = trial.margin(part) > 0
         best.put(which[passed], trial.take(passed))
         return passed
 
-    top = (1 - floor) * (1 - np.minimum(ROOM, ratio - 1))
-    good = np.where(holds, 1 - known.alpha, 1e-3 * top)
+    top = (1 - floor) * (1 - room)
+    # Where nothing holds yet, start so far below a safe rate that the bisection must try one.
+    safe = contraction.safe_depth(guide, estimate, np.minimum(gamma, MOST_EXCESS * estimate))
+    good = np.where(holds, 1 - guide.alpha, np.minimum(safe / 2, top) / ratio**2)
     # Outside cycles the bound can sit right next to the agent's own poles.
     alone = np.flatnonzero(np.isinf(gamma) & (top > good))
     reached = alone[proved(alone, top[alone])] if alone.size else alone
     good[reached] = top[reached]
-    stacks.bisect(proved, np.where(top > good, good, np.nan), top, ratio)
+    stacks.bisect(proved, np.where((good > 0) & (top > good), good, np.nan), top, ratio)
     return best
