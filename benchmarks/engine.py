@@ -1,0 +1,218 @@
+"""The cases behind the small-gain engine's constants: python benchmarks/engine.py [cases...].
+
+To recheck a constant, change it for one run: python benchmarks/engine.py zeros game.SLACK=0.5.
+"""
+
+import ast
+import sys
+
+import control as ct
+import numpy as np
+
+import control_rcorp as rc
+from control_rcorp import small_gain
+from control_rcorp.numerics import contraction
+from control_rcorp.small_gain import tightening
+
+import _kit  # noqa: F401
+import independent
+import problems
+from reporting import missed, report, seconds
+
+# The default design of release 0.1.0: 1 - spectral_radius and 1 - radius_bound, for a constant, a
+# ramp and a sine. Each plant has a row for its sample time and, if continuous, one for half of it.
+RELEASED = {
+    "quadtank_minphase": [
+        (1.459e-2, 1.214e-2, 7.018e-3, 6.826e-3, 4.619e-3, 3.838e-3),
+        (1.450e-2, 1.414e-2, 7.017e-3, 6.826e-3, 4.595e-3, 3.838e-3),
+    ],
+    "quadtank_nonminphase": [
+        (1.487e-3, 1.437e-3, 7.017e-4, 6.826e-4, 6.265e-4, 6.056e-4),
+        (8.374e-4, 8.079e-4, 3.942e-4, 3.838e-4, 3.527e-4, 3.408e-4),
+    ],
+    "platoon_vehicle": [
+        (1.077e-2, 1.043e-2, 5.240e-3, 5.119e-3, 3.405e-3, 2.878e-3),
+        (1.076e-2, 1.043e-2, 5.240e-3, 5.119e-3, 3.406e-3, 2.878e-3),
+    ],
+    "pvtol": [
+        (6.056e-3, 5.119e-3, 2.211e-3, 2.158e-3, 1.918e-3, 1.619e-3),
+        (3.409e-3, 2.878e-3, 1.657e-3, 1.619e-3, 1.438e-3, 1.396e-3),
+    ],
+    "flexible_servo": [
+        (6.068e-3, 5.951e-3, 3.935e-3, 3.838e-3, 2.567e-3, 2.158e-3),
+        (3.414e-3, 3.318e-3, 2.213e-3, 2.158e-3, 1.450e-3, 1.214e-3),
+    ],
+    "l1011": [
+        (1.444e-2, 1.214e-2, 7.007e-3, 6.826e-3, 4.567e-3, 3.838e-3),
+        (1.439e-2, 1.214e-2, 6.993e-3, 6.826e-3, 4.548e-3, 3.838e-3),
+    ],
+    "distillation_davison": [
+        (1.359e-2, 1.049e-2, 5.245e-3, 5.119e-3, 4.565e-3, 3.838e-3),
+        (6.820e-3, 5.803e-3, 2.205e-3, 2.158e-3, 2.571e-3, 2.486e-3),
+    ],
+    "drum_boiler": [
+        (1.447e-2, 1.404e-2, 6.999e-3, 6.826e-3, 4.557e-3, 3.838e-3),
+        (1.442e-2, 1.214e-2, 6.998e-3, 6.826e-3, 4.538e-3, 3.838e-3),
+    ],
+    "underwater_servo": [
+        (4.534e-3, 3.838e-3, 1.655e-3, 1.619e-3, 1.434e-3, 1.214e-3),
+        (3.401e-3, 3.343e-3, 1.655e-3, 1.619e-3, 1.434e-3, 1.214e-3),
+    ],
+    "ship_heading": [
+        (1.437e-2, 1.214e-2, 6.990e-3, 6.826e-3, 4.509e-3, 3.838e-3),
+        (1.437e-2, 1.214e-2, 6.989e-3, 6.826e-3, 4.480e-3, 3.838e-3),
+    ],
+    "ammonia_reactor_dt": [(1.455e-2, 1.214e-2, 7.028e-3, 6.826e-3, 4.601e-3, 3.838e-3)],
+    "cold_rolling_mill_dt": [(1.469e-2, 1.214e-2, 7.048e-3, 6.826e-3, 4.642e-3, 3.838e-3)],
+    "satellite_dt": [(4.692e-3, 4.598e-3, 1.663e-3, 1.619e-3, 1.460e-3, 1.401e-3)],
+    "compleib_ac1": [
+        (1.436e-2, 1.214e-2, 6.992e-3, 6.826e-3, 4.504e-3, 3.838e-3),
+        (1.437e-2, 1.214e-2, 6.991e-3, 6.826e-3, 4.439e-3, 3.838e-3),
+    ],
+    "compleib_he1": [
+        (1.666e-2, 1.214e-2, 7.302e-3, 6.826e-3, 4.594e-3, 3.838e-3),
+        (1.503e-2, 1.410e-2, 7.107e-3, 6.826e-3, 4.660e-3, 3.838e-3),
+    ],
+    "compleib_rea1": [
+        (1.456e-2, 1.214e-2, 7.029e-3, 6.826e-3, 4.600e-3, 4.496e-3),
+        (1.096e-2, 1.052e-2, 7.029e-3, 6.826e-3, 4.594e-3, 3.838e-3),
+    ],
+    "compleib_psm": [
+        (1.469e-2, 1.214e-2, 5.258e-3, 5.119e-3, 4.639e-3, 3.838e-3),
+        (1.453e-2, 1.214e-2, 7.004e-3, 6.826e-3, 4.596e-3, 4.463e-3),
+    ],
+}
+RAMP = rc.Exosystem.ramp(dt=True)
+
+
+def alone(plant, leader):
+    return rc.Network([plant], rc.Graph.chain(1), leader)
+
+
+def trials(speed_ups=(1, 2)):
+    for name in problems.usable_plants():
+        for speed_up in speed_ups:
+            for kind in problems.LEADERS:
+                yield problems.trial_network(problems.published_plant(name, speed_up), kind)
+
+
+def with_radius(networks, shares, **more):
+    """Ask for shares of the fastest certified rate."""
+    for network in networks:
+        rate = 1 - rc.design_small_gain(network, fastest=True, progress=False).radius_bound
+        yield from ((network, dict(max_radius=1 - share * rate, **more)) for share in shares)
+
+
+def chains():
+    for kind in problems.LEADERS:
+        for count in (2, 6, 30, 200):
+            cars = problems.vehicles(2) * (count // 2)
+            yield rc.Network(cars, rc.Graph.chain(count), problems.leader(kind, 0.1))
+
+
+def zeros():
+    """Random plants with a zero just outside the ramp's mode."""
+    for seed in range(20):
+        for distance in (3e-5, 1e-3):
+            A, B, C, _ = independent.matrices(problems.random_agent(np.random.default_rng(seed), 6))
+            x = np.linalg.solve((1 + distance) * np.eye(6) - A, B)
+            plant = rc.agent(A, B, C - C @ x @ x.T / (x.T @ x))
+            yield alone(plant, RAMP), dict(max_amplification=1.03)
+
+
+def slow():
+    """Loops that a tight peak, a long ring or fast sampling slows down."""
+    for network in trials([1]):
+        yield alone(network.agents[0], network.exosystem), dict(max_amplification=1.001)
+    for kind in problems.LEADERS:
+        for graph in (rc.Graph.chain(1000), rc.Graph.ring(1000)):
+            cars = problems.vehicles(1, 1e-3) * 1000
+            yield rc.Network(cars, graph, problems.leader(kind, 1e-3)), {}
+
+
+def awkward():
+    """Growing references near a zero, and slow modes that no input reaches."""
+    for zero in (1.3, 1.5):
+        plant = ct.tf([1, -zero], [1, -0.5, 0], True)
+        for allowed in (100, None):
+            yield alone(plant, rc.Exosystem(1.2)), dict(max_amplification=allowed)
+    for seed in range(12):
+        rng = np.random.default_rng(seed)
+        A, B, C, _ = independent.matrices(problems.random_agent(rng, 4))
+        A[3], A[3, 3], B[3] = 0, 1 - 0.1 ** (2 + seed % 4), 0
+        T = np.linalg.qr(rng.standard_normal((4, 4)))[0]
+        plant = rc.agent(T @ A @ T.T, T @ B, C @ T.T, dt=True)
+        yield problems.trial_network(plant, problems.LEADERS[seed % 3]), {}
+
+
+CASES = {
+    "published": lambda: ((network, {}) for network in trials()),
+    "fastest": lambda: ((network, dict(fastest=True)) for network in trials()),
+    "radius": lambda: with_radius(trials([1]), (0.3, 0.9)),
+    "weights": lambda: ((network, dict(Q=1, R=1)) for network in trials([1])),
+    "random": lambda: ((problems.random_network(seed), {}) for seed in range(60)),
+    "chains": lambda: ((network, dict(fastest=True)) for network in chains()),
+    "chain-default": lambda: ((network, {}) for network in chains()),
+    "chain-radius": lambda: with_radius(chains(), (0.01, 0.3, 0.9)),
+    "zeros": zeros,
+    "slow": slow,
+    "awkward": awkward,
+}
+
+
+def attempt(network, goal):
+    try:
+        return rc.design_small_gain(network, progress=False, **goal)
+    except rc.InfeasibleError:
+        return None
+
+
+def run(name):
+    cases = list(CASES[name]())
+    elapsed, regulators = seconds(lambda: [attempt(*case) for case in cases])
+    solved = list(filter(None, regulators))
+    figure = f"{len(solved)} of {len(cases)} in {elapsed:.1f} s"
+    if solved:
+        rows = [
+            (1 - r.radius_bound, r.amplification_bound, max(map(np.linalg.norm, r.gains)))
+            for r in solved
+        ]
+        means = np.exp(np.log(rows).mean(axis=0))
+        figure += "; geometric mean rate {:.4g}, amplification {:.4g}, gain {:.4g}".format(*means)
+    report(name, figure, len(solved) == len(cases))
+    if name == "published" and solved:
+        rates = [
+            (1 - independent.radius(r), 1 - r.radius_bound) if r else (0, 0) for r in regulators
+        ]
+        released = [(RELEASED[plant] * 2)[:2] for plant in problems.usable_plants()]
+        ratios = (rates / np.reshape(released, (-1, 2))).min(axis=0)
+        for what, ratio in zip(("true", "certified"), ratios, strict=True):
+            report(f"worst {what} rate over the released one", f"{ratio:.3f}", ratio >= 0.9)
+
+
+def given():
+    """Certify designed gains afresh, with no claim to start from."""
+    rows = []
+    for network, goal in [*CASES["published"](), *zeros(), *slow(), *awkward()]:
+        if regulator := attempt(network, goal):
+            channel = contraction.Channel.stack([independent.local_matrices(regulator, 0)])
+            allowed = network.graph.peak_gain(goal.get("max_amplification", 10))
+            own = regulator.certificate.proofs[0]
+            rate, _, margin = tightening.certify(channel, np.r_[allowed], np.r_[own.peak])
+            rows.append((margin[0] > 0, (1 - rate.alpha[0]) / (1 - own.radius)))
+    proved, ratios = np.array(rows).T
+    figure = (
+        f"{proved.sum():.0f} of {len(rows)}; worst rate {np.nanmin(ratios):.2f} of the design's"
+    )
+    report("given", figure, proved.all())
+
+
+if __name__ == "__main__":
+    for change in (word for word in sys.argv[1:] if "=" in word):
+        module, constant, value = change.replace("=", ".").split(".", 2)
+        owner = contraction if module == "contraction" else getattr(small_gain, module)
+        getattr(owner, constant)  # a misspelt name must not pass for a constant without effect
+        setattr(owner, constant, ast.literal_eval(value))
+    for name in [word for word in sys.argv[1:] if "=" not in word] or [*CASES, "given"]:
+        given() if name == "given" else run(name)
+    sys.exit(bool(missed))
