@@ -17,6 +17,8 @@ from control_rcorp.support.guard import guarded
 from control_rcorp.support.types import Array
 from control_rcorp.support.workers import Workers
 
+MET = "met the goal"
+
 
 class Request(NamedTuple):
     """What one agent must achieve."""
@@ -35,7 +37,13 @@ class Solution(NamedTuple):
     peak: Claim
     margin: float
     as_asked: bool  # it came from the first attempt, which for given weights is LQR itself
-    tried: tuple[tuple[str, str], ...] = ()  # each attempt's name and outcome, in order
+
+
+class Outcome(NamedTuple):
+    """How one agent fared."""
+
+    solution: Solution | None
+    tried: tuple[tuple[str, str], ...]  # each attempt's name and outcome, in order
 
 
 class _Task(NamedTuple):
@@ -46,11 +54,11 @@ class _Task(NamedTuple):
 
 def solve_agents(
     problem: Problem, requests: Sequence[Request], goal: Goal, workers: Workers
-) -> dict[int, Solution | None]:
+) -> dict[int, Outcome]:
     """Design each agent alone.
 
     An agent that misses `goal.max_radius` gets its fastest gain, and one that cannot meet its
-    peak at all gets None.
+    peak at all gets no solution.
     """
     by_agent = {request.agent: request for request in requests}
     values = {
@@ -60,21 +68,21 @@ def solve_agents(
     tasks = [_Task(part, [by_agent[twins[0]] for twins in part.agents], goal) for part in parts]
     results = workers.map(_solve, tasks, [len(part.agents) for part in parts], "Designing agents")
     return {
-        i: solution
-        for part, solutions in zip(parts, results, strict=True)
-        for twins, solution in zip(part.agents, solutions, strict=True)
+        i: outcome
+        for part, outcomes in zip(parts, results, strict=True)
+        for twins, outcome in zip(part.agents, outcomes, strict=True)
         for i in twins
     }
 
 
 @guarded
-def _solve(task: _Task) -> list[Solution | None]:
+def _solve(task: _Task) -> list[Outcome]:
     batch, requests, goal = task
     game, loops = batch.game(), local_loop(*batch.plants, batch.model)
     peak, loop_peak = np.array([(r.peak, r.loop_peak) for r in requests]).T
     weights = [r.weights for r in requests if r.weights is not None]
     growth = game.growth if game.modes else 0
-    best: dict[int, tuple[Array, Claim, Claim, float, bool]] = {}
+    best: dict[int, Solution] = {}
     tried: list[list[tuple[str, str]]] = [[] for _ in requests]
     radii = np.full(len(requests), np.inf)
 
@@ -97,19 +105,21 @@ def _solve(task: _Task) -> list[Solution | None]:
             outcomes[ks] = np.select(
                 [~proved, ~better, rate.alpha > goal.limit],
                 ["no proof", "no faster", "too slow"],
-                "met the goal",
+                MET,
             )
             for j in np.flatnonzero(better).tolist():
-                best[ks[j]] = K[j], rate.take(j), top.take(j), float(margins[j]), number == 0
+                best[ks[j]] = Solution(
+                    K[j], rate.take(j), top.take(j), float(margins[j]), number == 0
+                )
             radii[ks[better]] = rate.alpha[better]
         for k, gamma in zip(which.tolist(), attempt.gamma[which].tolist(), strict=True):
             tried[k].append(_entry(attempt.name, gamma, outcomes[k]))
-    return [Solution(*best[k], tuple(tried[k])) if k in best else None for k in range(len(tried))]
+    return [Outcome(best.get(k), tuple(own)) for k, own in enumerate(tried)]
 
 
 @lru_cache(maxsize=1024)
 def _entry(name: str, gamma: float, outcome: str) -> tuple[str, str]:
-    """Return one item of `Solution.tried`. Agents that fared alike share it."""
+    """Return one item of `Outcome.tried`. Agents that fared alike share it."""
     if gamma == np.inf:
         return name, outcome
     decimals = 2 - math.floor(math.log10(gamma - 1))  # three digits of the excess over 1

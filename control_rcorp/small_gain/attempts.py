@@ -20,9 +20,8 @@ from control_rcorp.support.types import Array
 PEAK_FACTORS = (1, 1.8, 2.5)
 LOOP_SHARES = (1e-3, 1)  # of the highest γ - 1; without either, `chains` lose up to 25% or more
 HIGHEST_PEAK = 1e3  # speed against conditioning: at 10, `chains` lose up to 46% of the rate
-MIRROR = (
-    0.55  # of the asked rate, tried first; at 1, `chain-radius` has gains up to 270 times larger
-)
+# Of the asked rate, tried first. At 1, `chain-radius` has gains up to 270 times larger.
+MIRROR = 0.55
 ROUGH_PROOF = 1.3  # time against a tight bound: 1.05 would prove 6% more rate on `published`
 FINE_PROOF = 1.003  # the same for the fastest gain: 1.1 proves 2% less on `chains`
 

@@ -2,6 +2,7 @@ import control as ct
 import numpy as np
 
 import control_rcorp as rc
+from control_rcorp.model.network import problem_of
 from control_rcorp.small_gain.agentwise import Request, solve_agents
 from control_rcorp.small_gain.goal import Goal
 from control_rcorp.support.workers import Workers
@@ -11,7 +12,7 @@ from cases import alone, platoon
 
 def tried(network, goal, peak, weights=None):
     requests = [Request(i, peak, peak, weights) for i in range(len(network))]
-    return [s.tried for s in solve_agents(network, requests, goal, Workers()).values()]
+    return [s.tried for s in solve_agents(problem_of(network), requests, goal, Workers()).values()]
 
 
 def test_the_default_takes_one_attempt():

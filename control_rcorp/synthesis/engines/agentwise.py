@@ -10,7 +10,7 @@ from control_rcorp.model.problem import Problem
 from control_rcorp.proofs.certificate import Certificate
 from control_rcorp.proofs.proof import Proof
 from control_rcorp.proofs.small_gain import SmallGainProof
-from control_rcorp.small_gain.agentwise import Request, Solution, solve_agents
+from control_rcorp.small_gain.agentwise import MET, Request, Solution, solve_agents
 from control_rcorp.small_gain.goal import Goal, lqr_weights
 from control_rcorp.small_gain.tightening import Claim
 from control_rcorp.support import arguments
@@ -52,13 +52,16 @@ def solve_requests(
     problem: Problem, requests: Sequence[Request], goal: Goal, workers: Workers, trail: Trail
 ) -> dict[int, Solution | None]:
     """Design each requested agent, and record how that went."""
-    solutions = solve_agents(problem, requests, goal, workers)
-    failed = set(missing(solutions, goal))
-    if met := sorted(set(solutions) - failed):
-        trail.add("small_gain", met, True, f"it found gains for {goal}")
-    if failed:
-        trail.add("small_gain", sorted(failed), False, shortfall(solutions, goal))
-    return solutions
+    outcomes = solve_agents(problem, requests, goal, workers)
+    steps: dict[tuple[int, str, str], list[int]] = {}
+    for i in sorted(outcomes):
+        for number, step in enumerate(outcomes[i].tried):
+            steps.setdefault((number, *step), []).append(i)
+    for (_, name, result), agents in sorted(steps.items()):
+        trail.add("small_gain", agents, result == MET, f"{name}: {result}")
+    if idle := [i for i in sorted(outcomes) if not outcomes[i].tried]:
+        trail.add("small_gain", idle, False, "the graph allows no peak above 1")
+    return {i: outcome.solution for i, outcome in outcomes.items()}
 
 
 def missing(solutions: Solutions, goal: Goal) -> list[int]:
