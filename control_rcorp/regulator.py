@@ -103,14 +103,13 @@ class Regulator(Regulating):
         problem = problem_of(network)
         observers = read_observers(problem, observer_gains, measured)
         loop = ClosedLoop(problem, read_gains(problem, gains, sign), observers)
+        if certificate is not None:
+            arguments.instance(certificate, Certificate, "certificate")
         self._set(network=network, gains=loop.gains, certificate=certificate, _loop=loop)
         self._set(method=arguments.instance(method, str, "method"))
         self._set(notes=arguments.instances(notes, str, "notes"))
         self._set(attempts=arguments.instances(attempts, Attempt, "attempts"))
-        if certificate is not None and (
-            arguments.instance(certificate, Certificate, "certificate").alone
-            or not certificate.verify(self)
-        ):
+        if certificate is not None and (certificate.alone or not certificate.verify(self)):
             raise FalseCertificateError(
                 "The certificate does not prove these gains stable on this network. Leave it "
                 "out, or design again."

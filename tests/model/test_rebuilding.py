@@ -71,6 +71,10 @@ def test_a_regulator_is_rebuilt_from_what_it_shows():
     assert str(twin) == str(regulator)
     with pytest.raises(rc.ModelError, match="certificate does not prove"):
         rc.Regulator(base.network, [-K for K in base.gains], certificate=base.certificate)
+    mine = np.eye(2)
+    with pytest.raises(TypeError, match="certificate"):
+        rc.Regulator(base.network, base.gains, certificate=mine)
+    assert mine.flags.writeable
 
 
 def test_what_design_tried_is_logged_and_kept(caplog):
