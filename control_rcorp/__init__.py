@@ -6,6 +6,7 @@ Heterogeneous Multi-Agent Systems". Only the names listed here are public.
 """
 
 from control_rcorp import paper, plants
+from control_rcorp.analysis.info import RegulationInfo, regulation_info
 from control_rcorp.analysis.margin import RobustnessMargin, robustness_margin
 from control_rcorp.analysis.membership import GainSets, gain_sets
 from control_rcorp.analysis.sampling import MonteCarloResult, monte_carlo
@@ -15,6 +16,7 @@ from control_rcorp.errors import (
     InfeasibleError,
     ModelError,
     RcorpError,
+    RcorpWarning,
     SizeError,
     SolverError,
 )
@@ -61,6 +63,8 @@ __all__ = [
     "Network",
     "Proof",
     "RcorpError",
+    "RcorpWarning",
+    "RegulationInfo",
     "RegulationResponse",
     "Regulator",
     "RobustnessMargin",
@@ -87,6 +91,7 @@ __all__ = [
     "peak_plot",
     "plants",
     "pole_plot",
+    "regulation_info",
     "regulation_response",
     "robustness_margin",
 ]

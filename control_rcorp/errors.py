@@ -1,4 +1,4 @@
-"""The errors that the library raises."""
+"""The errors that the library raises, and its warning."""
 
 
 class RcorpError(Exception):
@@ -31,3 +31,7 @@ class NotApplicableError(InfeasibleError, ModelError):
 
 class FalseCertificateError(ModelError):
     """A certificate was given with gains or a network that it does not prove stable."""
+
+
+class RcorpWarning(UserWarning):
+    """A result was returned, but it falls short in a way that a script would not notice."""

@@ -16,8 +16,11 @@ from control_rcorp.errors import (
     SolverError,
 )
 from control_rcorp.loop.closed_loop import STABLE_RADIUS, ClosedLoop, Regulating
+from control_rcorp.loop.goals import Goals, checked_goals
+from control_rcorp.loop.margins import stands_a_sample
 from control_rcorp.loop.node import Observer
 from control_rcorp.loop.reading import read_gains, read_observers
+from control_rcorp.loop.stacked import StackedLoop
 from control_rcorp.loop.steady_state import steady_state
 from control_rcorp.model.conditions import refuse, structure_failures
 from control_rcorp.model.network import Network, problem_of, require_dense
@@ -50,7 +53,7 @@ class Regulator(Regulating):
         Each agent's L and sensor matrix, as `add_observers` leaves them.
     certificate : Certificate, optional
         It must verify for these gains.
-    method, notes, attempts : optional
+    method, goals, notes, attempts : optional
         How the gains came about. With these, a regulator can be rebuilt from its attributes.
 
     Attributes
@@ -60,8 +63,10 @@ class Regulator(Regulating):
     gains : tuple of ndarray
         Always for u = -K[x; z].
     method : str
-        ``"small_gain"``, ``"global"``, ``"local"``, ``"acyclic"``, ``"search"``, ``"robust"`` or
-        ``"user"``. Where `design` needed several, they are joined by ``+``.
+        ``"small_gain"``, ``"global"``, ``"local"``, ``"acyclic"``, ``"search"``, ``"robust"``,
+        ``"tuned"`` or ``"user"``. Where `design` needed several, they are joined by ``+``.
+    goals : named tuple or None
+        The ``.settling_time``, ``.input_limit`` and ``.delay_margin`` that it was tuned for.
     certificate : Certificate or None
         The matrices that prove stability. None for your own gains.
     notes : tuple of str
@@ -84,6 +89,7 @@ class Regulator(Regulating):
     gains: tuple[Array, ...]
     method: str
     certificate: Certificate | None
+    goals: Goals | None
     notes: tuple[str, ...]
     attempts: tuple[Attempt, ...]
 
@@ -97,6 +103,7 @@ class Regulator(Regulating):
         measured: OneEach[ArrayLike] = None,
         certificate: Certificate | None = None,
         method: str = "user",
+        goals: Goals | None = None,
         notes: Sequence[str] = (),
         attempts: Sequence[Attempt] = (),
     ) -> None:
@@ -107,6 +114,7 @@ class Regulator(Regulating):
             arguments.instance(certificate, Certificate, "certificate")
         self._set(network=network, gains=loop.gains, certificate=certificate, _loop=loop)
         self._set(method=arguments.instance(method, str, "method"))
+        self._set(goals=None if goals is None else checked_goals(problem, goals))
         self._set(notes=arguments.instances(notes, str, "notes"))
         self._set(attempts=arguments.instances(attempts, Attempt, "attempts"))
         if certificate is not None and (certificate.alone or not certificate.verify(self)):
@@ -276,6 +284,19 @@ class Regulator(Regulating):
         ]
         return [f"Stable: {found}", *faults[:1]]
 
+    @cached_property
+    @guarded
+    def _delay_notes(self) -> tuple[str, ...]:
+        """Warn of a design that no digital controller could run. Only printing pays for this."""
+        if self.certificate is None or self.goals is not None:
+            return ()
+        stands = stands_a_sample(StackedLoop.of(self._loop))
+        note = (
+            f"It {'may' if stands is None else 'would'} not stand one sample of delay at its "
+            "inputs. For a real plant, give design a settling_time or an input_limit."
+        )
+        return () if stands else (note,)
+
     def _slow_mode_notes(self) -> list[str]:
         if all(mode.decays for mode in self._loop.problem.leader.modes):
             return [
@@ -303,7 +324,7 @@ class Regulator(Regulating):
             title + (", with observers" if self._loop.observers else ""),
             ["agent", "name", "K"],
             some_rows(len(self.gains), row),
-            [*self._verdict(), *self.notes, *self._slow_mode_notes()],
+            [*self._verdict(), *self.notes, *self._delay_notes, *self._slow_mode_notes()],
         )
 
 
@@ -315,6 +336,7 @@ def designed(
     notes: Sequence[str] = (),
     attempts: Sequence[Attempt] = (),
     observers: Sequence[Observer] | None = None,
+    goals: Goals | None = None,
 ) -> Regulator:
     """Return a design's result. The constructor verifies it, so a failure there is ours."""
     try:
@@ -325,6 +347,7 @@ def designed(
             measured=None if observers is None else [sensors for _, sensors in observers],
             certificate=certificate,
             method=method,
+            goals=goals,
             notes=notes,
             attempts=attempts,
         )

@@ -1,4 +1,7 @@
-"""One agent under its controller: the block from which every closed loop is assembled."""
+"""One agent under its controller: the block from which every closed loop is assembled.
+
+Controllers and nodes may hold the matrices of one agent, or stacks for agents of one shape.
+"""
 
 from typing import NamedTuple
 
@@ -37,19 +40,23 @@ class Controller(NamedTuple):
         cls, nominal: Plant, model: InternalModel, K: Array, observer: Observer | None
     ) -> "Controller":
         """Build the paper's control law, on the state or on its estimate."""
-        (G1, G2), (n, m) = model, nominal.B.shape
-        K1, K2 = K[:, :n], K[:, n:]
+        (G1, G2), (n, m) = model, nominal.B.shape[-2:]
+        K1, K2 = K[..., :n], K[..., n:]
+
+        def zeros(rows: int, columns: int) -> Array:
+            return np.zeros((*K.shape[:-2], rows, columns))
+
+        nz, p = G2.shape[-2:]
         if observer is None:
-            return cls(G1, np.zeros((len(G1), n)), G2, -K2, -K1, np.eye(n))
+            return cls(G1, zeros(nz, n), G2, -K2, -K1, np.eye(n))
         L, sensors = observer
-        A = observer.error_matrix(nominal)
         B = nominal.B - L @ nominal.D if sensors is None else nominal.B
         return cls(
-            A=block([[G1, None], [-B @ K2, A - B @ K1]]),
-            B=np.vstack([np.zeros((len(G1), L.shape[1])), L]),
-            G=np.vstack([G2, np.zeros((n, G2.shape[1]))]),
-            C=-np.hstack([K2, K1]),
-            D=np.zeros((m, L.shape[1])),
+            A=block([[G1, None], [-B @ K2, observer.error_matrix(nominal) - B @ K1]]),
+            B=block([[zeros(nz, L.shape[-1])], [L]]),
+            G=block([[G2], [zeros(n, p)]]),
+            C=-block([[K2, K1]]),
+            D=zeros(m, L.shape[-1]),
             sensors=sensors,
         )
 
@@ -69,19 +76,19 @@ class Node(NamedTuple):
     @classmethod
     def of(cls, plant: Plant, controller: Controller) -> "Node":
         """Close a controller around a plant, which need not be the one that it was built for."""
-        (n, m), p, sensors = plant.B.shape, len(plant.C), controller.sensors
-        order = n + len(controller.A)
-        U, A = np.zeros((m, order)), np.zeros((order, order))
-        Bf, By = np.zeros((order, p)), np.zeros((order, p))
-        U[:, n:], A[:n, :n], A[n:, n:] = controller.C, plant.A, controller.A
-        Bf[n:], By[n:] = -controller.G, controller.G
+        (*stack, n, m), p, sensors = plant.B.shape, plant.C.shape[-2], controller.sensors
+        order = n + controller.A.shape[-1]
+        U, A = np.zeros((*stack, m, order)), np.zeros((*stack, order, order))
+        Bf, By = np.zeros((2, *stack, order, p))
+        U[..., n:], A[..., :n, :n], A[..., n:, n:] = controller.C, plant.A, controller.A
+        Bf[..., n:, :], By[..., n:, :] = -controller.G, controller.G
         if sensors is None:
-            By[n:] += controller.B
+            By[..., n:, :] += controller.B
         else:
-            U[:, :n], A[n:, :n] = controller.D @ sensors, controller.B @ sensors
+            U[..., :n], A[..., n:, :n] = controller.D @ sensors, controller.B @ sensors
         C = plant.D @ U
-        C[:, :n] += plant.C
-        A[:n] += plant.B @ U
+        C[..., :n] += plant.C
+        A[..., :n, :] += plant.B @ U
         return cls(A + By @ C, Bf, By, C, U)
 
     @property
@@ -92,5 +99,11 @@ class Node(NamedTuple):
     def drive(self, plant: Plant, F: Array) -> Array:
         """Return how v drives the state while the agent hears zero errors."""
         B = self.By @ plant.H + self.Bf @ F
-        B[: len(plant.A)] += plant.E
+        B[..., : plant.A.shape[-1], :] += plant.E
+        return B
+
+    def actuation(self, plant: Plant) -> Array:
+        """Return how an error at the plant's input drives the state. It adds D of itself to y."""
+        B = self.By @ plant.D
+        B[..., : plant.A.shape[-1], :] += plant.B
         return B

@@ -19,6 +19,7 @@ from control_rcorp.numerics import stacks
 from control_rcorp.numerics.local_loop import LocalLoop
 from control_rcorp.numerics.modes import Mode
 from control_rcorp.support import arguments
+from control_rcorp.support.display import counted
 from control_rcorp.support.frozen import Frozen
 from control_rcorp.support.types import Array, Sparse
 
@@ -94,6 +95,16 @@ class Problem(Frozen):
     def labels(self, *signals: str) -> list[str]:
         """Return every agent's labels, for one signal after another."""
         return [label for signal in signals for m in self.members for label in m.labels(signal)]
+
+    def duration(self, samples: float) -> str:
+        """Write a number of samples as a time, in the unit of dt."""
+        count = counted(round(samples), "sample") if np.isfinite(samples) else f"{samples} samples"
+        return count if timebase.is_open(self.dt) else f"{samples * (self.dt or 1):.4g} ({count})"
+
+    def model_modes(self, i: int) -> tuple[Mode, ...]:
+        """Return the lasting modes of agent i's internal model, with their powers."""
+        own = self.members[i].own_modes
+        return self.leader.lasting if own is None else tuple(m for m in own if not m.decays)
 
     def alone(self, i: int) -> "Problem":
         """Return agent i as a problem of its own, which is all that a worker needs."""

@@ -83,6 +83,10 @@ class Topology(Frozen):
             peaks[list(component.agents)] = component.loop_peak
         return peaks
 
+    def hops(self) -> float:
+        """Return the most edges that news of the leader crosses on average, to reach an agent."""
+        return float(perron.Resolvent(self.M).solve(1.0, np.ones(len(self.f))).max())
+
     def largest_peak(self, amplification: float) -> float:
         """Return the peak gain that every agent may have, for this bound on amplification."""
         self.require_reached()

@@ -6,7 +6,7 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.linalg import splu
 
-from control_rcorp.support.types import Array, Sparse
+from control_rcorp.support.types import Array, Sparse, Stack
 
 MOST_DENSE_ORDER = 500  # past this, sparse factors are quicker than eigenvalues
 
@@ -21,6 +21,22 @@ def block_diagonal(blocks: Sequence[Array]) -> Sparse:
     columns = np.arange(len(data)) + np.repeat(first_columns - ends + lengths, lengths)
     joined = sp.csr_array((data, columns, np.r_[0, ends]), shape=(heights.sum(), widths.sum()))
     joined.eliminate_zeros()
+    return joined
+
+
+def stacked_diagonal(parts: Sequence[Stack], dense: bool) -> Array | Sparse:
+    """Join all the matrices of some stacks along a diagonal."""
+    top = left = 0
+    entries = []
+    for X in parts:
+        k, i, j = np.nonzero(X)
+        entries.append((X[k, i, j], top + k * X.shape[1] + i, left + k * X.shape[2] + j))
+        top, left = top + len(X) * X.shape[1], left + len(X) * X.shape[2]
+    values, rows, columns = (np.concatenate(part) for part in zip(*entries, strict=True))
+    if not dense:
+        return sp.csr_array((values, (rows, columns)), shape=(top, left))
+    joined = np.zeros((top, left))
+    joined[rows, columns] = values
     return joined
 
 

@@ -44,7 +44,9 @@ def peak_plot(
     around = np.outer(modes, 1 + np.outer([-1, 1], np.geomspace(1e-4, 0.3, 15))).ravel()
     angles = np.unique(np.minimum(np.r_[np.geomspace(lowest, np.pi, 300), modes, around], np.pi))
     proofs = () if regulator.certificate is None else regulator.certificate.peak_proofs
-    peaks = [proof.peak or 0 for proof in proofs] or [_gain(c, angles[::8]).max() for c in channels]
+    peaks = [proof.peak for proof in proofs if proof.peak] or [
+        _gain(c, angles[::8]).max() for c in channels
+    ]
     shown = canvas.shown_agents(len(network), int(np.argmax(peaks)))
 
     axes = canvas.axes_for(ax, size=(8, 4.5))

@@ -7,7 +7,9 @@ import numpy as np
 
 from control_rcorp.errors import ModelError
 from control_rcorp.loop.closed_loop import ClosedLoop, Regulating, loop_of
+from control_rcorp.model.topology import Topology
 from control_rcorp.numerics import stacks
+from control_rcorp.proofs.amplification import AmplificationProof
 from control_rcorp.proofs.local import LocalProof
 from control_rcorp.proofs.lyapunov import LyapunovProof, ObserverProof
 from control_rcorp.proofs.proof import Kind, Proof
@@ -22,7 +24,7 @@ KINDS: dict[str, type[Kind]] = {
     kind.NAME: kind
     for kind in (
         *(StructuredProof, LyapunovProof, SmallGainProof, ScaledSmallGainProof),
-        *(LocalProof, RobustProof, ObserverProof),
+        *(AmplificationProof, LocalProof, RobustProof, ObserverProof),
     )
 }
 
@@ -46,6 +48,8 @@ class Certificate(Tabulated):
       [diag(P, 0) + HᵀΠH, [A_f G/α; C_f G]; ∗, G + Gᵀ - P] ≻ 0, where H = diag(B_fᵀ/α, I). Either
       Π is a multiple of diag(-I, γ²I) and γρ(M) < 1, or Σ J_iᵀ Π_i J_i ≺ 0 for the component,
       where J_i stacks block row i of I and of Mᵀ ⊗ I. An infinite γ leaves Π and C_f out.
+    - ``"amplification"``: the small-gain inequality with α = 1 for the whole closed loop, from the
+      reference to one agent's output. `extra` holds γ as ``"gamma"``.
     - ``"observer"``: (A - LC) P (A - LC)ᵀ ≺ α²P for one agent's estimation error.
 
     Attributes
@@ -57,7 +61,8 @@ class Certificate(Tabulated):
     margin : float
         The smallest of their margins.
     peak_proofs : tuple of Proof
-        A ``"small_gain"`` proof with α = 1 for each agent, or none. They give `amplification`.
+        A ``"small_gain"`` proof with α = 1 for each agent, or none. They give `amplification`. A
+        small tuned network may have an ``"amplification"`` proof for each instead.
     amplification : float or None
         A bound on each agent's gain from the reference to its output, at every frequency.
     alone : bool
@@ -142,8 +147,7 @@ class Certificate(Tabulated):
     def _gives_amplification(self, loop: ClosedLoop) -> bool:
         if self.amplification is None:
             return True
-        peaks = proved_peaks(self.proofs + self.peak_proofs, len(loop.gains))
-        bound = loop.problem.topology.amplification(peaks)
+        bound = proved_amplification(self.proofs + self.peak_proofs, loop.problem.topology)
         # The bound comes from a sparse solve, whose last digits differ between machines.
         return bound is not None and bool(bound <= self.amplification * (1 + 1e-9))
 
@@ -166,6 +170,17 @@ def proved_peaks(proofs: Sequence[Proof], count: int) -> Array:
         if proof.peak is not None:
             peaks[proof.agents[0]] = min(peaks[proof.agents[0]], proof.peak)
     return peaks
+
+
+def proved_amplification(proofs: Sequence[Proof], topology: Topology) -> float | None:
+    """Return the lowest bound on the amplification that these proofs give, or None."""
+    count = len(topology.f)
+    bounds = [topology.amplification(proved_peaks(proofs, count))]
+    own = {
+        p.agents: AmplificationProof.gamma(p) for p in proofs if p.kind == AmplificationProof.NAME
+    }
+    bounds += [max(own.values())] if len(own) == count else []
+    return min((bound for bound in bounds if bound is not None), default=None)
 
 
 def _by_kind(proofs: Sequence[Proof]) -> list[tuple[type[Kind], list[Proof]]]:

@@ -76,6 +76,20 @@ def vector(value: object, name: str, length: int | None = None) -> Array:
     return array.ravel()
 
 
+def bounds(value: object, name: str) -> Array:
+    """Return a `vector` that is not empty, in which an infinite entry stands for no bound."""
+    try:
+        with np.errstate(all="ignore"):
+            endless = np.isinf(value)  # type: ignore[call-overload]
+    except (TypeError, ValueError):
+        endless = np.False_
+    finite = np.where(endless, np.sign(value), value) if endless.any() else value  # type: ignore[call-overload]
+    sizes = vector(finite, name)
+    if not sizes.size or np.asarray(value).dtype.kind == "b":
+        raise ModelError(f"{name} must be one or more numbers, but it is {value!r:.60}.")
+    return np.where(np.ravel(endless), np.copysign(np.inf, sizes), sizes)
+
+
 def matrix(value: object, name: str, rows: int | None = None, columns: int | None = None) -> Array:
     """Return a 2-D array. A flat list or a scalar is taken where only one shape fits it."""
     array = real_array(value, name)

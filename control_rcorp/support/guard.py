@@ -1,12 +1,14 @@
-"""Keeps NumPy's warnings and exceptions from reaching the user."""
+"""Keeps NumPy's warnings and exceptions from reaching the user, and issues our own."""
 
 import functools
+import inspect
+import warnings
 from collections.abc import Callable
 from typing import ParamSpec, TypeVar
 
 import numpy as np
 
-from control_rcorp.errors import SolverError
+from control_rcorp.errors import RcorpWarning, SolverError
 
 Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
@@ -27,3 +29,11 @@ def guarded(function: Callable[Arguments, Result]) -> Callable[Arguments, Result
             ) from error
 
     return wrapper
+
+
+def warn(message: str) -> None:
+    """Issue our warning, at the line of the user's own code."""
+    frame, level = inspect.currentframe(), 1
+    while frame is not None and frame.f_globals.get("__name__", "").startswith("control_rcorp."):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, RcorpWarning, stacklevel=level)

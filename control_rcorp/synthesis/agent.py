@@ -8,14 +8,16 @@ import control as ct
 import numpy as np
 from numpy.typing import ArrayLike
 
-from control_rcorp.errors import InfeasibleError, ModelError
+from control_rcorp.errors import InfeasibleError, ModelError, SolverError
+from control_rcorp.loop.goals import Goals, read_goals
 from control_rcorp.model.conditions import solvable
 from control_rcorp.model.exosystem import Exosystem
 from control_rcorp.model.graph import Graph
 from control_rcorp.model.network import Network
+from control_rcorp.model.problem import Problem
 from control_rcorp.small_gain.goal import Goal
 from control_rcorp.support import arguments
-from control_rcorp.support.guard import guarded
+from control_rcorp.support.guard import guarded, warn
 from control_rcorp.support.trail import Trail
 from control_rcorp.support.types import Array
 from control_rcorp.support.workers import Workers
@@ -25,6 +27,9 @@ from control_rcorp.synthesis.engines.agentwise import (
     shortfall,
     solve_requests,
 )
+from control_rcorp.synthesis.tuning.certification import agent_proofs
+from control_rcorp.synthesis.tuning.judge import Judge
+from control_rcorp.synthesis.tuning.tuner import layout_of, read_weights, require_compatible, tune
 
 
 class AgentDesign(NamedTuple):
@@ -41,6 +46,9 @@ def design_agent(
     exosystem: Exosystem,
     peak_gain: float,
     *,
+    settling_time: float | None = None,
+    input_limit: ArrayLike | None = None,
+    delay_margin: float | None = None,
     max_radius: float | None = None,
     fastest: bool = False,
     Q: ArrayLike | None = None,
@@ -61,6 +69,10 @@ def design_agent(
         The leader.
     peak_gain : float
         From `Graph.peak_gain`. It must be above 1.
+    settling_time, input_limit, delay_margin : optional
+        As in `design`, for the start-up of this agent when it hears the leader directly. In a
+        network, the agents before it add their lags. It keeps its peak gain throughout the margins,
+        so a network of such agents has them too. Any that the plant rules out get a warning.
     max_radius, fastest, Q, R : optional
         As in `design`.
     internal_model : (G1, G2), optional
@@ -88,6 +100,16 @@ def design_agent(
         )
     network = Network([agent], Graph.chain(1), exosystem, internal_model=internal_model)
     problem = solvable(network)
+    goals = read_goals(problem, settling_time, input_limit, delay_margin)
+    K = (
+        _plain(problem, peak, goal, Q, R)
+        if goals is None
+        else _tuned(problem, peak, goal, Q, R, goals)
+    )
+    return AgentDesign(K.copy(), *(G.copy() for G in network.internal_models[0]))
+
+
+def _plain(problem: Problem, peak: float, goal: Goal, Q: object, R: object) -> Array:
     request = requests_of(problem, goal, Q, R, np.inf)[0]._replace(peak=peak, loop_peak=peak)
     solutions = solve_requests(problem, [request], goal, Workers(), Trail())
     if solutions[0] is None or missing(solutions, goal):
@@ -95,4 +117,20 @@ def design_agent(
             f"The small-gain design found no gain for {goal} with peak_gain={peak:.8g}: "
             f"{shortfall(solutions, goal)}. Relax either; more pins give a larger peak_gain."
         )
-    return AgentDesign(solutions[0].K.copy(), *(G.copy() for G in network.internal_models[0]))
+    return solutions[0].K
+
+
+def _tuned(problem: Problem, peak: float, goal: Goal, Q: object, R: object, goals: Goals) -> Array:
+    require_compatible(goal)
+    weights, _ = read_weights(problem, Q, R)
+    judge = Judge(layout_of(problem, weights), goals, goal.limit, np.inf, loop_peak=peak)
+    loop, _, given_up = tune(judge, goals, weights, Workers(), Trail())
+    rates, _ = agent_proofs(loop, peak, np.array([peak]), np.ones(problem.p))
+    if not rates or rates[0].radius > goal.limit:
+        raise SolverError(
+            f"The tuned gain could not be proved to keep peak_gain={peak:.8g}. Ask for less, or "
+            "pin more agents, which allows a higher peak."
+        )
+    if given_up:  # the result has no summary to say it in
+        warn(f"No gain was found that has all the usual margins, so it misses on {given_up}.")
+    return loop.gains[0][0]

@@ -4,8 +4,10 @@ from __future__ import annotations  # keeps ArrayLike short in help()
 
 from concurrent.futures import Executor
 
+import numpy as np
 from numpy.typing import ArrayLike
 
+from control_rcorp.loop.goals import read_goals
 from control_rcorp.model.conditions import solvable
 from control_rcorp.model.graph import checked_amplification
 from control_rcorp.model.network import Network
@@ -16,12 +18,18 @@ from control_rcorp.support.trail import Trail
 from control_rcorp.support.types import PerAgent
 from control_rcorp.support.workers import Workers
 from control_rcorp.synthesis.engines.cascade import solve_any_units
+from control_rcorp.synthesis.tuning.certification import certificate_of
+from control_rcorp.synthesis.tuning.judge import Judge
+from control_rcorp.synthesis.tuning.tuner import layout_of, read_weights, require_compatible, tune
 
 
 @guarded
 def design(
     network: Network,
     *,
+    settling_time: float | None = None,
+    input_limit: PerAgent[ArrayLike] = None,
+    delay_margin: float | None = None,
     max_radius: float | None = None,
     fastest: bool = False,
     Q: PerAgent[ArrayLike] = None,
@@ -30,16 +38,31 @@ def design(
     executor: Executor | None = None,
     progress: bool = True,
 ) -> Regulator:
-    """Design a certified regulator, by the cheapest method that works.
+    """Design a certified regulator, for an engineer's goals or by the cheapest method that works.
 
-    Every agent gets the small-gain design. One that fails tries again without the bound on
-    amplification. If it still fails, its strongly connected component goes to the global LMI and
-    then to the search, each only where it is small enough.
+    For a real plant, give one or more of `settling_time`, `input_limit` and `delay_margin`. They
+    are judged on the start-up: everything at rest, and the leader from its `v0`. The result also
+    stands input gains from 0.7 to 1.4 and one sample of delay, and a step overshoots by 20% at
+    most. Where a plant rules one of those out, the summary says so.
+
+    Without any of the three, every agent gets the small-gain design, which aims at speed in
+    samples. One that fails tries again without the bound on amplification. If it still fails, its
+    strongly connected component goes to the global LMI and then to the search, each only where it
+    is small enough.
 
     Parameters
     ----------
     network : Network
         The problem.
+    settling_time : float, optional
+        When every error must stay within 2% of the largest that its output showed, in the unit of
+        dt. The gain is a gentle one, which settles no sooner than 0.7 of this if it can.
+    input_limit : float, array_like or mapping, optional
+        A bound on the size of each control during the start-up: one number, one for each control,
+        or either by agent. Without `settling_time`, the gain is the quickest within it.
+    delay_margin : float, optional
+        A delay at every input that the network must stand, rounded up to whole samples. Alone, it
+        gives a gentle gain that takes 1.5 times as long to settle as the quickest.
     max_radius : float, optional
         A bound on the closed loop's spectral radius, met with a gentle gain. By default the
         design aims at a third of the best rate 1 - radius that it can certify.
@@ -48,7 +71,8 @@ def design(
     Q, R : array_like or mapping, optional
         LQR weights on [x_i; z_i] and u_i: a matrix, its diagonal or a multiple of I, for all
         agents or by agent index. If one is missing it is I. The result is the LQR gain where the
-        peak allows it, and else a gain near it.
+        peak allows it, and else a gain near it. With the three goals above, Q and R say how the
+        plant's states and controls compare, and the goals set their scale.
     max_amplification : float or None, optional
         The largest gain from the reference to any agent's output, at any frequency. Where
         this and `max_radius` cannot both be met, this one gives way, and
@@ -67,18 +91,34 @@ def design(
     ConditionError
         If `check_conditions` finds a failure.
     InfeasibleError
-        If no method found a gain. The message says what was tried and how far it got.
+        If no method found a gain. The message says what was tried and how far it got. For
+        goals that cannot be met, it gives the best settling time found and what limits it.
+
+    See Also
+    --------
+    regulation_info, add_observers, design_robust
 
     Examples
     --------
     >>> cars = [rc.plants.vehicle(lag, dt=0.1) for lag in (0.2, 0.3, 0.4)]
-    >>> network = rc.Network(cars, rc.Graph.ring(3), rc.Exosystem.ramp(20, dt=0.1))
-    >>> regulator = rc.design(network)
-    >>> regulator.method, regulator.is_stable, regulator.amplification_bound < 10
-    ('small_gain', True, True)
+    >>> network = rc.Network(cars, rc.Graph.ring(3), rc.Exosystem.constant(5, dt=0.1))
+    >>> info = rc.regulation_info(rc.design(network, settling_time=60, input_limit=2.5))
+    >>> 42 <= info.settling_time <= 60, bool(max(info.peak_inputs)[0] <= 2.5)
+    (True, True)
     """
     goal, workers = Goal.checked(max_radius, fastest), Workers.checked(executor, progress)
     allowed = checked_amplification(max_amplification)
     problem, trail = solvable(network), Trail()
-    result = solve_any_units(problem, goal, Q, R, allowed, workers, trail)
-    return designed(network, *result, trail.attempts)
+    goals = read_goals(problem, settling_time, input_limit, delay_margin)
+    if goals is None:
+        result = solve_any_units(problem, goal, Q, R, allowed, workers, trail)
+        return designed(network, *result, trail.attempts)
+    require_compatible(goal)
+    weights, notes = read_weights(problem, Q, R)
+    judge = Judge(layout_of(problem, weights), goals, goal.limit, allowed)
+    loop, own_notes, _ = tune(judge, goals, weights, workers, trail)
+    certificate, notes = certificate_of(loop, goal.limit, allowed), own_notes + notes
+    if not (certificate.amplification or np.inf) <= allowed:
+        notes.append(f"max_amplification={allowed:g} was given up, to meet the goals.")
+    gains = loop.layout.by_agent(loop.gains)
+    return designed(network, gains, "tuned", certificate, notes, trail.attempts, goals=goals)

@@ -4,7 +4,7 @@ from __future__ import annotations  # keeps ArrayLike short in help()
 
 from numpy.typing import ArrayLike
 
-from control_rcorp.loop.closed_loop import loop_of
+from control_rcorp.loop.closed_loop import ClosedLoop, loop_of
 from control_rcorp.loop.node import Observer
 from control_rcorp.loop.reading import read_sensors
 from control_rcorp.model.plant import Plant
@@ -19,6 +19,7 @@ from control_rcorp.support.guard import guarded
 from control_rcorp.support.types import Array, PerAgent
 from control_rcorp.support.workers import Workers
 from control_rcorp.synthesis.engines.filters import design_observer
+from control_rcorp.synthesis.tuning.observers import observer_notes, tuned_filters
 
 
 @guarded
@@ -35,6 +36,9 @@ def add_observers(
     Agent i runs x̂⁺ = Ax̂ + Bu + L(m - m̂) on its own measurement m. The nominal poles are those
     of `regulator` and of each A - LC. Disturbances bias the estimate, and the internal model
     removes their effect. Robustness is not inherited, so check it again.
+
+    A design with goals gets the mildest observers that keep its settling time, limits and margins.
+    If none does, it gets those that lose least, and its summary says what was lost.
 
     Parameters
     ----------
@@ -79,17 +83,26 @@ def add_observers(
     kept = [proof for proof in kept if proof.kind != ObserverProof.NAME]
     alpha = max([1 - TOP_RATE, *(proof.radius for proof in kept)]) if kept else 0.99
 
+    goals, tuned = regulator.goals, None
+    if goals is not None and QN is None and RN is None:
+        tuned = tuned_filters(loop, goals, [sensors for sensors, _, _ in wishes], alpha)
+
     def design_one(twins: list[int]) -> tuple[Observer, Proof]:
-        return design_observer(loop, twins[0], alpha, *wishes[twins[0]])
+        i = twins[0]
+        return design_observer(loop, i, alpha, *wishes[i], None if tuned is None else tuned[i])
 
     results = workers.map(design_one, families, list(map(len, families)), "Designing observers")
     by_agent = {i: result for twins, result in zip(families, results, strict=True) for i in twins}
-    certificate, notes = regulator.certificate, []
+    certificate = regulator.certificate
+    notes = [note for note in regulator.notes if "observers" not in note]
     if certificate is not None:
         proofs = kept + [by_agent[i][1]._replace(agents=(i,)) for i in range(count)]
         certificate = Certificate(proofs, certificate.peak_proofs, certificate.amplification)
-        notes = ["With observers, these bounds hold for the nominal plants only."]
+        notes += ["With observers, these bounds hold for the nominal plants only."]
     observers = tuple(by_agent[i][0] for i in range(count))
+    if goals is not None:
+        plain, observed = (ClosedLoop(problem, loop.gains, own) for own in (None, observers))
+        notes += observer_notes(plain, observed, goals)
     return designed(
         regulator.network,
         loop.gains,
@@ -98,12 +111,13 @@ def add_observers(
         notes,
         regulator.attempts,
         observers,
+        goals,
     )
 
 
 def _wish(
     plant: Plant, i: int, measured: object, QN: object, RN: object
-) -> tuple[Array | None, ...]:
+) -> tuple[Array | None, Array | None, Array | None]:
     n, sensors = len(plant.A), read_sensors(plant, i, measured)
     count = len(plant.C if sensors is None else sensors)
     if QN is None and RN is None:

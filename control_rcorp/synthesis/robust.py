@@ -10,7 +10,7 @@ from control_rcorp.model.network import Network
 from control_rcorp.model.problem import Problem
 from control_rcorp.numerics import stacks
 from control_rcorp.numerics.solvers import Solver
-from control_rcorp.proofs.certificate import Certificate, proved_peaks
+from control_rcorp.proofs.certificate import Certificate, proved_amplification
 from control_rcorp.proofs.robust import Hull
 from control_rcorp.regulator import Regulator, designed
 from control_rcorp.small_gain.goal import Goal
@@ -66,7 +66,7 @@ def design_robust(
     workers = Workers.checked(executor, progress)
     problem = solvable(network)
     gains, proofs = solve_hulls(problem, _hulls(problem, models), goal, chosen, workers)
-    bound = problem.topology.amplification(proved_peaks(proofs, len(problem)))
+    bound = proved_amplification(proofs, problem.topology)
     notes = ["These bounds hold for every plant in the hull of the corners."]
     return designed(network, gains, "robust", Certificate(proofs, amplification=bound), notes)
 

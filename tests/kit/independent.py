@@ -1,5 +1,7 @@
 """Checks that share no code with the library: dense algebra and plain loops."""
 
+from types import SimpleNamespace
+
 import networkx as nx
 import numpy as np
 import scipy.linalg
@@ -152,3 +154,85 @@ def destabilising_size(regulator, rng, start, tries=12):
         middle = np.sqrt(safe * broken)
         safe, broken = (safe, middle) if breaks(middle) else (middle, broken)
     return broken
+
+
+def broken_at_the_inputs(regulator, agents=None):
+    """Return s⁺ = As + Bu + Ev, e = Cs + Du - Fv and the commands Ks + Nn, for the noise n.
+
+    It joins `regulator.controller(i)` to the plants, so it takes observers too.
+    """
+    network, diagonal = regulator.network, scipy.linalg.block_diag
+    plants = [matrices(system) for system in agents or network.agents]
+    A, B, C, D = (diagonal(*X) for X in zip(*plants, strict=True))
+    p, controllers = len(plants[0][2]), [regulator.controller(i) for i in range(len(network))]
+    Ac, Cc = (diagonal(*(getattr(c, X) for c in controllers)) for X in "AC")
+    Bm, Dm = (diagonal(*(getattr(c, X)[:, :-p] for c in controllers)) for X in "BD")
+    heard = diagonal(*(c.B[:, -p:] for c in controllers))
+    heard = heard @ np.kron(np.eye(len(network)) - mixing(network.graph)[0], np.eye(p))
+    sensors = regulator.measured or [np.eye(len(plant[0])) for plant in plants]
+    own = zip(sensors, plants, strict=True)
+    pairs = [(X[2], X[3]) if S is None else (S, np.zeros((len(S), X[1].shape[1]))) for S, X in own]
+    Cm, Du = (diagonal(*X) for X in zip(*pairs, strict=True))
+    F, none = np.vstack(network.F), np.zeros((len(A), len(Ac)))
+    return SimpleNamespace(
+        A=np.block([[A, none], [Bm @ Cm + heard @ C, Ac]]),
+        B=np.vstack([B, Bm @ Du + heard @ D]),
+        E=np.vstack([*network.E, -heard @ F]),
+        C=np.hstack([C, np.zeros((len(C), len(Ac)))]),
+        D=D,
+        F=F,
+        K=np.hstack([Dm @ Cm, Cc]),
+        N=Dm,
+        noise=np.vstack([np.zeros((len(A), Bm.shape[1])), Bm]),
+    )
+
+
+def radius_with(regulator, gain=1.0, delay=0, agents=None):
+    """Return the spectral radius with a factor and a delay in samples at every input."""
+    loop = broken_at_the_inputs(regulator, agents)
+    (n, m), B = loop.B.shape, gain * loop.B
+    if not delay:
+        return np.abs(np.linalg.eigvals(loop.A + B @ loop.K)).max()
+    A = scipy.linalg.block_diag(loop.A, np.eye(m * delay, k=-m))
+    A[n : n + m, :n], A[:n, -m:] = loop.K, B
+    return np.abs(np.linalg.eigvals(A)).max()
+
+
+def stands(regulator, delay=1):
+    """Tell whether the loop stands input gains from 0.7 to 1.4, and each delay up to this."""
+    return all(radius_with(regulator, gain) < 1 for gain in np.linspace(0.7, 1.4, 8)) and all(
+        radius_with(regulator, delay=k + 1) < 1 for k in range(delay)
+    )
+
+
+def signals(regulator, samples, agents=None):
+    """Step the loop from rest, and return the errors (N, p, samples) and the controls."""
+    loop, leader = broken_at_the_inputs(regulator, agents), regulator.network.exosystem
+    A, v = loop.A + loop.B @ loop.K, leader.v0
+    states, vs = np.zeros((samples, len(A))), np.zeros((samples, len(v)))
+    for k in range(samples - 1):
+        vs[k], v = v, leader.A0 @ v
+        states[k + 1] = A @ states[k] + loop.E @ vs[k]
+    vs[-1], u = v, loop.K @ states.T
+    errors = loop.C @ states.T + loop.D @ u - loop.F @ vs.T
+    return errors.reshape(len(regulator.gains), -1, samples), u
+
+
+def start_up(regulator, samples, agents=None):
+    """Return the settling time, a step's overshoot, and each agent's peak controls."""
+    errors, u = signals(regulator, samples, agents)
+    sizes = np.abs(errors).max(axis=0)
+    outside = np.flatnonzero((sizes > 0.02 * sizes.max(axis=1, keepdims=True)).any(axis=0))
+    settled = (outside[-1] + 1) * regulator.network.dt if outside[-1] + 1 < samples else np.inf
+    first = errors[..., :1]
+    beyond = (-np.sign(first) * errors).max(axis=(0, 2)) / (np.abs(first).max(axis=(0, 2)) + 1e-300)
+    ends = np.cumsum([len(K) for K in regulator.gains])[:-1]
+    return settled, max(beyond.max(), 0), np.split(np.abs(u).max(axis=1), ends)
+
+
+def noise_gains(regulator):
+    """Return the rms of every control under unit white noise on every measurement."""
+    loop = broken_at_the_inputs(regulator)
+    B = loop.B @ loop.N + loop.noise
+    P = scipy.linalg.solve_discrete_lyapunov(loop.A + loop.B @ loop.K, B @ B.T)
+    return np.sqrt(np.diag(loop.K @ P @ loop.K.T + loop.N @ loop.N.T))

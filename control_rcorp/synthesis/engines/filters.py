@@ -14,7 +14,7 @@ from control_rcorp.numerics.scaling import in_natural_units, natural_units
 from control_rcorp.proofs.lyapunov import ObserverProof
 from control_rcorp.proofs.proof import Proof
 from control_rcorp.support.display import point
-from control_rcorp.support.types import Array
+from control_rcorp.support.types import Array, Stack
 
 # Of sensor noise to input noise, in natural units. Moderate filters come first and win ties.
 NOISE_RATIOS = 10.0 ** np.array([2, 0, 4, -2, 6, -4, 8, -6, -8])
@@ -29,6 +29,7 @@ def design_observer(
     sensors: Array | None,
     QN: Array | None,
     RN: Array | None,
+    preferred: Array | None = None,
 ) -> tuple[Observer, Proof]:
     """Return agent i's observer with its proof, faster than the radius `alpha` if it can be."""
     plant = loop.problem.plants[i]
@@ -40,6 +41,8 @@ def design_observer(
             f"The state of agent {i} is not detectable: its sensors do not see the mode at "
             f"{point(mode)}, which does not decay. Add a sensor for it with measured={{{i}: C}}."
         )
+    if preferred is not None and (found := ObserverProof.find([i], plant.A - preferred @ C)):
+        return Observer(preferred, sensors), found
     for gains in _filters(plant, C, alpha, QN, RN):
         for L in _by_robustness(loop, i, sensors, gains[stacks.finite(gains)]):
             proof = ObserverProof.find([i], plant.A - L @ C)
@@ -60,20 +63,32 @@ def _filters(
     plant: Plant, C: Array, alpha: float, QN: Array | None, RN: Array | None
 ) -> Iterator[Array]:
     """Yield stacks of Kalman gains, first faster than the loop and then slower."""
+    if QN is not None and RN is not None:
+        yield kalman_gains(Plant(*(X[None] for X in plant)), C[None], 1.0, (QN, RN))
+        return
+    *plants, Cs = (np.repeat(X[None], len(NOISE_RATIOS), axis=0) for X in (*plant, C))
+    for radius in (alpha**3, alpha, alpha**0.1, 1.0):
+        yield kalman_gains(Plant(*plants), Cs, radius, NOISE_RATIOS)
+
+
+def kalman_gains(
+    plant: Plant, C: Stack, radius: float, noise: tuple[Array, Array] | Array | float
+) -> Stack:
+    """Return the L of a stack of plants, or NaN, with the poles of A - LC within `radius`.
+
+    `noise` is the user's (QN, RN), or the ratio of sensor noise to input noise in natural units.
+    """
     states, inputs = natural_units(*plant[:4])
-    rows, n = states[:, None], len(states)
-    readings = np.abs(C * states).max(axis=1, initial=0)[:, None]
+    rows, columns = states[..., None], states[:, None]
+    readings = np.abs(C * columns).max(axis=-1, keepdims=True, initial=0)
     readings[readings == 0] = 1
-    A, B, C = plant.A * states / rows, plant.B * inputs / rows, C * states / readings
-    if QN is None or RN is None:
-        R = stacks.each(NOISE_RATIOS) * np.eye(len(C))
-        Q = np.broadcast_to(B @ B.T + STATE_NOISE * np.eye(n), (len(R), n, n))
-        radii = [alpha**3, alpha, alpha**0.1, 1.0]
+    A, B, C = plant.A * columns / rows, plant.B * inputs[:, None] / rows, C * columns / readings
+    if isinstance(noise, tuple):
+        Q, R = noise[0] / rows / columns, noise[1] / readings / readings.mT
     else:
-        Q, R, radii = (QN / rows / states)[None], (RN / readings / readings.T)[None], [1.0]
-    for radius in radii:
-        dual_A, dual_B = (np.repeat(X.T[None] / radius, len(R), axis=0) for X in (A, C))
-        yield rows * riccati.lqr(dual_A, dual_B, Q, R)[0].mT / readings.T
+        Q = B @ B.mT + STATE_NOISE * np.eye(A.shape[-1])
+        R = stacks.each(noise * np.ones(len(A))) * np.eye(C.shape[-2])
+    return rows * riccati.lqr(A.mT / radius, C.mT / radius, Q, R)[0].mT / readings.mT
 
 
 def _by_robustness(loop: ClosedLoop, i: int, sensors: Array | None, gains: Array) -> Array:

@@ -1,0 +1,169 @@
+"""Goals in an engineer's words: python benchmarks/tuning.py [parts...]."""
+
+import sys
+
+import numpy as np
+import scipy.optimize
+
+import control_rcorp as rc
+
+import _kit  # noqa: F401
+import independent
+import problems
+import rigs
+from reporting import missed, report, seconds
+
+GRAPHS = {
+    "trial graph": problems.TRIAL_GRAPH,
+    "chain of 5": rc.Graph.chain(5),
+    "random graph of 6": problems.random_graph(np.random.default_rng(1), 6, 2),
+}
+
+
+def judged(regulator, limit=np.inf, delay=1):
+    """Return the settling time by plain simulation, or infinity if the design is not usable."""
+    samples = int(3 * rc.regulation_info(regulator).settling_time / regulator.network.dt) + 10
+    time, overshoot, peaks = independent.start_up(regulator, samples)
+    usable = overshoot <= 0.2 and (np.array(peaks) <= limit).all()
+    return time if usable and independent.stands(regulator, delay) else np.inf
+
+
+def against_lqr(title, collection, graph):
+    ratios, met = {}, []
+    for name, rig in collection.items():
+        network = rig.network(graph)
+        known = rig.lqr_settling if graph is problems.TRIAL_GRAPH else None
+        lqr = known or rigs.lqr_settling(rig, graph)
+        quickest = judged(rc.design(network, input_limit=rig.limit), rig.limit)
+        lqr = lqr if np.isfinite(lqr) else quickest  # no weighting of LQR is usable
+        ratios[name] = quickest / lqr
+        for limit in (rig.limit, None):
+            regulator = rc.design(network, settling_time=2 * lqr, input_limit=limit)
+            met.append(0.7 <= judged(regulator, limit or np.inf) / (2 * lqr) <= 1 + 1e-9)
+    each = ", ".join(f"{name} {ratio:.2f}" for name, ratio in ratios.items())
+    values = list(ratios.values())
+    good = np.max(values) <= 1.25 and np.median(values) <= 1
+    report(f"{title}, input_limit over LQR's time", f"median {np.median(values):.2f}; {each}", good)
+    report(f"{title}, settling_time at twice LQR's", f"{sum(met)} of {len(met)} met", all(met))
+
+
+def limits():
+    for title, graph in GRAPHS.items():
+        if rigs.published():
+            against_lqr(f"real rigs, {title}", rigs.published(), graph)
+        against_lqr(f"made-up rigs, {title}", rigs.made_up(), graph)
+
+
+def delays():
+    met = []
+    for name in problems.usable_plants():
+        for kind in problems.LEADERS:
+            network = problems.trial_network(problems.published_plant(name), kind)
+            met.append(independent.stands(rc.design(network, delay_margin=1.0 * network.dt)))
+    report("one sample of delay, published trials", f"{sum(met)} of {len(met)}", all(met))
+    for name, rig in (rigs.published() | rigs.made_up()).items():
+        try:
+            regulator = rc.design(rig.network(), delay_margin=4 * rig.plant.dt)
+            good = np.isfinite(judged(regulator, delay=4))
+        except rc.InfeasibleError:
+            good = False
+        report(f"four samples of delay, {name}", good, None if name == "lcl_inverter" else good)
+
+
+def sample_rates():
+    worst = 1.0
+    for kind in ("constant", "ramp"):
+        for graph, time in (
+            (rc.Graph.chain(1), 8),
+            (rc.Graph.chain(4), 30),
+            (problems.TRIAL_GRAPH, 150),
+        ):
+            sizes = []
+            for dt in (0.05, 0.001):
+                network = rc.Network(
+                    problems.vehicles(len(graph), dt), graph, problems.leader(kind, dt)
+                )
+                sizes.append(np.array(rc.design(network, settling_time=time).gains)[:, 0, :3])
+            worst = max(worst, np.exp(np.abs(np.log(np.abs(sizes[0] / sizes[1])))).max())
+    report("largest ratio of a gain's entry at 20 Hz and at 1 kHz", f"{worst:.2f}", worst <= 2)
+
+
+def direct_search(regulator, low, high, delay):
+    """Return our rms tracking error over the least that a search finds, at no more noise."""
+    network, noise = regulator.network, independent.noise_gains(regulator).max()
+
+    def figures(change):
+        other = rc.Regulator(network, [K * (1 + change) for K in regulator.gains])
+        cases = [(1, 0), (low, 0), (high, 0), (1, delay)]
+        if max(independent.radius_with(other, *case) for case in cases) >= 1 - 1e-7:
+            return np.inf, np.inf
+        loop, start = other.closed_loop(), other.steady_state() @ network.exosystem.v0
+        energy, C = (
+            scipy.linalg.solve_discrete_lyapunov(loop.A, np.outer(start, start)),
+            loop.C[: len(network)],
+        )
+        return np.sqrt(np.trace(C @ energy @ C.T)), independent.noise_gains(other).max()
+
+    def cost(change):
+        error, own_noise = figures(change)
+        return min(np.log(error) + 20 * max(0, np.log(own_noise / noise)), 1e3)
+
+    change = np.zeros(5)
+    for _ in range(2):
+        simplex = change + np.vstack([np.zeros(5), -0.3 * np.eye(5)])
+        options = {"maxfev": 250, "initial_simplex": simplex}
+        change = scipy.optimize.minimize(cost, change, method="Nelder-Mead", options=options).x
+    return figures(np.zeros(5))[0] / np.exp(cost(change))
+
+
+def ramp():
+    for graph, time in (
+        (rc.Graph.chain(1), 5),
+        (rc.Graph.chain(1), 10),
+        (rc.Graph.chain(1), 30),
+        (problems.TRIAL_GRAPH, 100),
+        (problems.TRIAL_GRAPH, 200),
+    ):
+        network = rc.Network(problems.vehicles(len(graph)), graph, problems.leader("ramp", 0.1))
+        regulator = rc.design(network, settling_time=time)
+        info = rc.regulation_info(regulator)
+        (low, high), delay = info.gain_margin, round(info.delay_margin / 0.1)
+        equal = direct_search(regulator, low, min(high, 2), delay)
+        least = direct_search(regulator, 0.7, 1.4, 1)
+        figure = f"{equal:.2f} at equal margins, {least:.2f} at the least that we allow"
+        report(f"ramp error over a direct search's, {len(graph)} in {time} s", figure, equal <= 1.3)
+
+
+def observers():
+    for name, rig in (rigs.published() | rigs.made_up()).items():
+        quickest = rc.design(rig.network(), input_limit=rig.limit)
+        time = 2 * rc.regulation_info(quickest).settling_time
+        verdicts, honest = [], True
+        for regulator in (quickest, rc.design(rig.network(), settling_time=time)):
+            observed = rc.add_observers(regulator)
+            kept = "Lost" not in str(observed)
+            honest &= kept == independent.stands(observed) or not kept
+            verdicts.append("kept" if kept else "lost")
+        report(f"observers, {name}", "quickest {}, half as quick {}".format(*verdicts), honest)
+
+
+def scale():
+    times = []
+    for count in (200, 2000):
+        rng = np.random.default_rng(0)
+        graph = problems.random_graph(rng, count, count // 4)
+        network = rc.Network(problems.vehicles(count), graph, rc.Exosystem.constant(5, dt=0.1))
+        times.append(seconds(lambda n=network: rc.design(n, input_limit=2.5))[0])
+    figure = f"{times[1] / times[0]:.1f} times the time ({times[0]:.1f} s and {times[1]:.1f} s)"
+    report("input_limit, from 200 to 2,000 vehicles", figure, times[1] / times[0] <= 12)
+    regulator = rc.design(problems.large_network(10_000))
+    elapsed, info = seconds(lambda: rc.regulation_info(regulator))
+    report("regulation_info, 10,000 agents", f"{elapsed:.1f} s", np.isfinite(info.settling_time))
+
+
+PARTS = {f.__name__: f for f in (limits, delays, sample_rates, ramp, observers, scale)}
+
+if __name__ == "__main__":
+    for part in sys.argv[1:] or PARTS:
+        PARTS[part]()
+    sys.exit(bool(missed))

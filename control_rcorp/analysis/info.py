@@ -1,0 +1,128 @@
+"""A regulator in an engineer's figures: settling time, peak controls, margins and noise."""
+
+import numpy as np
+
+from control_rcorp.loop.closed_loop import loop_of
+from control_rcorp.loop.noise import noise_gains
+from control_rcorp.loop.performance import Performance
+from control_rcorp.loop.stacked import StackedLoop
+from control_rcorp.loop.start_up import most_samples
+from control_rcorp.model.conditions import refuse, structure_failures
+from control_rcorp.model.timebase import period_of
+from control_rcorp.regulator import Regulator
+from control_rcorp.support.display import Table, Tabulated, counted, some_rows
+from control_rcorp.support.guard import guarded
+from control_rcorp.support.types import Array
+
+
+class RegulationInfo(Tabulated):
+    """The result of `regulation_info`. Times are in the unit of dt.
+
+    Attributes
+    ----------
+    settling_time : float
+        When the start-up has settled: every error then stays within 2% of the largest error that
+        its output showed in any agent. It is infinite for an unstable loop, and NaN where the
+        start-up is too long to simulate.
+    overshoot : float
+        How far an output passes a step, as a share of it: 0.2 is 20%. Behind a moving leader, how
+        far an error swings past zero, as a share of its output's largest error.
+    peak_inputs : tuple of ndarray
+        For each agent, the largest size of each control. Where a control must grow without bound,
+        as on a ramp that a tank follows, it counts until the settling time.
+    delay_margin : float
+        The delay at every input that the network stands, with any shorter one, in whole samples.
+    gain_margin : (float, float)
+        The factors on every input between which the network is stable, within 0.001 to 1,000.
+    noise_gain : tuple of ndarray
+        For each agent, the rms of each control when every agent's measurement has white noise of
+        rms 1. The measurement is the state, or what an observer senses.
+    """
+
+    settling_time: float
+    overshoot: float
+    peak_inputs: tuple[Array, ...]
+    delay_margin: float
+    gain_margin: tuple[float, float]
+    noise_gain: tuple[Array, ...]
+    _names: tuple[str, ...]
+    _lines: tuple[str, ...]
+
+    def __init__(self, performance: Performance, noise: Array) -> None:
+        layout, start, (low, high, delay), _ = performance
+        period = period_of(layout.problem.dt)
+        self._set(settling_time=start.samples * period, overshoot=start.overshoot)
+        self._set(peak_inputs=tuple(layout.controls_by_agent(start.peak_inputs)))
+        self._set(delay_margin=int(delay) * period, gain_margin=(low, high))
+        self._set(noise_gain=tuple(layout.controls_by_agent(noise)))
+        self._set(_names=tuple(member.name for member in layout.problem.members))
+        self._set(_lines=tuple(_lines(performance)))
+
+    def _table(self) -> Table:
+        def row(i: int) -> list[object]:
+            sizes = (self.peak_inputs[i], self.noise_gain[i])
+            return [i, self._names[i], *(" ".join(f"{x:.3g}" for x in X) for X in sizes)]
+
+        header, count = ["agent", "name", "peak inputs", "noise gain"], len(self._names)
+        title = f"Regulation: {counted(count, 'agent')}"
+        return Table(title, header, some_rows(count, row), self._lines)
+
+
+def _lines(performance: Performance) -> list[str]:
+    layout, start, (low, high, delay), stable = performance
+    if stable is False or np.isinf(start.samples):
+        return ["The loop is unstable: it never settles, and has no margins."]
+    duration, overshoot = layout.problem.duration, f", and overshoots by {start.overshoot:.1%}"
+    lines = [
+        f"The start-up is longer than the {most_samples(layout):,} samples that are simulated."
+        if np.isnan(start.samples)
+        else f"The start-up settles in {duration(start.samples)}{overshoot * start.is_step}.",
+        f"It stands a delay of {duration(int(delay))}, and input gains of {low:.3g} to {high:.3g}."
+        if stable
+        else "No margin is sure: on a cycle this large, each agent's peak gain must be lower.",
+    ]
+    return lines + ["Some controls keep growing after that."] * start.inputs_grow
+
+
+@guarded
+def regulation_info(regulator: Regulator) -> RegulationInfo:
+    """Report how soon a regulator settles, how hard it drives the plants, and what it stands.
+
+    The start-up is what ``regulation_response(regulator, T)`` shows: everything at rest, and the
+    leader from its `v0`. The margins are exact unless cycles join over 400 states or 48 controls.
+    They are then lower bounds, found agent by agent.
+
+    Parameters
+    ----------
+    regulator : Regulator
+        Any gains, with or without observers.
+
+    Returns
+    -------
+    RegulationInfo
+
+    Raises
+    ------
+    ConditionError
+        If the graph or an internal model rules tracking out.
+
+    See Also
+    --------
+    design, regulation_response, robustness_margin
+
+    Examples
+    --------
+    >>> network = rc.Network([rc.agent(0, 1, 1)], rc.Graph.chain(1), rc.Exosystem.constant(2))
+    >>> info = rc.regulation_info(rc.Regulator(network, [[0, 0.16]]))
+    >>> info.settling_time, info.delay_margin, info.peak_inputs[0].round(6)
+    (19.0, 8.0, array([2.]))
+    """
+    closed = loop_of(regulator)
+    refuse(structure_failures(closed.problem))
+    loop = StackedLoop.of(closed)
+    performance = Performance.of(loop)
+    samples = performance.start.samples
+    unbounded = np.full(loop.layout.controls.sum(), np.inf)
+    return RegulationInfo(
+        performance, unbounded if np.isinf(samples) else noise_gains(loop, samples)
+    )

@@ -1,0 +1,90 @@
+"""Frequency responses of stacks of stable systems, on grids that follow their poles."""
+
+import itertools
+
+import numpy as np
+from scipy.optimize import linear_sum_assignment
+
+from control_rcorp.numerics import contraction, stacks
+from control_rcorp.support.types import Array, Stack
+
+LARGEST_TERM = 1e6  # a repeated pole splits into terms that are larger and cancel; we then solve
+
+
+class Modal:
+    """The systems C (zI - A)⁻¹ B, diagonalised so that each frequency costs one product.
+
+    Output k has the unit of input k, so the response between them is of about size 1.
+    """
+
+    def __init__(self, A: Stack, B: Stack, C: Stack) -> None:
+        # Fast sampling puts A next to I, where the digits of its eigenvectors would be lost.
+        shifted, V = np.linalg.eig(A - np.eye(A.shape[-1]))
+        self.poles, V = shifted + 1 + 0j, V + 0j
+        inverse = contraction.basis_inverse(V)
+        self.A, self.B, self.C, self.left, self.right = A, B, C, C @ V, inverse @ B
+        pairs = min(B.shape[-1], C.shape[-2])
+        terms = (
+            np.abs(self.left[:, :pairs] * self.right.mT[:, :pairs])
+            / np.abs(1 - np.abs(self.poles))[:, None]
+        )
+        self.defective = np.flatnonzero(~(terms.max(axis=(1, 2), initial=0) < LARGEST_TERM))
+
+    @property
+    def radius(self) -> Array:
+        """The spectral radii."""
+        return np.abs(self.poles).max(axis=-1, initial=0)
+
+    def angles(self, density: int) -> Array:
+        """Return a grid from 0 to π for each system, with `density` points to a decade.
+
+        A lightly damped pole gets points of its own, spread evenly around the loop that it draws.
+        """
+        gaps, centres = np.abs(1 - np.abs(self.poles)), np.abs(np.angle(self.poles))
+        lowest = max(np.abs(1 - self.poles).min(initial=1) / 30, 1e-12)
+        common = np.geomspace(lowest, np.pi, int(density * np.log10(np.pi / lowest)) + 2)
+        # Near π a logarithmic grid is too coarse for a pole of moderate damping.
+        common = np.r_[0, common, np.linspace(1, np.pi, density // 2, endpoint=False)]
+        damping = np.where(self.poles.imag >= 0, gaps / np.maximum(centres, 1e-300), np.inf)
+        sharpest = np.argsort(damping, axis=1)[:, : (damping < 0.3).sum(axis=1).max()]
+        around = np.tan(np.linspace(-np.pi / 2, np.pi / 2, density + 3)[1:-1])
+        tail = np.geomspace(around[-1], 100 * around[-1], density // 3 + 1)[1:]
+        centres, gaps = (np.take_along_axis(X, sharpest, 1)[..., None] for X in (centres, gaps))
+        own = (centres + gaps * np.r_[-tail, around, tail]).reshape(len(gaps), -1)
+        shared = np.broadcast_to(common, (len(own), len(common)))
+        return np.sort(np.hstack([shared, np.clip(own, 0, np.pi)]), axis=1)
+
+    def at(self, points: Array) -> Array:
+        """Return each system's response at its own points: (systems, points, outputs, inputs)."""
+        (count, outputs, n), inputs = self.left.shape, self.right.shape[-1]
+        residues = self.left.mT[..., None] * self.right[:, :, None]
+        weights = 1 / (points[..., None] - self.poles[:, None])
+        response = weights @ residues.reshape(count, n, outputs * inputs)
+        response = response.reshape(*points.shape, outputs, inputs)
+        for k in self.defective:
+            pencils = stacks.each(points[k]) * np.eye(n) - self.A[k]
+            response[k] = self.C[k] @ stacks.solve(pencils, self.B[k] + 0j)
+        return response
+
+
+def largest_gain(G: Array) -> Array:
+    """Return the 2-norm of every matrix of a response."""
+    if min(G.shape[-2:]) == 1:
+        return np.sqrt((G.real**2 + G.imag**2).sum(axis=(-2, -1)))
+    return stacks.norm(G)
+
+
+def loci(G: Array) -> tuple[Array, Array]:
+    """Return the eigenvalues of a response at each point, and where each has gone at the next."""
+    size = G.shape[-1]
+    values = G[..., 0] if size == 1 else stacks.eigenvalues(G).astype(complex)
+    here, there = values[:, :-1], values[:, 1:]
+    if size == 1:
+        return here, there
+    distances = np.nan_to_num(np.abs(here[..., None] - there[..., None, :]) ** 2)
+    if size <= 4:  # few enough to try every pairing at once
+        pairings = np.array(list(itertools.permutations(range(size))))
+        best = pairings[distances[..., np.arange(size), pairings].sum(axis=-1).argmin(axis=-1)]
+    else:
+        best = np.array([[linear_sum_assignment(d)[1] for d in row] for row in distances])
+    return here, np.take_along_axis(there, best, -1)

@@ -1,0 +1,66 @@
+"""Says what keeps a start-up from being quicker."""
+
+import numpy as np
+import scipy.linalg
+
+from control_rcorp.loop.goals import GAIN_MARGIN, MOST_OVERSHOOT
+from control_rcorp.loop.performance import busiest_control
+from control_rcorp.model.problem import Problem
+from control_rcorp.numerics import stacks
+from control_rcorp.numerics.scaling import in_natural_units
+from control_rcorp.support.display import point
+from control_rcorp.synthesis.tuning.judge import Judge, Verdict
+
+NEAR = -0.1  # a demand with less room than this is taken to bind
+MOST_PLANTS = 500  # whose zeros are looked at
+
+
+def limiting_causes(judge: Judge, verdict: Verdict) -> list[str]:
+    """Return a line for each cause, with its remedy."""
+    problem, shortfalls = judge.layout.problem, verdict.shortfalls
+    control = busiest_control(judge.layout, judge.limits, verdict.start.peak_inputs)
+    causes = [
+        (shortfalls.limit, f"An actuator: {control}. Raise input_limit, or take a smaller step."),
+        (
+            shortfalls.delay,
+            f"The delay of {problem.duration(judge.delay)} that it must stand. Lower "
+            "delay_margin, or sample faster.",
+        ),
+        (
+            max(shortfalls.low_gain, shortfalls.high_gain),
+            f"The input gains from {GAIN_MARGIN[0]} to {GAIN_MARGIN[1]} that it must stand.",
+        ),
+        (shortfalls.overshoot, f"The overshoot of {MOST_OVERSHOOT:.0%} that it must keep to."),
+        (shortfalls.radius, f"The bound max_radius={judge.max_radius:.10g}. Relax it."),
+    ]
+    lines = [text for shortfall, text in causes if shortfall > NEAR]
+    hops = problem.topology.hops()
+    lines += _slow_zero(problem, verdict.start.samples / hops)
+    if hops > 1.5:
+        lines.append(
+            f"The graph: the leader's signal passes through {hops:.3g} agents on average to reach "
+            "the farthest, and each adds its lag. Let more agents hear the leader."
+        )
+    return lines or ["The sample time: each agent answers within a few samples already."]
+
+
+def _slow_zero(problem: Problem, samples: float) -> list[str]:
+    """Name the zero nearest to a mode, if it explains much of these samples for each hop."""
+    nearest, line = np.inf, []
+    for twins in stacks.groups(stacks.fingerprint(*P[:4]) for P in problem.plants)[:MOST_PLANTS]:
+        member = problem.members[twins[0]]
+        A, B, C, D = in_natural_units(*member.plant[:4])
+        if member.controls > problem.p or not member.modes:
+            continue  # spare inputs steer around zeros
+        pencil = stacks.block([[A, B], [C, D]])
+        zeros = scipy.linalg.eigvals(pencil, np.diag(np.arange(len(pencil)) < len(A)) * 1.0)
+        for zero in zeros[np.isfinite(zeros) & (np.abs(zeros) >= 1)]:
+            distance = min(abs(zero - mode) for mode in member.modes)
+            # Such a zero adds a lag of 2 / distance, and settling takes some four lags.
+            if distance < nearest and 8 / distance > samples / 4:
+                nearest = distance
+                line = [
+                    f"A zero: agent {twins[0]} has one at z = {point(zero)}, so its output first "
+                    "moves the wrong way, and no gain makes it quick. Change its inputs or outputs."
+                ]
+    return line

@@ -1,0 +1,94 @@
+"""Proves tuned gains stable: agent by agent where that works, and else a small cycle as a whole."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from control_rcorp.errors import SolverError
+from control_rcorp.loop import margins
+from control_rcorp.loop.closed_loop import ClosedLoop
+from control_rcorp.loop.stacked import StackedLoop
+from control_rcorp.model.topology import Component
+from control_rcorp.numerics.contraction import Channel
+from control_rcorp.proofs.amplification import AmplificationProof
+from control_rcorp.proofs.certificate import Certificate, proved_amplification
+from control_rcorp.proofs.lyapunov import LyapunovProof
+from control_rcorp.proofs.proof import Proof
+from control_rcorp.proofs.small_gain import ScaledSmallGainProof, SmallGainProof
+from control_rcorp.small_gain.tightening import certify
+from control_rcorp.support.display import agent_list
+from control_rcorp.support.types import Array
+
+
+def agent_proofs(
+    loop: StackedLoop, peak: float, loop_peaks: Array, units: Array
+) -> tuple[dict[int, Proof], dict[int, Proof]]:
+    """Return the proofs of rate and of peak that agents have, with their outputs in `units`."""
+    rates: dict[int, Proof] = {}
+    peaks: dict[int, Proof] = {}
+    problem = loop.layout.problem
+    for part, gains in zip(loop.parts, loop.gains, strict=True):
+        agents = part.group.agents
+        A, Bf, C = problem.loops(agents.tolist()).closed(gains)
+        channel = Channel(A, Bf * units, C / units[:, None])
+        rate, top, _ = certify(channel, np.full(len(agents), peak), loop_peaks[agents])
+        for proofs, claim in ((rates, rate), (peaks, top)):
+            margin = claim.margin(channel)
+            for k in np.flatnonzero(margin > 0):
+                i = int(agents[k])
+                proofs[i] = SmallGainProof.of(
+                    i, claim.L[k], claim.alpha[k], claim.gamma[k], margin[k]
+                )
+    return rates, peaks
+
+
+def certificate_of(loop: StackedLoop, max_radius: float, allowed: float) -> Certificate:
+    """Prove a radius within `max_radius`, and the amplification if it can be bounded."""
+    problem, topology = loop.layout.problem, loop.layout.problem.topology
+    closed = ClosedLoop(problem, loop.layout.by_agent(loop.gains))
+    loop_peaks, peak = topology.loop_peaks(), topology.largest_peak(allowed)
+    rates, peaks = agent_proofs(loop, peak, loop_peaks, np.ones(problem.p))
+
+    def settled(proofs: dict[int, Proof], component: Component) -> bool:
+        return all(i in proofs and proofs[i].radius <= max_radius for i in component.agents)
+
+    proofs = [rates[i] for c in topology.components if settled(rates, c) for i in c.agents]
+    waiting = [c for c in topology.components if not settled(rates, c)]
+    if problem.p > 1 and waiting:
+        units = margins.even_units(loop)
+        scaled = agent_proofs(loop, np.inf, loop_peaks, units)[0]
+        agents = [i for c in waiting if settled(scaled, c) for i in c.agents]
+        proofs += [ScaledSmallGainProof.in_units(scaled[i], units) for i in agents]
+        waiting = [c for c in waiting if not settled(scaled, c)]
+    proofs += [_as_a_whole(closed, component, max_radius) for component in waiting]
+
+    peak_proofs: Sequence[Proof] = [peaks[i] for i in sorted(peaks)]
+    if len(peaks) < len(problem):
+        small = margins.is_small(problem.members, margins.ROUGH)
+        peak_proofs = _network_gains(closed) if small else ()
+    bound = proved_amplification(peak_proofs, topology) if peak_proofs else None
+    return Certificate(proofs, peak_proofs if bound is not None else (), bound)
+
+
+def _as_a_whole(loop: ClosedLoop, component: Component, max_radius: float) -> Proof:
+    agents, proof = component.agents, None
+    if len(agents) == 1 or margins.is_small(
+        [loop.problem.members[i] for i in agents], margins.FINE
+    ):
+        proof = LyapunovProof.find(agents, LyapunovProof.matrix(agents, loop), max_radius)
+    if proof is None:
+        raise SolverError(
+            f"The tuned gains of {agent_list(agents)} could not be proved stable: their loop is "
+            "too ill-conditioned. Ask for less, or sample more slowly."
+        )
+    return proof
+
+
+def _network_gains(loop: ClosedLoop) -> list[Proof]:
+    channel, unbounded = AmplificationProof.channels(loop), np.full(len(loop.gains), np.inf)
+    claim = certify(channel, unbounded, unbounded).peak
+    return [
+        AmplificationProof.of(i, claim.L[i], claim.gamma[i], margin)
+        for i, margin in enumerate(claim.margin(channel))
+        if margin > 0
+    ]

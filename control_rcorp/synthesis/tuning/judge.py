@@ -1,0 +1,180 @@
+"""Measures a trial loop against the goals. Each shortfall is a number, and above zero it fails."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from control_rcorp.loop import margins
+from control_rcorp.loop.closed_loop import STABLE_RADIUS
+from control_rcorp.loop.goals import GAIN_MARGIN, MOST_OVERSHOOT, Goals
+from control_rcorp.loop.margins import Alone, Margins, Sorting
+from control_rcorp.loop.performance import limits_of
+from control_rcorp.loop.stacked import Layout, StackedLoop
+from control_rcorp.loop.start_up import StartUp, most_samples, start_up
+from control_rcorp.numerics.frequency import Modal, largest_gain
+from control_rcorp.support.types import Array, Stack
+
+AMPLE = -3.0  # the shortfall of a demand that is far off, or not made
+USUAL_AMPLIFICATION = 10
+GRID_ROOM = 1.02  # on the margins, for the error of the rough frequency grid
+RATE_ROOM = 1.1  # on the rate of max_radius, which a certificate cannot prove in full
+
+
+class Shortfalls(NamedTuple):
+    """By how much each demand is missed, roughly as the logarithm of a ratio."""
+
+    radius: float = AMPLE
+    limit: float = AMPLE
+    delay: float = AMPLE
+    low_gain: float = AMPLE
+    high_gain: float = AMPLE
+    overshoot: float = AMPLE
+    amplification: float = AMPLE
+
+    def worst(self, other: "Shortfalls") -> "Shortfalls":
+        """Return the larger of each."""
+        return Shortfalls(*np.maximum(self, other))
+
+
+class Verdict(NamedTuple):
+    """What a trial loop does."""
+
+    start: StartUp
+    shortfalls: Shortfalls
+    usage: Array  # the largest share of its limit that each control takes
+    rate: float  # 1 - radius, of the parts that were looked at
+
+
+class Judge:
+    """Knows the goals of one layout."""
+
+    def __init__(
+        self,
+        layout: Layout,
+        goals: Goals,
+        max_radius: float,
+        amplification: float,
+        loop_peak: float | None = None,
+    ) -> None:
+        """Take bounds on the radius and the amplification too.
+
+        A `loop_peak` is for agents that will join some other graph. It holds in the user's units.
+        """
+        problem = layout.problem
+        self.layout, self.max_radius, self.amplification = layout, max_radius, amplification
+        self.delay, self.limits = goals.delay_samples(problem), limits_of(layout, goals)
+        self.whole = loop_peak is not None or margins.is_small(problem.members, margins.ROUGH)
+        self.peak = problem.topology.largest_peak(amplification)
+        self.sorting = Sorting.of(layout, margins.ROUGH)
+        if loop_peak is not None:
+            self.sorting = Sorting([], np.full(len(problem), loop_peak))
+        # A search simulates many times, and only a dense start-up can be thinned out.
+        self.longest = most_samples(layout) // (2 if layout.dense else 5)
+
+    def verdict(self, loop: StackedLoop, give_up: float) -> Verdict | None:
+        """Return None for gains that could not be proved stable.
+
+        The start-up's figures are NaN if it has not settled by the sample `give_up`.
+        """
+        if (found := self.robustness(loop)) is None:
+            return None
+        start = start_up(loop, rough=True, give_up=min(give_up, self.longest))
+        usage = start.peak_inputs / self.limits
+        shortfalls = found[0]._replace(
+            limit=float(np.log(np.maximum(usage.max(), 1e-9))),
+            overshoot=2 * (start.overshoot - MOST_OVERSHOOT) if start.is_step else AMPLE,
+        )
+        return Verdict(start, shortfalls, usage, found[1])
+
+    def robustness(self, loop: StackedLoop) -> tuple[Shortfalls, float] | None:
+        """Return the shortfalls that need no simulation, and the rate, unless it is unstable."""
+        if not all(np.isfinite(part.node.A).all() for part in loop.parts):
+            return None
+        exact, radius, shortfalls = Margins(), 0.0, Shortfalls()
+        for system in margins.component_systems(loop, self.sorting.together):
+            if not (radius := max(radius, system.radius.max())) < STABLE_RADIUS:
+                return None
+            angles = system.angles(margins.ROUGH.density)
+            exact = exact.within(margins.exact_margins(angles, system.at(np.exp(1j * angles))))
+        units = np.ones(self.layout.problem.p) if self.whole else margins.even_units(loop)
+        for alone, allowed in self.sorting.alone(loop, margins.ROUGH, everyone=not self.whole):
+            if not self.whole and np.isfinite(self.peak):
+                excess = self._in_either_units(partial(_excess, alone.transfer(), self.peak), loop)
+                shortfalls = shortfalls.worst(Shortfalls(amplification=excess))
+            if np.isnan(allowed).any():
+                continue
+            if not (radius := max(radius, alone.system.radius.max())) < STABLE_RADIUS:
+                return None
+            exact = exact.within(alone.own_margins())
+            if np.isfinite(allowed).any():
+                if _excess(alone.transfer(), allowed, units) > 0:
+                    return None
+                shortfalls = shortfalls.worst(self._small_gain(alone, allowed, units))
+        if self.whole and np.isfinite(self.amplification):
+            reached = self._in_either_units(partial(_largest, _reference_response(loop)), loop)
+            shortfalls = shortfalls._replace(amplification=np.log(reached / self.amplification))
+        own = Shortfalls(
+            radius=np.log(RATE_ROOM * (1 - self.max_radius) / (1 - radius)),
+            delay=np.log(GRID_ROOM * self.delay / max(exact.delay, 1e-9)),
+            low_gain=np.log(GRID_ROOM * exact.low / GAIN_MARGIN[0]),
+            high_gain=np.log(GRID_ROOM * GAIN_MARGIN[1] / exact.high),
+        )
+        return shortfalls.worst(own), 1 - radius
+
+    def _in_either_units(self, measure: Callable[[Array], float], loop: StackedLoop) -> float:
+        """Measure amplification in the user's units, or in even ones if that makes it smaller.
+
+        Between metres and radians the usual bound means little, and would cost much speed. A
+        tighter one was asked for, so it is taken at its word.
+        """
+        p = self.layout.problem.p
+        if p == 1 or self.amplification < USUAL_AMPLIFICATION:
+            return measure(np.ones(p))
+        return min(measure(np.ones(p)), measure(margins.even_units(loop)))
+
+    def _small_gain(self, alone: Alone, allowed: Array, units: Array) -> Shortfalls:
+        def excess(*factors: Array | float) -> float:
+            return max(_excess(alone.transfer(factor), allowed, units) for factor in factors)
+
+        radius = AMPLE
+        if self.max_radius < 1:
+            circle = max(1 - RATE_ROOM * (1 - self.max_radius), self.max_radius / 2)
+            T = alone.system.at(circle * np.exp(1j * alone.angles))[..., alone.m :, alone.m :]
+            radius = _excess(T, allowed, units)
+        delays = [alone.delayed(GRID_ROOM * self.delay, share) for share in (0.5, 1)]
+        return Shortfalls(
+            radius=radius,
+            delay=excess(*delays) if self.delay else AMPLE,
+            low_gain=excess(GAIN_MARGIN[0] / GRID_ROOM),
+            high_gain=excess(GAIN_MARGIN[1] * GRID_ROOM),
+        )
+
+
+def _excess(T: Stack, allowed: Array | float, units: Array) -> float:
+    """Return a number that is above zero exactly where a peak is past what is allowed.
+
+    The peak itself is flat at 1 until it is too late. Measured against the size of I - T, the
+    excess passes through zero at a steady slope, which a search can follow.
+    """
+    T = T * (units / units[:, None])
+    room = ((1 + (allowed - 1) * (1 - 2 * margins.PEAK_ROOM)) ** 2 - 1) * np.ones(len(T))
+    room = room[:, None]
+    distance = (np.abs(np.eye(T.shape[-1]) - T) ** 2).sum(axis=(-2, -1)) / T.shape[-1]
+    ratio = ((largest_gain(T) ** 2 - 1 - room) / (distance + room)).max()
+    return float(np.arcsinh(ratio))
+
+
+def _largest(G: Stack, units: Array) -> float:
+    return float(largest_gain(G * (units / units[:, None])).max()) * GRID_ROOM
+
+
+def _reference_response(loop: StackedLoop) -> Stack:
+    """Return the responses from the reference to every agent's output, on a grid."""
+    problem = loop.layout.problem
+    f = problem.topology.f[loop.layout.agents]
+    B = loop.rows(lambda part: part.node.Bf) * np.repeat(f, loop.orders)[:, None]
+    system = Modal(loop.A[None], B[None], loop.C[None])
+    response = system.at(np.exp(1j * system.angles(margins.ROUGH.density)))
+    return response.reshape(-1, problem.p, problem.p)

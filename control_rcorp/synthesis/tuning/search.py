@@ -1,0 +1,232 @@
+"""Turns the family's knobs, towards the quickest start-up or the gentlest gain."""
+
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from control_rcorp.loop.goals import EARLIEST
+from control_rcorp.loop.stacked import StackedLoop
+from control_rcorp.numerics.trust_region import Box, descend, merit
+from control_rcorp.support.guard import guarded
+from control_rcorp.support.types import Advance, Array, Stack
+from control_rcorp.support.workers import Workers
+from control_rcorp.synthesis.tuning.family import Family, Knobs
+from control_rcorp.synthesis.tuning.judge import AMPLE, Judge, Shortfalls, Verdict
+
+# The search runs on the logarithms of the knobs. benchmarks/tuning.py set these.
+START = Knobs(pace=0.1, stiffness=3, damping=0.03, spread=0.5, push=1, share=1, balance=1)
+LOWEST = Knobs(pace=1e-9, stiffness=1e-4, damping=1e-4, spread=1e-6, push=0.3, share=1, balance=1)
+HIGHEST = Knobs(pace=3, stiffness=1e6, damping=1e3, spread=2, push=4, share=3, balance=1e4)
+STRIDES = Knobs(pace=0.7, stiffness=2, damping=2, spread=0.5, push=0.2, share=0.2, balance=1.5)
+MOST_STEPS = 12  # 20 gain the rigs under 2%, for half as much time again
+MOST_SPARE = 10  # an agent with more of its limit to spare counts as having this much
+TIME_CONSTANTS = 4  # in a settling time
+PATIENCE = 6  # a trial that takes this many times as long as the last good one is dropped
+# What a unit of each shortfall costs, against a factor of e in time. The user's goals come first.
+PENALTIES = Shortfalls(
+    radius=100, limit=100, delay=30, low_gain=20, high_gain=20, overshoot=10, amplification=4
+)
+LATE, EARLY = 30, 3  # the same for missing the settling time, either way
+ERROR_WEIGHT = 0.3  # of the start-up's rms error against the effort; from 0.75 up, gains run away
+EXTRA_EFFORT = 1.5  # over the gentlest gain, for a moving leader; at 2.2 it follows no more closely
+
+Values = Callable[["Trial"], Array]
+
+
+class Trial(NamedTuple):
+    """A point of the search."""
+
+    x: Array
+    gains: list[Stack]
+    verdict: Verdict
+
+
+class Search:
+    """One design's search. It remembers its trials, and what has been given up."""
+
+    def __init__(
+        self, families: Sequence[Family], judge: Judge, workers: Workers, advance: Advance
+    ) -> None:
+        self.families, self.judge, self.advance = families, judge, advance
+        self.workers = Workers(workers.executor if len(families) > 1 else None)
+        problem = judge.layout.problem
+        self.spare = [np.zeros(len(group.agents)) for group in judge.layout.groups]
+        self.early = np.zeros(problem.p)
+        self.allowance = np.zeros(len(PENALTIES))  # by how much each shortfall may pass zero
+        self.give_up, self.ran_out = np.inf, False  # whether the last trial took longer than that
+        self.trials: dict[bytes, Trial | None] = {}
+
+    def trial(self, x: Array) -> Trial | None:
+        """Design and judge the gains for these knobs."""
+        key = x.tobytes()
+        if key not in self.trials:
+            knobs = Knobs(*np.exp(x))
+            tasks = [
+                (family, knobs, knobs.share**spare, knobs.balance**self.early)
+                for family, spare in zip(self.families, self.spare, strict=True)
+            ]
+            gains = self.workers.map(_gains, tasks, [1] * len(tasks), "")
+            verdict = self.judge.verdict(StackedLoop(self.judge.layout, gains), self.give_up)
+            self.ran_out = verdict is not None and bool(np.isnan(verdict.start.samples))
+            settled = verdict is not None and np.isfinite(verdict.start.samples)
+            self.trials[key] = Trial(x, gains, verdict) if verdict and settled else None
+            self.advance(1)
+        return self.trials[key]
+
+    def excess(self, trial: Trial) -> Array:
+        """Return the shortfalls, less what has been allowed."""
+        return np.maximum(np.array(trial.verdict.shortfalls) - self.allowance, AMPLE)
+
+    def passes(self, trial: Trial) -> bool:
+        """Tell whether a trial meets everything but a settling time."""
+        return bool((self.excess(trial) <= 0).all())
+
+    def start(self, pace: float) -> Trial | None:
+        """Slow down from `pace` until the loop passes, or until that helps no more."""
+        x, best, worse = np.log(START._replace(pace=pace, spread=self._first_spread())), None, 0
+        while x[0] > np.log(LOWEST.pace) and worse < 3 and not self.ran_out:
+            trial, step = self.trial(x), Knobs(-1, 0, 0, 0, 0, 0, 0)
+            if trial is not None:
+                better = best is None or self._merit(trial) < self._merit(best)
+                best, worse = (trial, 0) if better else (best, worse + 1)
+                if self.passes(trial):
+                    break
+                step = step._replace(pace=-max(1, trial.verdict.shortfalls.limit / 3))
+            elif best is not None:
+                worse += 1
+            if trial is None or self._is_peaked(trial):
+                step = step._replace(spread=-0.4)  # a peak that the shape causes stays at any pace
+            x = x + step
+        if best is not None:
+            self._find_slack(best)
+        return best
+
+    def _is_peaked(self, trial: Trial) -> bool:
+        shortfalls = trial.verdict.shortfalls
+        return max(shortfalls.amplification, shortfalls.low_gain) > 0
+
+    def _first_spread(self) -> float:
+        """Return a spread that suits the graph: a ramp's peak is about 1 + spread."""
+        loop_peak = self.judge.layout.problem.topology.loop_peaks().min()
+        return float(min(START.spread, 2 * (min(self.judge.peak, loop_peak) - 1)))
+
+    def _find_slack(self, trial: Trial) -> None:
+        """Note which agents have limit to spare, and which outputs settle early."""
+        layout, verdict = self.judge.layout, trial.verdict
+        usage = np.maximum.reduceat(verdict.usage, np.cumsum(layout.controls) - layout.controls)
+        if usage.max() > 0:
+            spare = np.log(usage.max() / np.maximum(usage, usage.max() / MOST_SPARE))
+            self.spare = np.split(spare, np.cumsum([len(g.agents) for g in layout.groups])[:-1])
+        squares = verdict.start.squared_errors
+        commanded = verdict.start.commanded & (squares > 0)
+        if commanded.any():
+            self.early = np.log(np.where(commanded, squares / squares[commanded].max(), 1))
+
+    def _box(self) -> Box:
+        """Return the knobs' ranges, with no stride for those that would do nothing."""
+        strides = STRIDES._replace(
+            spread=STRIDES.spread * any(family.has_levels for family in self.families),
+            share=STRIDES.share * any(spare.max() > 0.1 for spare in self.spare),
+            balance=STRIDES.balance * (self.early.min() < -0.03),
+        )
+        return Box(np.log(LOWEST), np.log(HIGHEST), np.array(strides))
+
+    def _time(self, trial: Trial) -> Array:
+        # A trace of the slowest pole keeps the search from neglecting a mode that is not excited.
+        samples, rate = trial.verdict.start.soft_samples, trial.verdict.rate
+        return np.r_[np.log(samples) - 0.02 * np.log(rate), self.excess(trial)]
+
+    def _merit(self, trial: Trial) -> float:
+        return merit(self._time(trial), np.array(PENALTIES))
+
+    def quickest(self, trial: Trial, enough: float = 0) -> Trial:
+        """Shorten the start-up as far as the demands allow, or to `enough` samples."""
+
+        def done(found: Trial) -> bool:
+            return self.passes(found) and found.verdict.start.soft_samples <= enough
+
+        self.give_up = PATIENCE * max(trial.verdict.start.soft_samples, 20)
+        return self._improve(trial, self._time, np.array(PENALTIES), done)
+
+    def gentlest(self, trial: Trial, samples: float) -> Trial:
+        """Lower the gains as far as a start-up of so many samples allows."""
+        hops = self.judge.layout.problem.topology.hops()
+        sizes = [family.sizes(min(TIME_CONSTANTS * hops / samples, 1)) for family in self.families]
+
+        def effort(found: Trial) -> float:
+            """Return the log of the gain on the plants' states, which passes noise on."""
+            gains = [
+                np.linalg.norm(K[..., : x.shape[-1]] * x[:, None] / u[..., None], axis=(1, 2))
+                for K, (x, u) in zip(found.gains, sizes, strict=True)
+            ]
+            return float(np.log1p(np.concatenate(gains)).mean())
+
+        def error(found: Trial) -> float:
+            start = found.verdict.start
+            return float(np.log(start.squared_errors @ start.largest_errors**2) / 2)
+
+        def demands(found: Trial) -> Array:
+            start = found.verdict.start
+            late = np.log(start.soft_samples / samples)
+            early = np.log(1.1 * EARLIEST * samples / max(start.samples, 1))
+            return np.r_[self.excess(found), late, early]
+
+        def gentle(found: Trial) -> Array:
+            return np.r_[effort(found) + ERROR_WEIGHT * error(found), demands(found)]
+
+        # Times scale with the pace, so one change of it covers most of the way.
+        ratio = trial.verdict.start.soft_samples / samples
+        self.give_up = PATIENCE * max(samples, trial.verdict.start.soft_samples, 20)
+        penalties = np.r_[PENALTIES, LATE, EARLY]
+        slower = self.trial(trial.x + np.log(min(1, 1.05 * ratio)) * np.eye(len(START))[0])
+        if slower is not None and merit(gentle(slower), penalties) < merit(
+            gentle(trial), penalties
+        ):
+            trial = slower
+        trial = self._improve(trial, gentle, penalties)
+        if trial.verdict.start.is_step:
+            return trial
+        # The gentlest gain follows a moving leader sluggishly. A little more effort mends that.
+        budget = effort(trial) + np.log(EXTRA_EFFORT)
+
+        def close(found: Trial) -> Array:
+            return np.r_[error(found), demands(found), effort(found) - budget]
+
+        return self._improve(trial, close, np.r_[penalties, EARLY])
+
+    def _improve(
+        self,
+        trial: Trial,
+        values: Values,
+        penalties: Array,
+        done: Callable[[Trial], bool] = lambda _: False,
+    ) -> Trial:
+        """Lower values[0], keeping the other values at zero or below."""
+
+        def function(x: Array) -> Array:
+            found = self.trial(x)
+            return np.full(len(penalties) + 1, np.nan) if found is None else values(found)
+
+        # The second round trades nothing for the objective, and so ends inside the demands.
+        for weights, radius, steps in ((penalties, 1.0, MOST_STEPS), (20 * penalties, 0.3, 4)):
+            for x in descend(function, trial.x, self._box(), weights, radius, steps):
+                trial = self.trial(x) or trial
+                self.give_up = PATIENCE * max(trial.verdict.start.soft_samples, 20)
+                if done(trial):
+                    return trial
+            if (values(trial)[1:] <= 0).all():
+                return trial
+
+        def rank(found: Trial) -> float:
+            """Count a demand that is missed by a hair as missed."""
+            objective, *misses = values(found)
+            return objective + penalties @ (np.maximum(misses, 0) + np.greater(misses, 0))
+
+        return min((found for found in self.trials.values() if found is not None), key=rank)
+
+
+@guarded
+def _gains(task: tuple[Family, Knobs, Array, Array]) -> Stack:
+    family, knobs, boost, ease = task
+    return family.gains(knobs, boost, ease)

@@ -1,0 +1,228 @@
+"""From goals to checked gains: what to search for, what may give way, and what to report."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from control_rcorp.errors import InfeasibleError, ModelError, SizeError
+from control_rcorp.loop.goals import EARLIEST, Goals
+from control_rcorp.loop.performance import Performance, busiest_control
+from control_rcorp.loop.stacked import Layout, StackedLoop
+from control_rcorp.model.problem import Problem
+from control_rcorp.small_gain.goal import Goal, lqr_weights
+from control_rcorp.support import arguments
+from control_rcorp.support.display import agent_list
+from control_rcorp.support.trail import Trail
+from control_rcorp.support.types import Array
+from control_rcorp.support.workers import Workers, progress_bar
+from control_rcorp.synthesis.tuning.blame import limiting_causes
+from control_rcorp.synthesis.tuning.family import Family
+from control_rcorp.synthesis.tuning.judge import Judge, Shortfalls
+from control_rcorp.synthesis.tuning.search import START, TIME_CONSTANTS, Search, Trial
+
+LEISURE = 1.5  # with only a delay to stand, settle this much later than the quickest gain does
+SLACK = 0.03  # a default that the plant rules out is eased this far past the best that was reached
+MOST_CORRECTIONS = 3  # of a result that the rough measurements passed and the full ones do not
+NAMES = Shortfalls._fields
+
+
+class Weights(NamedTuple):
+    """One agent's Q on its plant's states, and its R. Either may be missing."""
+
+    Q: Array | None = None
+    R: Array | None = None
+
+
+class Tuned(NamedTuple):
+    """Gains that meet the goals, not yet certified."""
+
+    loop: StackedLoop
+    notes: list[str]
+    given_up: str  # the names of the demands that were eased
+
+
+def read_weights(problem: Problem, Q: object, R: object) -> tuple[list[Weights], list[str]]:
+    """Return what tuning takes from a user's Q and R, with a note on what it leaves."""
+    given = (arguments.per_agent(X, name, len(problem)) for X, name in ((Q, "Q"), (R, "R")))
+    weights, replaced = [], []
+    for i, (member, Q_i, R_i) in enumerate(zip(problem.members, *given, strict=True)):
+        n = len(member.plant.A)
+        both = lqr_weights(Q_i, R_i, member.order, member.controls, f"agent {i}")
+        if both is None:
+            weights.append(Weights())
+            continue
+        weights.append(
+            Weights(None if Q_i is None else both[0][:n, :n], None if R_i is None else both[1])
+        )
+        replaced += [i] * bool(Q_i is not None and both[0][n:].any())
+    note = f"The goals set the weights on the internal model of {agent_list(replaced)}, not Q."
+    return weights, [note] * bool(replaced)
+
+
+def layout_of(problem: Problem, weights: Sequence[Weights]) -> Layout:
+    """Sort the agents into groups that one `Family` can serve."""
+    return Layout(problem, [(Q is None, R is None) for Q, R in weights])
+
+
+def require_compatible(goal: Goal) -> None:
+    """Refuse `fastest` beside the goals."""
+    if goal.fastest:
+        raise ModelError(
+            "fastest=True spends any effort and all margin, so it takes no settling_time, "
+            "input_limit or delay_margin. input_limit alone gives the quickest gain within it."
+        )
+
+
+def tune(
+    judge: Judge, goals: Goals, weights: Sequence[Weights], workers: Workers, trail: Trail
+) -> Tuned:
+    """Return gains that meet the goals, or raise with the best that was found."""
+    layout, problem = judge.layout, judge.layout.problem
+    _require_start_up(problem)
+    families = []
+    for group in layout.groups:
+        own = zip(*(weights[i] for i in group.agents), strict=True)
+        Q, R = (None if X[0] is None else np.stack(X) for X in own)
+        limits = np.stack([goals.limits(problem, i) for i in group.agents])
+        families.append(Family(group, problem.model_modes(group.agents[0]), limits, Q, R))
+    with progress_bar("Tuning", None, workers.progress) as advance:
+        return _Tuner(Search(families, judge, workers, advance), goals, trail).run()
+
+
+def _require_start_up(problem: Problem) -> None:
+    v = problem.leader.at_samples(np.arange(len(problem.leader.A0)))
+    if not any((X @ v).any() for m in problem.members for X in (m.F - m.plant.H, m.plant.E)):
+        raise ModelError(
+            "The goals are judged on the start-up, but this leader asks for nothing: its reference "
+            "and disturbances are zero. Give it the size of the change that you expect, as in "
+            "Exosystem.constant(5). The gains then serve any other value too."
+        )
+
+
+class _Tuner:
+    def __init__(self, search: Search, goals: Goals, trail: Trail) -> None:
+        self.search, self.judge, self.goals, self.trail = search, search.judge, goals, trail
+        self.problem = search.judge.layout.problem
+        self.samples = goals.settling_samples(self.problem)
+        self.firm = {"radius", "limit", *["delay"] * (goals.delay_margin is not None)}
+
+    def run(self) -> Tuned:
+        trial = self._within_demands(self._start())
+        if self.goals.settling_time is None and self.goals.input_limit is None:
+            self.samples = LEISURE * trial.verdict.start.soft_samples
+        for _ in range(MOST_CORRECTIONS):
+            if np.isfinite(self.samples):
+                trial = self.search.gentlest(trial, self.samples)
+                self._record("gentlest gain", trial)
+            loop = StackedLoop(self.judge.layout, trial.gains)
+            # Only a dense start-up is thinned out in the search.
+            performance = Performance.of(loop, None if loop.layout.dense else trial.verdict.start)
+            misses = performance.misses(self.goals)
+            if not (unexpected := [name for name in misses if not self._is_eased(name)]):
+                eased = [name.replace("_", " ") for name in NAMES if self._is_eased(name)]
+                return Tuned(loop, self._notes(performance), ", ".join(eased))
+            text = "; ".join(misses[name].text for name in unexpected)
+            self.trail.add("full check", range(len(self.problem)), False, text)
+            for name in unexpected:
+                if name == "settling":
+                    self.samples = trial.verdict.start.soft_samples / np.exp(
+                        misses[name].size + 0.01
+                    )
+                else:
+                    k = NAMES.index(name)
+                    reached = trial.verdict.shortfalls[k]
+                    self.search.allowance[k] = min(reached, 0) - misses[name].size - 0.005
+            trial = self._within_demands(trial)
+        raise self._failure(trial, f"Its last gain failed the full check: {text}.")
+
+    def _is_eased(self, name: str) -> bool:
+        return name in NAMES and bool(self.search.allowance[NAMES.index(name)] > 0)
+
+    def _start(self) -> Trial:
+        hops, longest = self.problem.topology.hops(), self.judge.longest
+        quickest = TIME_CONSTANTS * hops
+        needed = max(2 * quickest, 2 * self.samples if np.isfinite(self.samples) else 0)
+        growth = max([1, *(abs(mode.value) for mode in self.problem.leader.lasting)])
+        # Starting on the quick side keeps the first simulations short.
+        pace = max(min(START.pace, 4 * quickest / self.samples or np.inf), 3 * np.log(growth))
+        trial = self.search.start(pace) if needed <= longest else None
+        if trial is None and (needed > longest or self.search.ran_out):
+            raise SizeError(
+                f"The start-up would take more than the {longest:,} samples that tuning simulates "
+                "for a network of this size. Let more agents hear the leader, sample more slowly, "
+                "or give max_radius in place of the goals."
+            )
+        if trial is None:
+            raise InfeasibleError(
+                "No tuned gain makes this network stable, so it has no settling time. Let more "
+                "agents hear the leader, or call design without goals, which has stronger methods."
+            )
+        steady = trial.verdict.start.steady_inputs
+        square = all(member.controls == self.problem.p for member in self.problem.members)
+        if square and not trial.verdict.start.inputs_grow and (steady > self.judge.limits).any():
+            control = busiest_control(self.judge.layout, self.judge.limits, steady)
+            raise InfeasibleError(
+                "No gain has a settling time within input_limit, because of an actuator: just to "
+                f"follow the leader, {control}. Raise the limit, or ask for a smaller change."
+            )
+        return trial
+
+    def _within_demands(self, trial: Trial) -> Trial:
+        """Return a trial that meets every demand that can be met, and is quick enough."""
+        search, enough = self.search, self.samples if np.isfinite(self.samples) else 0
+        trial = self._quickest(trial, enough)
+        missed = [name for name, x in zip(NAMES, search.excess(trial), strict=True) if x > 0]
+        if ruled_out := [name for name in missed if name not in self.firm]:
+            for k in map(NAMES.index, ruled_out):
+                search.allowance[k] = trial.verdict.shortfalls[k] + SLACK
+            trial = self._quickest(trial, enough)
+        k = NAMES.index("amplification")
+        if not self._meets_goals(trial) and search.excess(trial)[k] > -SLACK:
+            search.allowance[k] = np.inf  # this bound gives way to the goals
+            trial = self._quickest(trial, enough)
+        if not self._meets_goals(trial):
+            raise self._failure(trial)
+        return trial
+
+    def _meets_goals(self, trial: Trial) -> bool:
+        return self.search.passes(trial) and trial.verdict.start.samples <= self.samples
+
+    def _quickest(self, trial: Trial, enough: float) -> Trial:
+        if self.search.passes(trial) and trial.verdict.start.soft_samples <= enough:
+            return trial
+        trial = self.search.quickest(trial, enough)
+        self._record("quickest start-up", trial)
+        return trial
+
+    def _record(self, aim: str, trial: Trial) -> None:
+        excess = zip(NAMES, self.search.excess(trial), strict=True)
+        missed = ", ".join(name.replace("_", " ") for name, x in excess if x > 0)
+        outcome = f"it settles in {self.problem.duration(trial.verdict.start.samples)}"
+        outcome += f", and misses on {missed}" * bool(missed)
+        self.trail.add(aim, range(len(self.problem)), self._meets_goals(trial), outcome)
+
+    def _failure(self, trial: Trial, remark: str = "") -> InfeasibleError:
+        best = self.problem.duration(trial.verdict.start.samples)
+        found = f"The best settling time found is {best}."
+        if not self.search.passes(trial):
+            found = f"The nearest gain has a settling time of {best}, and still breaks a bound."
+        causes = "".join(f"\n- {line}" for line in limiting_causes(self.judge, trial.verdict))
+        return InfeasibleError(
+            " ".join(filter(None, [f"No gain was found for {self.goals}.", found, remark]))
+            + f" What limits it:{causes}"
+        )
+
+    def _notes(self, performance: Performance) -> list[str]:
+        start, duration = performance.start, self.problem.duration
+        notes = [f"Tuned for {self.goals}: the start-up settles in {duration(start.samples)}."]
+        if texts := dict.fromkeys(miss.text for miss in performance.misses(self.goals).values()):
+            notes.append(f"Given up, since no gain was found that has it all: {'; '.join(texts)}.")
+        if self.goals.settling_time is not None and start.samples < EARLIEST * self.samples:
+            notes.append("No slower gain was found that keeps the other goals and the margins.")
+        if start.inputs_grow and self.goals.input_limit is not None:
+            notes.append(
+                "To follow this leader some controls must grow without bound, so input_limit "
+                "holds only until the start-up has settled."
+            )
+        return notes
