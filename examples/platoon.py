@@ -20,9 +20,9 @@ models = [rc.plants.vehicle(lag, dt=dt, name=name) for name, lag in lags.items()
 network = rc.Network(models, graph, leader, F=places)
 print(rc.check_conditions(network), end="\n\n")
 
-# A time constant of up to 30 s keeps the commands within what an engine gives.
-regulator = rc.design(network, max_radius=np.exp(-dt / 30))
-print(regulator, end="\n\n")
+# Starting from rest, they must reach their places within four minutes, at 2.5 m/s² at most.
+regulator = rc.design(network, settling_time=240, input_limit=2.5)
+print(regulator, rc.regulation_info(regulator), sep="\n\n", end="\n\n")
 
 # The design knew neither the slope nor the true engines.
 engines = [(1.2, 0.9), (0.8, 1.1), (1.1, 0.85), (0.9, 1.05), (1.15, 0.9)]
@@ -41,6 +41,7 @@ errors, positions, commands = np.split(response.outputs, 3)
 
 print(f"Spectral radius: {regulator.spectral_radius:.4f} for the models", end=", ")
 print(f"{np.abs(loop.poles()).max():.4f} for the true vehicles")
+print(f"Largest command: {np.abs(commands).max():.2f} m/s²")
 print(f"Final error: {np.abs(errors[:, -1]).max():.1e} m")
 
 figure, axes = plt.subplot_mosaic(

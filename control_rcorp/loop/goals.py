@@ -82,4 +82,6 @@ def _limits(problem: Problem, option: object) -> tuple[Array, ...]:
         if sizes.min() <= 0:
             raise ModelError(f"{name} is {sizes.min():g}. Give the positive size of each control.")
         limits.append(sizes.repeat(controls // len(sizes)))
+    if not np.isfinite(np.concatenate(limits)).any():
+        raise ModelError("input_limit bounds no control. Give a finite size, or leave it out.")
     return tuple(limits)

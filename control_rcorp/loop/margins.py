@@ -25,6 +25,8 @@ from control_rcorp.support.types import Array, Stack
 WIDEST_GAIN = 1000.0  # margins past this factor, either way, are not looked for
 LONGEST_DELAY = 1e9  # samples
 CHUNK_ENTRIES = 25_000  # of the responses that are held at a time, for each decade
+REFINEMENT = 16  # more frequencies between the two that hold a crossing
+CAUTION = 2e-4  # the share by which margins are cut, for what is left of the grid's error
 PHASES = 8  # at each frequency, between no delay and the delay in question
 PEAK_ROOM = 0.05  # of an allowed peak's excess over 1, for what falls between the frequencies
 
@@ -35,11 +37,11 @@ class Detail(NamedTuple):
     density: int  # frequencies to a decade
     states: int  # a component with more states or controls is judged agent by agent
     controls: int
-    caution: float  # the share by which margins are cut, for the error of the grid
+    refine: bool  # whether to look again around the crossings that set the margins
 
 
-ROUGH = Detail(density=12, states=160, controls=24, caution=0.0)
-FINE = Detail(density=48, states=400, controls=48, caution=1e-3)
+ROUGH = Detail(density=12, states=160, controls=24, refine=False)
+FINE = Detail(density=36, states=400, controls=48, refine=True)
 
 
 class Margins(NamedTuple):
@@ -98,7 +100,7 @@ class Sorting(NamedTuple):
                 )
                 for first in range(0, len(chosen), size):
                     chunk = np.array(chosen[first : first + size])
-                    yield Alone(part, chunk, detail.density), allowed[chunk]
+                    yield Alone(part, chunk, detail), allowed[chunk]
 
 
 def component_systems(loop: StackedLoop, components: Sequence[Component]) -> Iterator[Modal]:
@@ -124,47 +126,67 @@ def component_systems(loop: StackedLoop, components: Sequence[Component]) -> Ite
             yield Modal(*map(np.stack, zip(*chosen, strict=True)))
 
 
-def exact_margins(angles: Array, response: Array) -> Margins:
+def exact_margins(system: Modal, controls: int, detail: Detail) -> Margins:
     """Read the margins of stable systems off their responses from input errors to controls."""
-    here, there = loci(response)
+    found, critical = _read_loci(*system.on_grid(detail.density), controls)
+    if not detail.refine:
+        return found
+    angles = system.on_grid(detail.density)[0]
+    angles = np.sort(np.hstack([angles, np.tile(critical, (len(angles), 1))]), axis=1)
+    return _read_loci(angles, system.at(np.exp(1j * angles)), controls)[0]
 
-    def crossings(before: Array, after: Array) -> tuple[Array, Array]:
-        """Return κ and the angle wherever a measure of λ changes its sign."""
+
+def _read_loci(angles: Array, response: Array, controls: int) -> tuple[Margins, Array]:
+    """Return the margins, and more angles around the crossings that set them."""
+    here, there = loci(response[..., :controls, :controls])
+
+    def crossings(before: Array, after: Array) -> tuple[Array, Array, Array]:
+        """Return κ, its angle and the grid's interval, wherever a measure of λ changes sign."""
         where = np.nonzero((before > 0) != (after > 0))
         share = before[where] / (before[where] - after[where])
         start, end = angles[:, :-1][where[:2]], angles[:, 1:][where[:2]]
         value = here[where] + share * (there[where] - here[where])
-        return 1 + 1 / value, start + share * (end - start)
+        return 1 + 1 / value, start + share * (end - start), np.column_stack([start, end])
 
-    ends = np.r_[here[:, 0].ravel(), there[:, -1].ravel()]  # at 0 and π, loci start on the axis
-    real = ends[np.abs(ends.imag) <= 1e-6 * np.abs(ends)]
-    gains = np.r_[crossings(here.imag, there.imag)[0], 1 + 1 / real].real
-    factors, at = crossings(here.real + 0.5, there.real + 0.5)  # there |κ| = 1
+    factors, _, gain_intervals = crossings(here.imag, there.imag)
+    gains = factors.real
+    factors, at, delay_intervals = crossings(here.real + 0.5, there.real + 0.5)  # there |κ| = 1
     delays = -np.angle(factors) % (2 * np.pi) / at
-    if (top := there[:, -1][there[:, -1].real < -0.5]).size:
-        # A loop gain above 1 at π stands no delay. How far above guides a search.
-        delays = np.r_[delays, np.abs(1 + 1 / top)]
-    return Margins(
+    critical = [
+        np.interp(np.linspace(0, 1, REFINEMENT), [0, 1], intervals[np.nanargmin(distance)])
+        for distance, intervals in (
+            (np.where(gains < 1, -gains, np.nan), gain_intervals),
+            (np.where(gains > 1, gains, np.nan), gain_intervals),
+            (delays, delay_intervals),
+        )
+        if not np.isnan(distance).all()
+    ]
+    ends = np.r_[here[:, 0].ravel(), there[:, -1].ravel()]  # at 0 and π, loci start on the axis
+    gains = np.r_[gains, 1 + 1 / ends[np.abs(ends.imag) <= 1e-6 * np.abs(ends)].real]
+    # A loop gain above 1 at π stands no delay. How far above it is guides a search.
+    delays = np.r_[delays, np.abs(1 + 1 / there[:, -1][there[:, -1].real < -0.5])]
+    found = Margins(
         float(gains[gains < 1].max(initial=1 / WIDEST_GAIN)),
         float(gains[gains > 1].min(initial=WIDEST_GAIN)),
-        float(delays.min(initial=LONGEST_DELAY)),
+        float(np.nanmin(delays, initial=LONGEST_DELAY)),
     )
+    return found, np.ravel(critical)
 
 
 class Alone:
     """A stack of agents, each from [input error; what it hears] to [controls; output]."""
 
-    def __init__(self, part: Part, which: Array, density: int) -> None:
+    def __init__(self, part: Part, which: Array, detail: Detail) -> None:
         node, D = part.node, part.group.plant.D[which]
         B = np.concatenate([part.actuation, node.Bf], axis=-1)[which]
         self.system = Modal(node.A[which], B, np.concatenate([node.U, node.C], axis=-2)[which])
-        self.angles, self.m = self.system.angles(density), D.shape[-1]
-        self.response = self.system.at(np.exp(1j * self.angles))
+        self.m, self.detail = D.shape[-1], detail
+        self.angles, self.response = self.system.on_grid(detail.density)
         self.response[..., self.m :, : self.m] += D[:, None]
 
     def own_margins(self) -> Margins:
         """Return the margins of the agents when they hear nothing."""
-        return exact_margins(self.angles, self.response[..., : self.m, : self.m])
+        return exact_margins(self.system, self.m, self.detail)
 
     def transfer(self, factor: Array | float = 1.0) -> Stack:
         """Return T over frequency, when the plants get `factor` times their controls."""
@@ -231,7 +253,7 @@ def even_units(loop: StackedLoop) -> Array:
         return np.ones(1)
     sizes = np.zeros((p, p))
     for part in loop.parts:
-        T = Alone(part, np.arange(min(16, len(part.node.A))), ROUGH.density).transfer()
+        T = Alone(part, np.arange(min(16, len(part.node.A))), ROUGH).transfer()
         sizes = np.fmax(sizes, np.abs(T).max(axis=(0, 1)))
     # A one-way link can be scaled down without end, so every entry gets a trace of its mirror.
     sizes = sizes + 1e-6 / np.maximum(sizes.T, 1) + 1e-12
@@ -248,8 +270,7 @@ def margins(loop: StackedLoop, detail: Detail = FINE) -> tuple[Margins, bool | N
     for system in component_systems(loop, sorting.together):
         if not system.radius.max() < STABLE_RADIUS:
             return NONE, False
-        angles = system.angles(detail.density)
-        found = found.within(exact_margins(angles, system.at(np.exp(1j * angles))))
+        found = found.within(exact_margins(system, system.B.shape[-1], detail))
     units = even_units(loop) if np.isfinite(sorting.loop_peaks).any() else np.ones(1)
     for alone, allowed in sorting.alone(loop, detail):
         on_cycle = bool(np.isfinite(allowed).any())
@@ -260,7 +281,7 @@ def margins(loop: StackedLoop, detail: Detail = FINE) -> tuple[Margins, bool | N
         else:
             found = found.within(alone.own_margins())
     low, high, delay = found
-    share = 1 - detail.caution
+    share = 1 - CAUTION
     cautious = Margins(min(1, low / share), max(1, high * share), delay * share)
     return cautious, True if found != NONE else None
 

@@ -194,7 +194,9 @@ def _steady_inputs(
     leader = loop.layout.problem.leader
     angles = [angle for mode in leader.lasting if (angle := np.angle(mode.value)) > 0]
     span = 4 * np.pi / min(angles) if angles else 0  # two of the longest periods
-    times = np.unique(np.linspace(0, min(span, 1e12), 8 * WIDTH if angles else 1).astype(np.int64))
+    # Samples can miss a quick sine's crest for many periods.
+    spread = np.r_[np.linspace(0, min(span, 1e12), 2 * WIDTH), np.arange(2 * WIDTH)]
+    times = np.unique(spread.astype(np.int64) if angles else [0])
     v = leader.at_samples(times)
     far = np.linalg.matrix_power(leader.A0, int(100 * (samples + span))) @ leader.v0
     pieces = np.array_split(v, 1 + v.shape[1] // WIDTH, axis=1)

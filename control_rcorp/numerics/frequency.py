@@ -23,6 +23,7 @@ class Modal:
         self.poles, V = shifted + 1 + 0j, V + 0j
         inverse = contraction.basis_inverse(V)
         self.A, self.B, self.C, self.left, self.right = A, B, C, C @ V, inverse @ B
+        self._grids: dict[int, tuple[Array, Array]] = {}
         pairs = min(B.shape[-1], C.shape[-2])
         terms = (
             np.abs(self.left[:, :pairs] * self.right.mT[:, :pairs])
@@ -35,7 +36,14 @@ class Modal:
         """The spectral radii."""
         return np.abs(self.poles).max(axis=-1, initial=0)
 
-    def angles(self, density: int) -> Array:
+    def on_grid(self, density: int) -> tuple[Array, Array]:
+        """Return angles that suit the systems, and the responses there. They are kept."""
+        if density not in self._grids:
+            angles = self._angles(density)
+            self._grids[density] = angles, self.at(np.exp(1j * angles))
+        return self._grids[density]
+
+    def _angles(self, density: int) -> Array:
         """Return a grid from 0 to π for each system, with `density` points to a decade.
 
         A lightly damped pole gets points of its own, spread evenly around the loop that it draws.

@@ -12,10 +12,13 @@ from scipy.optimize import linprog
 
 from control_rcorp.support.types import Array
 
-PROBE = 0.05  # the step of the finite differences
+PROBE = (
+    0.35  # of the radius, for the differences; at 0.1 the search stalls on ripples twice as often
+)
+RETREATS = 2  # shorter steps to try before the slopes are measured again
 INSIDE = 0.004  # steps aim this far inside each constraint, so that they land on its good side
 LEAST_GAIN = 0.004  # a step that promises less is not worth its evaluations
-SMALLEST_RADIUS = 0.04
+SMALLEST_RADIUS = 0.2
 
 
 class Box(NamedTuple):
@@ -43,38 +46,56 @@ def descend(
     """Yield points of ever lower `merit`. `function` may give NaN anywhere but at the start."""
     values = function(x)
     for _ in range(steps):
-        slopes = _slopes(function, x, values, box)
-        while True:
-            step = _step(values, slopes, x, box, penalties, radius)
-            promised = merit(values, penalties) - merit(values + slopes @ step, penalties)
-            if radius < SMALLEST_RADIUS or promised < LEAST_GAIN:
-                return
-            reached = function(x + step)
-            gained = merit(values, penalties) - merit(reached, penalties)
-            if np.isfinite(gained) and gained < promised / 2:
-                # A curved constraint spoils a good step. Aim again, now that the error is known.
-                offset = reached - slopes @ step
-                other = _step(offset, slopes, x, box, penalties, radius, near=step)
-                again = function(x + other)
-                if merit(again, penalties) < merit(reached, penalties):
-                    step, reached = other, again
-                    gained = merit(values, penalties) - merit(reached, penalties)
-            if gained > 0:
+        # Differences as wide as the step see the trend through a rough surface.
+        slopes, probes = _slopes(function, x, values, box, PROBE * radius)
+        now, tried, size = merit(values, penalties), list(probes), radius
+        for _ in range(RETREATS):
+            step = _step(values, slopes, x, box, penalties, size)
+            promised = now - merit(values + slopes @ step, penalties)
+            if promised < LEAST_GAIN:
                 break
-            radius /= 3
-        x, values = x + step, reached
-        radius = min(2.0, 1.5 * radius) if gained > promised / 2 else 0.6 * radius
-        yield x
+            tried.append((x + step, function(x + step)))
+            if (
+                now - merit(tried[-1][1], penalties) < promised / 2
+                and np.isfinite(tried[-1][1]).all()
+            ):
+                # A curved constraint spoils a good step. Aim again, now that the error is known.
+                other = _step(tried[-1][1] - slopes @ step, slopes, x, box, penalties, size, step)
+                tried.append((x + other, function(x + other)))
+            if now - min(merit(found, penalties) for _, found in tried[-2:]) > promised / 10:
+                break
+            size /= 2.5
+        point, found = min(tried, key=lambda pair: merit(pair[1], penalties))
+        gained = now - merit(found, penalties)
+        if gained > 0:
+            x, values = point, found
+            yield x
+        if gained < LEAST_GAIN and (
+            radius < SMALLEST_RADIUS or (size == radius and promised < LEAST_GAIN)
+        ):
+            return
+        radius = (
+            min(2.0, 1.5 * size)
+            if gained > promised / 2 and gained >= LEAST_GAIN
+            else max(0.6 * size, radius / 3)
+        )
 
 
-def _slopes(function: Callable[[Array], Array], x: Array, values: Array, box: Box) -> Array:
-    slopes = np.zeros((len(values), len(x)))
+def _slopes(
+    function: Callable[[Array], Array], x: Array, values: Array, box: Box, probe: float
+) -> tuple[Array, list[tuple[Array, Array]]]:
+    """Return the slopes of all values, and the points at which they were measured."""
+    slopes, probes = np.zeros((len(values), len(x))), []
     for k in np.flatnonzero(box.scale):
-        step = -PROBE * box.scale[k] * np.eye(len(x))[k]
-        slopes[:, k] = (function(x + step) - values) / step[k]
-        if not np.isfinite(slopes[:, k]).all():
-            slopes[:, k] = (function(x - step) - values) / -step[k]
-    return np.where(np.isfinite(slopes), slopes, 0)
+        for side in (-1, 1):
+            point = np.clip(
+                x + side * probe * box.scale[k] * np.eye(len(x))[k], box.lower, box.upper
+            )
+            if point[k] != x[k] and np.isfinite(found := function(point)).all():
+                slopes[:, k] = (found - values) / (point[k] - x[k])
+                probes.append((point, found))
+                break
+    return slopes, [(x, values), *probes]
 
 
 def _step(

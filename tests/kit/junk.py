@@ -57,6 +57,8 @@ def valid_calls():
         (network.local_system, dict(i=1)),
         (rc.check_conditions, dict(network=network)),
         (rc.design, dict(network=network, progress=False, **default)),
+        (rc.design, dict(network=chain, settling_time=40, input_limit=np.ones(1), delay_margin=1)),
+        (rc.regulation_info, dict(regulator=regulator)),
         (rc.design_small_gain, dict(network=network, **default)),
         (rc.design_global, dict(network=network, solver=None, progress=False, **goal)),
         (rc.global_lmi, dict(network=network, max_radius=0.9)),

@@ -60,12 +60,12 @@ def test_replace_keeps_names_and_overrules_exo_inputs():
 
 
 def test_a_regulator_is_rebuilt_from_what_it_shows():
-    base = rc.design(platoon())
+    base = rc.design(platoon(), input_limit={1: 2})
     regulator = rc.add_observers(base, measured={1: np.eye(2, 3)})
     assert base.measured is None
     assert [sensors is None for sensors in regulator.measured] == [True, False, True, True]
     assert_array_equal(regulator.measured[1], np.eye(2, 3))
-    names = "network gains observer_gains measured certificate method notes attempts"
+    names = "network gains observer_gains measured certificate method goals notes attempts"
     twin = rc.Regulator(**{name: getattr(regulator, name) for name in names.split()})
     assert_same_loop(twin, regulator)
     assert str(twin) == str(regulator)

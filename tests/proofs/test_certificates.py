@@ -109,8 +109,11 @@ def documented(regulator, proof, alpha):
 def assert_sharp_in_the_radius(certificate, regulator):
     for k, proof in enumerate(certificate.proofs):
         least = edge(functools.partial(documented, regulator, proof), proof.radius, 1e-9)
-        assert edited(certificate, k, radius=min(1, least + HAIR)).verify(regulator)
-        assert not edited(certificate, k, radius=least - HAIR).verify(regulator)
+        # The search ends where poles coalesce. That P costs this dense oracle its digits.
+        hair = max(HAIR, 1e-15 * np.linalg.cond(proof.P[0]) * (proof.kind == "lyapunov"))
+        assert hair < 1e-4
+        assert edited(certificate, k, radius=min(1, least + hair)).verify(regulator)
+        assert not edited(certificate, k, radius=least - hair).verify(regulator)
 
 
 @pytest.mark.parametrize("name", DESIGNS)
@@ -186,6 +189,29 @@ def test_the_amplification_is_checked(name):
         bound = certificate.amplification * factor
         claim = rc.Certificate(certificate.proofs, certificate.peak_proofs, bound)
         assert claim.verify(regulator) == (factor > 1)
+
+
+def test_a_whole_networks_amplification_is_checked_to_the_edge():
+    regulator = rc.design(platoon(), settling_time=150)
+    proofs, (first, *others) = regulator.certificate.proofs, regulator.certificate.peak_proofs
+    assert first.kind == "amplification"
+    reached = independent.amplification(regulator, 2000)
+    assert reached < regulator.amplification_bound < 1.03 * reached
+    f, parts = independent.mixing(regulator.network.graph)[1], range(4)
+    A, P = independent.loop_matrix(regulator, parts), scipy.linalg.block_diag(first.P[0], 1)
+    B = np.vstack([f[i] * independent.local_matrices(regulator, i)[1] for i in parts])
+    C = np.eye(1, len(A))
+
+    def holds(gamma):
+        N = np.block([[A, B / gamma], [C, 0]])
+        return is_positive(P - N @ P @ N.T)
+
+    least = edge(holds, float(dict(first.extra)["gamma"]), 0.5)
+    for factor in (1 + 1e-3, 1 - 1e-3):
+        claim = first._replace(extra=with_extra(first, gamma=np.array(least * factor)))
+        assert rc.Certificate(proofs, [claim, *others], 10).verify(regulator) == (factor > 1)
+    assert not rc.Certificate(proofs, others, 10).verify(regulator)
+    assert not rc.Certificate(proofs, [first, *others], reached).verify(regulator)
 
 
 def test_proofs_of_single_agents_do_not_cover_a_cycle():

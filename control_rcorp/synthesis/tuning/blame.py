@@ -34,6 +34,8 @@ def limiting_causes(judge: Judge, verdict: Verdict) -> list[str]:
         (shortfalls.radius, f"The bound max_radius={judge.max_radius:.10g}. Relax it."),
     ]
     lines = [text for shortfall, text in causes if shortfall > NEAR]
+    if max(shortfalls.limit, shortfalls.delay) > 0 and not verdict.start.inputs_grow:
+        return lines  # it is not speed that fails
     hops = problem.topology.hops()
     lines += _slow_zero(problem, verdict.start.samples / hops)
     if hops > 1.5:

@@ -9,6 +9,7 @@ from control_rcorp.loop import margins
 from control_rcorp.loop.closed_loop import ClosedLoop
 from control_rcorp.loop.stacked import StackedLoop
 from control_rcorp.model.topology import Component
+from control_rcorp.numerics import contraction
 from control_rcorp.numerics.contraction import Channel
 from control_rcorp.proofs.amplification import AmplificationProof
 from control_rcorp.proofs.certificate import Certificate, proved_amplification
@@ -65,7 +66,7 @@ def certificate_of(loop: StackedLoop, max_radius: float, allowed: float) -> Cert
     peak_proofs: Sequence[Proof] = [peaks[i] for i in sorted(peaks)]
     if len(peaks) < len(problem):
         small = margins.is_small(problem.members, margins.ROUGH)
-        peak_proofs = _network_gains(closed) if small else ()
+        peak_proofs = _network_gains(closed, allowed) if small else ()
     bound = proved_amplification(peak_proofs, topology) if peak_proofs else None
     return Certificate(proofs, peak_proofs if bound is not None else (), bound)
 
@@ -84,9 +85,11 @@ def _as_a_whole(loop: ClosedLoop, component: Component, max_radius: float) -> Pr
     return proof
 
 
-def _network_gains(loop: ClosedLoop) -> list[Proof]:
-    channel, unbounded = AmplificationProof.channels(loop), np.full(len(loop.gains), np.inf)
-    claim = certify(channel, unbounded, unbounded).peak
+def _network_gains(loop: ClosedLoop, allowed: float) -> list[Proof]:
+    channel = AmplificationProof.channels(loop)
+    unbounded = np.full(len(loop.gains), np.inf)
+    estimate = contraction.peak_estimate(channel.in_basis(contraction.balancing_basis(channel.A)))
+    claim = certify(channel, np.where(estimate < allowed, allowed, np.inf), unbounded).peak
     return [
         AmplificationProof.of(i, claim.L[i], claim.gamma[i], margin)
         for i, margin in enumerate(claim.margin(channel))

@@ -21,6 +21,7 @@ from control_rcorp.support.types import Array, Stack
 TURN = np.exp(1j * np.pi / 3)  # probes lie off both axes, where plants have their poles and zeros
 FASTER = np.array([1, 3, 10, 100])  # a state's size is its largest at these multiples of the pace
 MOST_LEVELS = 5  # of integration, in the weights on the internal model
+MOST_CONTRAST = 1e10  # between the prices of two directions, for the digits of the Riccati equation
 SPARE = 10  # a control without a limit counts as this many times stronger than those with one
 
 
@@ -31,9 +32,10 @@ class Knobs(NamedTuple):
     stiffness: float  # the weight on the outputs
     damping: float  # the weight on the plant's states
     spread: float  # the pace of a repeated mode's second integrator, relative to its first
-    push: float  # a factor on the internal model's gain; above 1 it trades damping for less lag
-    share: float  # lets agents with limit to spare go faster
-    balance: float  # eases off the outputs that settle early
+    push: float = 1  # on the internal model's gain; above 1 it trades damping for less lag
+    share: float = 1  # lets agents with limit to spare go faster
+    balance: float = 1  # eases off the outputs that settle early
+    lead: float = 1  # its log is the share of the delay by which the internal model looks ahead
 
 
 class Family:
@@ -50,6 +52,7 @@ class Family:
         self.modes = np.array([mode.value for mode in modes] or [1.0], complex)
         self.integrals = [_integrals(group.model, mode.value, modes) for mode in modes]
         states, inputs = self.game.states[:, :n, None], self.game.inputs[..., None]
+        self.steps = np.linalg.norm(group.F, axis=-1).max(axis=0)
         self.limits = limits / self.game.inputs
         self.Q = None if Q is None else states * Q[:, :n, :n] * states.mT
         self.R = None if R is None else inputs * R * inputs.mT
@@ -79,6 +82,23 @@ class Family:
         strength = np.where(strength > 0, strength / np.maximum(best, 1e-300), SPARE)
         return from_diagonal((effects / strength) ** 2)
 
+    def _decoupling(self, R: Stack, y: Array) -> Stack:
+        """Make a direction of the inputs as much dearer as it moves the outputs further.
+
+        A direction that is strong and cheap would be used in passing, and one output's step would
+        throw another far off. Outputs are compared by their references.
+        """
+        root = stacks.cholesky(R)
+        G = y[:, :, 0] @ stacks.inverse(root)[:, None, None]
+        moves, commanded = np.linalg.norm(G, axis=-1).max(axis=(1, 2)), self.steps > 0
+        usual = (self.steps / moves)[:, commanded].min(axis=1, keepdims=True, initial=np.inf)
+        units = np.where(commanded, self.steps, moves * (usual if commanded.any() else 1))
+        G = G / units[:, None, None, :, None]
+        sizes, directions = np.linalg.eigh(np.nan_to_num((G.conj().mT @ G).real.sum(axis=(1, 2))))
+        # Spare directions keep the proportions that R gave them.
+        sizes = np.clip(sizes / sizes[:, [-len(self.steps)]], 1, MOST_CONTRAST)
+        return root.mT @ directions @ (sizes[..., None] * directions.mT) @ root
+
     def sizes(self, pace: float) -> tuple[Array, Array]:
         """Return the sizes of the plants' states and controls, in one motion at this pace."""
         x, y = self._responses(np.full(len(self.C), pace))
@@ -86,11 +106,16 @@ class Family:
         states = np.abs(x[:, :, 0] * inputs[:, None, None, None]).max(axis=(1, 2, 4))
         return states * self.game.states[:, : self.n], inputs * self.game.inputs
 
-    def gains(self, knobs: Knobs, boost: Array, ease: Array) -> Stack:
-        """Return the gains in the user's units, or NaN. `boost` multiplies each agent's pace."""
+    def gains(self, knobs: Knobs, boost: Array, ease: Array, delay: int) -> Stack:
+        """Return the gains in the user's units, or NaN, for a delay of so many samples.
+
+        `boost` multiplies each agent's pace, and `ease` each output where it is weighed.
+        """
         pace, n = knobs.pace * boost, self.n
         x, y = self._responses(pace)
         R = self._input_weight(y)
+        if self.R is None and len(self.steps) > 1:
+            R = self._decoupling(R, y)
         unit = stacks.inverse(stacks.cholesky(R))[:, None, None, None]
         x, y = x @ unit, y[:, :, 0] @ unit[:, 0]
         # What a unit of control moves, at each mode. Its inverse is the price of a unit of output.
@@ -115,7 +140,10 @@ class Family:
                 cost[:, n:order, n:order] += twice * each(factor) * (h.conj().T @ weight @ h).real
         cost[:, order:, order:] += R
         K = _lqr(self.game.loops, cost)
-        K[..., n:] *= knobs.push
+        whole, part = divmod(max(np.log(knobs.lead), 0) * delay, 1)
+        G1 = self.game.model.G1
+        ahead = np.linalg.matrix_power(G1, int(whole)) @ ((1 - part) * np.eye(len(G1)) + part * G1)
+        K[..., n:] = knobs.push * K[..., n:] @ ahead
         return self.game.user_gain(K)
 
 

@@ -96,8 +96,7 @@ class Judge:
         for system in margins.component_systems(loop, self.sorting.together):
             if not (radius := max(radius, system.radius.max())) < STABLE_RADIUS:
                 return None
-            angles = system.angles(margins.ROUGH.density)
-            exact = exact.within(margins.exact_margins(angles, system.at(np.exp(1j * angles))))
+            exact = exact.within(margins.exact_margins(system, system.B.shape[-1], margins.ROUGH))
         units = np.ones(self.layout.problem.p) if self.whole else margins.even_units(loop)
         for alone, allowed in self.sorting.alone(loop, margins.ROUGH, everyone=not self.whole):
             if not self.whole and np.isfinite(self.peak):
@@ -167,7 +166,8 @@ def _excess(T: Stack, allowed: Array | float, units: Array) -> float:
 
 
 def _largest(G: Stack, units: Array) -> float:
-    return float(largest_gain(G * (units / units[:, None])).max()) * GRID_ROOM
+    peak = float(largest_gain(G * (units / units[:, None])).max())
+    return peak + 2 * margins.PEAK_ROOM * max(peak - 1, 0)
 
 
 def _reference_response(loop: StackedLoop) -> Stack:
@@ -176,5 +176,5 @@ def _reference_response(loop: StackedLoop) -> Stack:
     f = problem.topology.f[loop.layout.agents]
     B = loop.rows(lambda part: part.node.Bf) * np.repeat(f, loop.orders)[:, None]
     system = Modal(loop.A[None], B[None], loop.C[None])
-    response = system.at(np.exp(1j * system.angles(margins.ROUGH.density)))
+    response = system.on_grid(margins.ROUGH.density)[1]
     return response.reshape(-1, problem.p, problem.p)

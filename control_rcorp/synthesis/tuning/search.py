@@ -15,10 +15,12 @@ from control_rcorp.synthesis.tuning.family import Family, Knobs
 from control_rcorp.synthesis.tuning.judge import AMPLE, Judge, Shortfalls, Verdict
 
 # The search runs on the logarithms of the knobs. benchmarks/tuning.py set these.
-START = Knobs(pace=0.1, stiffness=3, damping=0.03, spread=0.5, push=1, share=1, balance=1)
-LOWEST = Knobs(pace=1e-9, stiffness=1e-4, damping=1e-4, spread=1e-6, push=0.3, share=1, balance=1)
-HIGHEST = Knobs(pace=3, stiffness=1e6, damping=1e3, spread=2, push=4, share=3, balance=1e4)
-STRIDES = Knobs(pace=0.7, stiffness=2, damping=2, spread=0.5, push=0.2, share=0.2, balance=1.5)
+START = Knobs(pace=0.1, stiffness=3, damping=0.03, spread=0.5)
+LOWEST = Knobs(pace=1e-9, stiffness=1e-4, damping=1e-4, spread=1e-6, push=0.3)
+HIGHEST = Knobs(pace=3, stiffness=1e6, damping=1e3, spread=2, push=4, share=3, balance=1e4, lead=3)
+STRIDES = Knobs(0.7, stiffness=2, damping=2, spread=0.5, push=0.2, share=0.2, balance=1.5, lead=0.3)
+OTHER_STIFFNESS = (1e-2, 1e4)
+SHARP_TURN = 0.3  # radians that the delay turns a mode by, from which looking ahead pays
 MOST_STEPS = 12  # 20 gain the rigs under 2%, for half as much time again
 MOST_SPARE = 10  # an agent with more of its limit to spare counts as having this much
 TIME_CONSTANTS = 4  # in a settling time
@@ -55,6 +57,7 @@ class Search:
         self.early = np.zeros(problem.p)
         self.allowance = np.zeros(len(PENALTIES))  # by how much each shortfall may pass zero
         self.give_up, self.ran_out = np.inf, False  # whether the last trial took longer than that
+        self._turn = judge.delay * max(np.angle(family.modes).max() for family in families)
         self.trials: dict[bytes, Trial | None] = {}
 
     def trial(self, x: Array) -> Trial | None:
@@ -63,7 +66,7 @@ class Search:
         if key not in self.trials:
             knobs = Knobs(*np.exp(x))
             tasks = [
-                (family, knobs, knobs.share**spare, knobs.balance**self.early)
+                (family, knobs, knobs.share**spare, knobs.balance**self.early, self.judge.delay)
                 for family, spare in zip(self.families, self.spare, strict=True)
             ]
             gains = self.workers.map(_gains, tasks, [1] * len(tasks), "")
@@ -83,28 +86,43 @@ class Search:
         return bool((self.excess(trial) <= 0).all())
 
     def start(self, pace: float) -> Trial | None:
-        """Slow down from `pace` until the loop passes, or until that helps no more."""
-        x, best, worse = np.log(START._replace(pace=pace, spread=self._first_spread())), None, 0
-        while x[0] > np.log(LOWEST.pace) and worse < 3 and not self.ran_out:
-            trial, step = self.trial(x), Knobs(-1, 0, 0, 0, 0, 0, 0)
-            if trial is not None:
-                better = best is None or self._merit(trial) < self._merit(best)
-                best, worse = (trial, 0) if better else (best, worse + 1)
-                if self.passes(trial):
-                    break
-                step = step._replace(pace=-max(1, trial.verdict.shortfalls.limit / 3))
+        """Return a first loop that is stable, and that passes if slowing down can make it."""
+        trial = self._slow_down(pace, START.stiffness)
+        if trial is not None:
+            self._find_slack(trial)
+        return trial or self._other_start(pace)
+
+    def _other_start(self, pace: float) -> Trial | None:
+        found = (self._slow_down(pace, stiffness) for stiffness in OTHER_STIFFNESS)
+        return min(filter(None, found), key=self._merit, default=None)
+
+    def _slow_down(self, pace: float, stiffness: float) -> Trial | None:
+        lead = np.exp(0.5 * (self._turn > SHARP_TURN))
+        x = np.log(
+            START._replace(pace=pace, stiffness=stiffness, spread=self._first_spread(), lead=lead)
+        )
+        best, worse, self.ran_out = None, 0, False
+        while (x >= np.log(LOWEST)).all() and worse < 3 and not self.ran_out:
+            trial = self.trial(x)
+            if trial is not None and (best is None or self._merit(trial) < self._merit(best)):
+                best, worse = trial, 0
             elif best is not None:
                 worse += 1
-            if trial is None or self._is_peaked(trial):
-                step = step._replace(spread=-0.4)  # a peak that the shape causes stays at any pace
-            x = x + step
-        if best is not None:
-            self._find_slack(best)
+            if trial is not None and self.passes(trial):
+                break
+            x = np.minimum(x + self._retreat(trial), np.log(HIGHEST))
         return best
 
-    def _is_peaked(self, trial: Trial) -> bool:
-        shortfalls = trial.verdict.shortfalls
-        return max(shortfalls.amplification, shortfalls.low_gain) > 0
+    def _retreat(self, trial: Trial | None) -> Array:
+        """Return a step towards a safer loop. A peak that the shape causes stays at any pace."""
+        step, pace, peaked = np.zeros(len(START)), 0.7, True
+        if trial is not None:
+            misses = trial.verdict.shortfalls
+            peaked = max(misses.amplification, misses.low_gain, misses.overshoot) > 0
+            hasty = max(misses.limit, misses.high_gain, misses.delay) > 0
+            pace = max(1, misses.limit / 3) if hasty or not peaked else 0.3
+        step[:4] = -pace, 0.7 * peaked, 0, -0.4 * peaked
+        return step
 
     def _first_spread(self) -> float:
         """Return a spread that suits the graph: a ramp's peak is about 1 + spread."""
@@ -129,6 +147,7 @@ class Search:
             spread=STRIDES.spread * any(family.has_levels for family in self.families),
             share=STRIDES.share * any(spare.max() > 0.1 for spare in self.spare),
             balance=STRIDES.balance * (self.early.min() < -0.03),
+            lead=STRIDES.lead * (self._turn > SHARP_TURN),
         )
         return Box(np.log(LOWEST), np.log(HIGHEST), np.array(strides))
 
@@ -146,8 +165,28 @@ class Search:
         def done(found: Trial) -> bool:
             return self.passes(found) and found.verdict.start.soft_samples <= enough
 
+        found = [self._hasten(trial, done)]
+        # A step has one good shape. A moving leader or an awkward plant may have several.
+        # In a large network, the others are worth their time only before giving up.
+        plain = trial.verdict.start.is_step or not self.judge.layout.dense
+        if not (done(found[0]) or (plain and not enough and self.passes(found[0]))):
+            for stiffness in OTHER_STIFFNESS:
+                self.give_up = PATIENCE * max(trial.verdict.start.soft_samples, 20)
+                if other := self._slow_down(np.exp(found[0].x[0]), stiffness):
+                    found.append(self._hasten(other, done))
+                if done(found[-1]):
+                    return found[-1]
+        return min(found, key=self._merit)
+
+    def _hasten(self, trial: Trial, done: Callable[[Trial], bool]) -> Trial:
         self.give_up = PATIENCE * max(trial.verdict.start.soft_samples, 20)
-        return self._improve(trial, self._time, np.array(PENALTIES), done)
+        # A start errs on the slow side, and one knob alone is cheap to try.
+        while not done(trial) and trial.x[0] + STRIDES.pace < np.log(HIGHEST.pace):
+            faster = self.trial(trial.x + STRIDES.pace * np.eye(len(START))[0])
+            if faster is None or self._merit(faster) >= self._merit(trial):
+                break
+            trial = faster
+        return trial if done(trial) else self._improve(trial, self._time, np.array(PENALTIES), done)
 
     def gentlest(self, trial: Trial, samples: float) -> Trial:
         """Lower the gains as far as a start-up of so many samples allows."""
@@ -227,6 +266,6 @@ class Search:
 
 
 @guarded
-def _gains(task: tuple[Family, Knobs, Array, Array]) -> Stack:
-    family, knobs, boost, ease = task
-    return family.gains(knobs, boost, ease)
+def _gains(task: tuple[Family, Knobs, Array, Array, int]) -> Stack:
+    family, knobs, boost, ease, delay = task
+    return family.gains(knobs, boost, ease, delay)
