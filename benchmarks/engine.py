@@ -190,6 +190,83 @@ def run(name):
             report(f"worst {what} rate over the released one", f"{ratio:.3f}", ratio >= 0.9)
 
 
+def weighted():
+    """Published plants on the trial graph, and vehicles on rings and chains."""
+    for kind in problems.LEADERS:
+        for name in problems.usable_plants():
+            plant = problems.published_plant(name)
+            yield rc.Network([plant] * 4, problems.TRIAL_GRAPH, problems.leader(kind, plant.dt))
+        for graph in (rc.Graph.ring(3), rc.Graph.ring(30), rc.Graph.chain(5), rc.Graph.chain(50)):
+            yield rc.Network(problems.vehicles(1) * len(graph), graph, problems.leader(kind, 0.1))
+
+
+def own_rate(A, B, K):
+    return 1 - np.abs(np.linalg.eigvals(A - B @ K)).max()
+
+
+def value_iteration(A, B, Q, R):
+    """Return the LQR gain, also where a mode next to the unit circle defeats `control.dlqr`."""
+    X = Q
+    for _ in range(3000):
+        K = np.linalg.solve(R + B.T @ X @ B, B.T @ X @ A)
+        X = Q + K.T @ R @ K + (A - B @ K).T @ X @ (A - B @ K)
+    return K
+
+
+def spread(values):
+    return "median {:.3g}, nine in ten under {:.3g}, worst {:.3g}".format(
+        *np.quantile(values, [0.5, 0.9, 1])
+    )
+
+
+def near():
+    """Measure the gains that take the place of an LQR gain whose peak is not allowed.
+
+    The peak caps the rate. Where the fastest design is slower than LQR, so must these be.
+    """
+    rows, others = [], 0
+    for network in weighted():
+        local, fastest = network.local_system(0), None
+        A, B = local.A, local.B
+        for Q, R in ((1, 1), (1, 1e4), (100, 1)):
+            regulator = attempt(network, dict(Q=Q, R=R))
+            if "LQR" not in str(regulator):
+                continue
+            others += "near LQR" not in regulator.attempts[-1].outcome
+            K = regulator.gains[0]
+            K0 = ct.dlqr(A, B, Q * np.eye(len(A)), R * np.eye(len(K)), method="scipy")[0]
+            fastest = fastest or own_rate(A, B, attempt(network, dict(fastest=True)).gains[0])
+            rate, wanted = own_rate(A, B, K), own_rate(A, B, K0)
+            distance = np.linalg.norm(K - K0) / np.linalg.norm(K0)
+            rows.append((wanted, min(wanted, fastest), rate, distance, 1 - regulator.radius_bound))
+    wanted, allowed, rate, distance, certified = np.array(rows).T
+    report("near", f"{len(rows)} gains, {others} from other methods", not others)
+    report("  slower than LQR by", spread(wanted / rate))
+    report("  of which the peak forces", spread(wanted / allowed))
+    report("  slower than the peak allows by", spread(allowed / rate), max(allowed / rate) < 10)
+    report("  |K - K_lqr| / |K_lqr|", spread(distance))
+    report("  geometric mean certified rate", f"{np.exp(np.log(certified).mean()):.3g}")
+
+
+def plant_weights():
+    """Compare the loop for a Q on the plant alone with the plant's own LQR loop, or the default."""
+    rows = []
+    for network in weighted():
+        if len(network) > 4:
+            continue
+        single = alone(network.agents[0], network.exosystem)
+        A, B, C, _ = independent.matrices(network.agents[0])
+        default = 1 - rc.design(single).spectral_radius
+        for Q, R in ((np.eye(len(A)), 1), (C.T @ C + 1e-6 * np.eye(len(A)), 100)):
+            own = own_rate(A, B, value_iteration(A, B, Q, R * np.eye(B.shape[1])))
+            regulator = rc.design_acyclic(single, Q=Q, R=R, progress=False)
+            slowdown = min(own, default) / (1 - regulator.spectral_radius)
+            rows.append((slowdown, independent.amplification(regulator)))
+    slowdown, peak = np.array(rows).T
+    report(f"plant-weights, {len(rows)} loops slower by", spread(slowdown), max(slowdown) < 10)
+    report("  their peaks", spread(peak))
+
+
 def given():
     """Certify designed gains afresh, with no claim to start from."""
     rows = []
@@ -213,6 +290,7 @@ if __name__ == "__main__":
         owner = contraction if module == "contraction" else getattr(small_gain, module)
         getattr(owner, constant)  # a misspelt name must not pass for a constant without effect
         setattr(owner, constant, ast.literal_eval(value))
-    for name in [word for word in sys.argv[1:] if "=" not in word] or [*CASES, "given"]:
-        given() if name == "given" else run(name)
+    studies = {"near": near, "plant-weights": plant_weights, "given": given}
+    for name in [word for word in sys.argv[1:] if "=" not in word] or [*CASES, *studies]:
+        studies[name]() if name in studies else run(name)
     sys.exit(bool(missed))

@@ -28,6 +28,29 @@ def hull(title, nominal, corners, kind):
         report(f"{title}, {name}", figure, radii.max() < 1 if name == "design_robust" else None)
 
 
+def wide():
+    """Corners a factor of 6 apart in gain, for which only loops much slower than nominal exist."""
+    car, tank = rc.plants.vehicle(dt=0.1), rc.plants.quadruple_tank(dt=5)
+    cars = [rc.plants.vehicle(lag, gain, dt=0.1) for lag in (0.1, 0.8) for gain in (0.4, 2.5)]
+    tanks = [rc.plants.quadruple_tank(gain=gain, dt=5) for gain in (0.4, 2.5)]
+    graphs = {"trial": problems.TRIAL_GRAPH, "chain": rc.Graph.chain(4), "ring": rc.Graph.ring(4)}
+    cases = [(car, cars, name, "ramp", {}) for name in graphs]
+    cases += [(car, cars, name, "constant", {"settling_time": 600}) for name in graphs]
+    cases += [(car, cars, "chain", "ramp", {"settling_time": 300})]
+    cases += [(tank, tanks, "trial", "constant", {"settling_time": 5000})]
+    for plant, corners, name, kind, goals in cases:
+        title = f"wide {'vehicles' if plant is car else 'tanks'}, {name}, {kind}, {goals}"
+        network = rc.Network([plant] * 4, graphs[name], problems.leader(kind, plant.dt))
+        try:
+            regulator = rc.design_robust(network, [corners] * 4, **goals)
+        except rc.InfeasibleError as error:
+            report(title, error, False)
+            continue
+        mixes = itertools.product(corners, repeat=4)
+        worst, bound = max(independent.radius(regulator, x) for x in mixes), regulator.radius_bound
+        report(title, f"worst radius {worst:.5f}, certified {bound:.5f}", worst <= bound)
+
+
 def margin(title, network, target=None):
     """Report how tight the margin is, and return how many errors of its size did harm."""
     regulator, rng = rc.design(network), np.random.default_rng(0)
@@ -88,6 +111,7 @@ if __name__ == "__main__":
     tanks |= {n: problems.published_plant(n) for n in problems.usable_plants() if "tank" in n}
     for title, tank in tanks.items():
         hull(title, tank, [problems.with_input_gain(tank, gain) for gain in (0.4, 2.5)], "ramp")
+    wide()
     margins()
     observers()
     sys.exit(bool(missed))

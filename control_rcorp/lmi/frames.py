@@ -10,6 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from control_rcorp.errors import InfeasibleError
 from control_rcorp.model.problem import Problem
 from control_rcorp.numerics import contraction, stacks
 from control_rcorp.numerics.local_loop import LocalLoop
@@ -82,6 +83,16 @@ def careful_frames(
             yield K, claim.L
 
     return _frames(problem, agents, candidates)
+
+
+def fixed_frame(corners: Sequence[LocalLoop], K: Array) -> Frame:
+    """Return a frame with no inputs, in which an LMI can only certify K on these corners."""
+    channel = contraction.Channel.stack([corner.closed(K) for corner in corners])
+    bases = contraction.rough_guide(channel).L
+    if not stacks.finite(bases).all():
+        raise InfeasibleError("the gain does not stabilise every corner")
+    L = np.linalg.qr(np.vstack(list(bases.mT)), mode="r").T  # LLᵀ is the sum over the corners
+    return Frame(K, L, np.zeros((len(K), 0)))
 
 
 def _frames(

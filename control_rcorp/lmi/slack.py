@@ -1,7 +1,8 @@
 """Solves the slack inequality of `proofs.robust`, for one agent or for a component's agents."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
@@ -16,6 +17,13 @@ from control_rcorp.proofs.robust import Hull, RobustProof, peak_multiplier, slac
 from control_rcorp.support.types import Array
 
 
+class Target(NamedTuple):
+    """A gain to keep or to stay near, and the weight that compares its controls."""
+
+    K: Array
+    R: Array
+
+
 def orders(hull: Hull) -> list[int]:
     """Return orders that stand for the memory of one agent's inequalities."""
     # Every corner shares G, which joins their blocks in the solver's linear system.
@@ -24,9 +32,15 @@ def orders(hull: Hull) -> list[int]:
 
 
 def solve_alone(
-    hull: Hull, solver: Solver, gamma: float, alpha: float, frames: list[Frame], _: bool
+    hull: Hull,
+    target: Target | None,
+    solver: Solver,
+    gamma: float,
+    alpha: float,
+    frames: list[Frame],
+    near: bool,
 ) -> Point:
-    """Solve for one agent, which the proof calls agent 0."""
+    """Solve for one agent, which the proof calls agent 0. With `near`, approach its target."""
     alpha = min(alpha, SLOWEST)
     nominal, program = hull.loops()[0], Program()
     p = len(nominal.C) if gamma < np.inf else 0
@@ -35,7 +49,9 @@ def solve_alone(
     program.require(lambda tau: tau, tau)
     Pi = Variable(tau.indices, peak_multiplier(gamma, p)[None])
     frame = frames[0].with_unit_inputs(nominal, units)
-    recover = _require_corners(program, 0, hull, frame, units, Pi, alpha, gamma)
+    recover = _require_corners(
+        program, 0, hull, frame, units, Pi, alpha, gamma, target if near else None
+    )
 
     moved, proof = recover(solver.solve(program), None)
     if proof is None:
@@ -44,15 +60,22 @@ def solve_alone(
 
 
 def solve_together(
-    cycles: Cycles, hulls: list[Hull], alpha: float, frames: list[Frame], _: bool
+    cycles: Cycles,
+    hulls: list[Hull],
+    targets: Sequence[Target | None],
+    alpha: float,
+    frames: list[Frame],
+    near: bool,
 ) -> Point:
     """Solve for the agents of one component at once."""
     alpha = min(alpha, SLOWEST)
     program, scaled = Program(), cycles.scaled(frames)
     Pis = [program.symmetric(2 * len(units)) for _, units in scaled]
     recoveries = [
-        _require_corners(program, i, hull, frame, units, Pi, alpha, None)
-        for i, hull, (frame, units), Pi in zip(cycles.agents, hulls, scaled, Pis, strict=True)
+        _require_corners(program, i, hull, frame, units, Pi, alpha, None, target if near else None)
+        for i, hull, target, (frame, units), Pi in zip(
+            cycles.agents, hulls, targets, scaled, Pis, strict=True
+        )
     ]
     cycles.coupling.require(program, dict(enumerate(Pis)))
 
@@ -74,13 +97,19 @@ def _require_corners(
     Pi: Variable,
     alpha: float,
     peak: float | None,
+    target: Target | None,
 ) -> Callable[[Array, float | None], tuple[Frame, Proof | None]]:
     """Add one agent's inequalities, and return the function that reads and checks a solution."""
     n, m, corners = len(frame.L), frame.inputs.shape[1], hull.loops()
     G, Y, Ps = program.matrix(n, n), program.matrix(m, n), [program.symmetric(n) for _ in corners]
+    given = [] if m else [program.matrix(n, n + len(units))]  # F, which suits only a given gain
     for corner, P in zip(corners, Ps, strict=True):
         program.require(lambda P: P, P)
-        program.require(partial(slack_inequality, frame.view(corner, units), alpha), G, Y, P, Pi)
+        program.require(
+            partial(slack_inequality, frame.view(corner, units), alpha), G, Y, P, Pi, *given
+        )
+    if target is not None:
+        _minimize_distance(program, frame, target, G, Y, Ps[0])
 
     def recover(x: Array, size: float | None) -> tuple[Frame, Proof | None]:
         values, L, both = [P.at(x) for P in Ps], frame.L, np.tile(units, 2)
@@ -93,6 +122,25 @@ def _require_corners(
             L @ G.at(x) @ L.T,
             stacks.symmetric(both[:, None] * Pi.at(x) * both),
         )
-        return moved, RobustProof.find(i, hull, moved.K, in_user_units, alpha, peak)
+        right = stacks.block([[L.T, None], [None, np.diag(units)]])
+        F = L @ given[0].at(x) @ right if given else None
+        return moved, RobustProof.find(i, hull, moved.K, in_user_units, alpha, peak, F)
 
     return recover
+
+
+def _minimize_distance(
+    program: Program, frame: Frame, target: Target, G: Variable, Y: Variable, P: Variable
+) -> None:
+    """Minimise a bound t on (K - K₀)P(K - K₀)ᵀ, which holds since G + Gᵀ - P ⪯ GᵀP⁻¹G."""
+    U = stacks.cholesky(target.R)
+    gap, inputs = U @ (frame.K - target.K) @ frame.L, U @ frame.inputs
+    size = np.linalg.norm(np.hstack([gap, inputs]))
+
+    def bound(t: Array, G: Array, Y: Array, P: Array) -> Array:
+        change = (gap @ G - inputs @ Y) / size
+        return stacks.block([[t * np.eye(len(U)), change], [change.mT, G + G.mT - P]])
+
+    t = program.symmetric(1)
+    program.require(bound, t, G, Y, P, margin=0)
+    program.minimize(t)

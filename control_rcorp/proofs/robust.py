@@ -7,6 +7,11 @@ With X = A_f G / α and W = C_f G, each corner c has
 This is affine in the plant and in P_c, so it holds between the corners too. Agent by agent,
 Π = τ · diag(-I, γ²I), which bounds the peak gain by γ. In the global form Π is free, and
 Σ J_iᵀ Π_i J_i ≺ 0 ties the agents together, where J_i stacks block row i of I and of Mᵀ ⊗ I.
+
+Multiplying by [I, -N] on both sides, with N = [A_f / α; C_f], removes G and leaves the bounded-real
+inequality. It also removes [N; I][F, 0] and its transpose, so these may be added for any F. That is
+affine only for a given gain, where it matters: with G alone, a loop that is slow in samples needs
+nearly the same P at every corner.
 """
 
 from collections.abc import Sequence
@@ -63,19 +68,25 @@ class RobustProof(Kind):
         matrices: tuple[Sequence[Array], Array, Array],
         alpha: float,
         peak: float | None,
+        F: Array | None = None,
     ) -> Self | None:
-        """Return the proof with these (P, G, Π) in the user's units, if it is one."""
+        """Return the proof with these (P, G, Π) and F in the user's units, if it is one."""
         Ps, G, Pi = matrices
         if peak is not None and not _bounds_peak(Pi, peak):
             return None
         L = stacks.cholesky(Ps[0]).T  # any basis gives the same inequality, and this one suits it
         margins = [
-            _corner_margin(corner.with_feedback(K), L, alpha, G, P, Pi)
+            _corner_margin(corner.with_feedback(K), L, alpha, G, P, Pi, F)
             for corner, P in zip(hull.loops(), Ps, strict=True)
         ]
         if not np.min(margins) > 0:
             return None
-        extra = (("G", G), ("Pi", Pi), ("corners", hull.corners))
+        extra = (
+            ("G", G),
+            ("Pi", Pi),
+            ("corners", hull.corners),
+            *([] if F is None else [("F", F)]),
+        )
         return cls(cls.NAME, (i,), tuple(Ps), alpha, float(np.min(margins)), peak, extra)
 
     @classmethod
@@ -95,7 +106,8 @@ class RobustProof(Kind):
                 shaped(extra.get("G"), n, n),
                 stacks.symmetric(shaped(extra.get("Pi"), signals, signals)),
             )
-            if cls.find(i, hull, loop.gains[i], matrices, proof.radius, proof.peak) is None:
+            F = shaped(extra["F"], n, n + signals // 2) if "F" in extra else None
+            if cls.find(i, hull, loop.gains[i], matrices, proof.radius, proof.peak, F) is None:
                 return False
         return True
 
@@ -129,11 +141,15 @@ def storage(Q: Array, Pi: Array, Bf: Array, alpha: float) -> Array:
 
 
 def slack_inequality(
-    loop: LocalLoop, alpha: float, G: Array, Y: Array, P: Array, Pi: Array
+    loop: LocalLoop, alpha: float, G: Array, Y: Array, P: Array, Pi: Array, F: Array | None = None
 ) -> Array:
-    """Return the matrix that must be positive definite, for the gain K = -Y G⁻¹."""
+    """Return the matrix that must be positive definite, for the gain K = -Y G⁻¹. F needs Y = 0."""
     XW = np.concatenate([(loop.A @ G + loop.B @ Y) / alpha, loop.C @ G + loop.D @ Y], axis=-2)
-    return stacks.block([[storage(P, Pi, loop.Bf, alpha), XW], [XW.mT, G + G.mT - P]])
+    S = storage(P, Pi, loop.Bf, alpha)
+    if F is not None:
+        NF = np.vstack([loop.A / alpha, loop.C]) @ F
+        S, XW = S + NF + NF.mT, XW + F.mT
+    return stacks.block([[S, XW], [XW.mT, G + G.mT - P]])
 
 
 def peak_multiplier(gamma: float, p: int) -> Array:
@@ -149,14 +165,18 @@ def _bounds_peak(Pi: Array, peak: float) -> bool:
 
 
 def _corner_margin(
-    closed: LocalLoop, L: Array, alpha: float, G: Array, P: Array, Pi: Array
+    closed: LocalLoop, L: Array, alpha: float, G: Array, P: Array, Pi: Array, F: Array | None
 ) -> float:
     """Return the smallest eigenvalue for a unit diagonal, less the rounding of the basis."""
     inverse, p = contraction.basis_inverse(L), len(Pi) // 2
     A, B, Bf, C, D = closed.in_basis(L)
     G_moved, P_moved = inverse @ G @ inverse.T, stacks.symmetric(inverse @ P @ inverse.T)
     view = LocalLoop(A, B, Bf[:, :p], C[:p], D[:p])
-    matrix = slack_inequality(view, alpha, G_moved, np.zeros_like(B.T), P_moved, Pi)
     spread = np.linalg.norm(np.abs(inverse) @ (np.abs(G) + np.abs(P)) @ np.abs(inverse).T)
+    if F is not None:
+        right = stacks.block([[inverse.T, None], [None, np.eye(p)]])
+        spread += np.linalg.norm(np.abs(inverse) @ np.abs(F) @ np.abs(right))
+        F = inverse @ F @ right
+    matrix = slack_inequality(view, alpha, G_moved, np.zeros_like(B.T), P_moved, Pi, F)
     rounding = contraction.rounding(closed.A, L) / alpha + contraction.EPS * spread
     return float(np.minimum(stacks.definiteness(matrix), stacks.definiteness(P_moved)) - rounding)

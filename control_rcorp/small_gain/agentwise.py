@@ -64,7 +64,8 @@ def solve_agents(
     values = {
         r.agent: (r.peak, r.loop_peak, stacks.fingerprint(*r.weights or ())) for r in requests
     }
-    parts = batches(problem, list(by_agent), values.get, lambda i: by_agent[i].weights is None)
+    shapes = {r.agent: r.weights and r.weights[0].shape for r in requests}
+    parts = batches(problem, list(by_agent), values.get, shapes.get)
     tasks = [_Task(part, [by_agent[twins[0]] for twins in part.agents], goal) for part in parts]
     results = workers.map(_solve, tasks, [len(part.agents) for part in parts], "Designing agents")
     return {

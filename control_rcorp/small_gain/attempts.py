@@ -50,12 +50,9 @@ def attempts(
     if weights:
         QR = tuple(np.stack(X) for X in zip(*weights, strict=True))
         yield Attempt("LQR", game, _lqr, np.where(peak > 1, np.inf, np.nan), QR)
-        # A blend rests on estimates of the peak, which miss it for one plant of `weights`.
-        blended = partial(near_lqr.nearest, radius=goal.limit, blend=True)
-        unblended = partial(blended, blend=False)
-        for gamma in reversed(within_peak):
-            yield Attempt("gain near LQR", game, blended, gamma, QR)
-            yield Attempt("gain further from LQR", game, unblended, gamma, QR)
+        near = partial(near_lqr.nearest, radius=goal.limit)
+        highest = np.minimum(peak, HIGHEST_PEAK * game.growth)
+        yield Attempt("gain near LQR", game, near, highest, (*QR, loop_peak))
 
     free = game.without_stuck_modes()
     if goal.limit == 1 and not goal.fastest:

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from control_rcorp.errors import ModelError
+from control_rcorp.model.problem import Member
 from control_rcorp.support import arguments
 from control_rcorp.support.types import Array
 
@@ -43,14 +44,21 @@ def balanced_rate(best: Array | float, share: float = RATE_SHARE) -> Array:
     return np.minimum(share * np.asarray(best), TOP_RATE)
 
 
-def lqr_weights(
-    Q: object, R: object, order: int, inputs: int, owner: str
-) -> tuple[Array, Array] | None:
-    """Validate one agent's weights. If only one is given, the other is I."""
+def lqr_weights(Q: object, R: object, member: Member, owner: str) -> tuple[Array, Array] | None:
+    """Validate one agent's weights. If only one is given, the other is I.
+
+    A Q on the plant's states alone keeps that order, and `weights.natural_weights` completes it.
+    """
     if Q is None and R is None:
         return None
-    Q_name = f"Q of {owner}, which weighs the plant's and then the internal model's states,"
+    n, order = len(member.plant.A), member.order
+    name = f"Q of {owner}, which weighs its plant's {n} states or those and the internal model's,"
+    given = arguments.real_array(1 if Q is None else Q, name)
+    if given.shape in ((1,), (1, 1)):
+        given = given.reshape(())
+    elif n and given.shape in ((n,), (n, n)):
+        order = n
     return (
-        arguments.weight(1 if Q is None else Q, Q_name, order, definite=False),
-        arguments.weight(1 if R is None else R, f"R of {owner}", inputs, definite=True),
+        arguments.weight(given, name, order, definite=False),
+        arguments.weight(1 if R is None else R, f"R of {owner}", member.controls, definite=True),
     )

@@ -45,7 +45,8 @@ def design_acyclic(
         A problem whose graph has no cycle.
     Q, R : array_like or mapping, optional
         Weights on [x_i; z_i] and u_i as for `control.dlqr`: a matrix, its diagonal or a multiple
-        of I. If one is missing it is I. With neither, the weights do not depend on units.
+        of I. If one is missing it is I. With neither, the weights do not depend on units. Q may
+        weigh x_i alone, and then z_i gets a weight under which it keeps pace with the plant.
     poles : array_like or mapping, optional
         A closed-loop pole for each state of [x_i; z_i], in place of Q and R.
     progress : bool, optional
@@ -77,7 +78,10 @@ def design_acyclic(
     wishes = [_wish(problem, i, *options) for i, options in enumerate(zip(*given, strict=True))]
     gains, proofs = {}, []
     parts = batches(
-        problem, range(count), lambda i: stacks.fingerprint(*wishes[i]), lambda i: len(wishes[i])
+        problem,
+        range(count),
+        lambda i: stacks.fingerprint(*wishes[i]),
+        lambda i: tuple(X.shape for X in wishes[i]),
     )
     with progress_bar("Designing agents", count, watched) as advance:
         for batch in parts:
@@ -101,9 +105,8 @@ def design_acyclic(
 
 def _wish(problem: Problem, i: int, Q: object, R: object, poles: object) -> tuple[Array, ...]:
     """Return (), (poles,) or (Q, R)."""
-    n, m = problem.plants[i].B.shape
-    order = problem.members[i].order
-    weights = lqr_weights(Q, R, order, m, f"agent {i}")
+    n, order = len(problem.plants[i].A), problem.members[i].order
+    weights = lqr_weights(Q, R, problem.members[i], f"agent {i}")
     if poles is None:
         return weights or ()
     if weights is not None:
@@ -131,7 +134,7 @@ def _gains(game: Game, agents: list[int], wishes: list[tuple[Array, ...]]) -> Ar
             raise ModelError(
                 f"LQR has no stabilising solution for agent {agents[k]}: Q gives no weight, or "
                 "next to none, to a mode on the unit circle. Weigh the internal model's states "
-                "too, which are the last rows and columns of Q."
+                "too, which are the last rows and columns of Q, or leave those out."
             )
         return K
     K = settings.unit_free_lqr(game)

@@ -72,7 +72,9 @@ def design(
         LQR weights on [x_i; z_i] and u_i: a matrix, its diagonal or a multiple of I, for all
         agents or by agent index. If one is missing it is I. The result is the LQR gain where the
         peak allows it, and else a gain near it. With the three goals above, Q and R say how the
-        plant's states and controls compare, and the goals set their scale.
+        plant's states and controls compare, and the goals set their scale. Q may weigh x_i alone,
+        and then z_i gets a weight under which it keeps pace with the plant. One number is always a
+        multiple of I on all of [x_i; z_i].
     max_amplification : float or None, optional
         The largest gain from the reference to any agent's output, at any frequency. Where
         this and `max_radius` cannot both be met, this one gives way, and

@@ -82,7 +82,20 @@ def valid_calls():
         (rc.design_acyclic, dict(network=chain, Q=eye, R=one)),
         (rc.design_acyclic, dict(network=chain, poles=np.array([0.1, 0.2]))),
         (rc.design_search, dict(network=chain, start=[np.ones(2)] * 2, seed=1)),
-        (rc.design_robust, dict(network=network, models=[plants] * 2, max_radius=1, solver=None)),
+        (
+            rc.design_robust,
+            dict(
+                network=network,
+                models=[plants] * 2,
+                max_radius=1,
+                solver=None,
+                Q=eye,
+                R=one,
+                settling_time=None,
+                input_limit=None,
+                delay_margin=None,
+            ),
+        ),
         (
             rc.design_agent,
             dict(agent=plants[0], exosystem=leader, peak_gain=1.2, internal_model=None, Q=eye),

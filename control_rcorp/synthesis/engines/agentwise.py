@@ -41,9 +41,7 @@ def requests_of(
     Qs, Rs = arguments.per_agent(Q, "Q", count), arguments.per_agent(R, "R", count)
     loop_peaks = problem.topology.loop_peaks().tolist()
     return [
-        Request(
-            i, peak, loop_peaks[i], lqr_weights(Qs[i], Rs[i], m.order, m.controls, f"agent {i}")
-        )
+        Request(i, peak, loop_peaks[i], lqr_weights(Qs[i], Rs[i], m, f"agent {i}"))
         for i, m in enumerate(problem.members)
     ]
 

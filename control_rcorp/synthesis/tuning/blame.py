@@ -31,7 +31,7 @@ def limiting_causes(judge: Judge, verdict: Verdict) -> list[str]:
             f"The input gains from {GAIN_MARGIN[0]} to {GAIN_MARGIN[1]} that it must stand.",
         ),
         (shortfalls.overshoot, f"The overshoot of {MOST_OVERSHOOT:.0%} that it must keep to."),
-        (shortfalls.radius, f"The bound max_radius={judge.max_radius:.10g}. Relax it."),
+        (shortfalls.radius, judge.radius_cause),
     ]
     lines = [text for shortfall, text in causes if shortfall > NEAR]
     if max(shortfalls.limit, shortfalls.delay) > 0 and not verdict.start.inputs_grow:

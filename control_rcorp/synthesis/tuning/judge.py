@@ -10,7 +10,7 @@ from control_rcorp.loop import margins
 from control_rcorp.loop.closed_loop import STABLE_RADIUS
 from control_rcorp.loop.goals import GAIN_MARGIN, MOST_OVERSHOOT, Goals
 from control_rcorp.loop.margins import Alone, Margins, Sorting
-from control_rcorp.loop.performance import limits_of
+from control_rcorp.loop.performance import Performance, limits_of
 from control_rcorp.loop.stacked import Layout, StackedLoop
 from control_rcorp.loop.start_up import StartUp, most_samples, start_up
 from control_rcorp.numerics.frequency import Modal, largest_gain
@@ -70,6 +70,7 @@ class Judge:
         self.sorting = Sorting.of(layout, margins.ROUGH)
         if loop_peak is not None:
             self.sorting = Sorting([], np.full(len(problem), loop_peak))
+        self.radius_cause = f"The bound max_radius={max_radius:.10g}. Relax it."
         # A search simulates many times, and only a dense start-up can be thinned out.
         self.longest = most_samples(layout) // (2 if layout.dense else 5)
 
@@ -88,6 +89,10 @@ class Judge:
         )
         return Verdict(start, shortfalls, usage, found[1])
 
+    def performance(self, loop: StackedLoop, start: StartUp | None) -> Performance:
+        """Measure a loop in full. Its start-up may be known already."""
+        return Performance.of(loop, start)
+
     def robustness(self, loop: StackedLoop) -> tuple[Shortfalls, float] | None:
         """Return the shortfalls that need no simulation, and the rate, unless it is unstable."""
         if not all(np.isfinite(part.node.A).all() for part in loop.parts):
@@ -100,7 +105,9 @@ class Judge:
         units = np.ones(self.layout.problem.p) if self.whole else margins.even_units(loop)
         for alone, allowed in self.sorting.alone(loop, margins.ROUGH, everyone=not self.whole):
             if not self.whole and np.isfinite(self.peak):
-                excess = self._in_either_units(partial(_excess, alone.transfer(), self.peak), loop)
+                excess = self._in_either_units(
+                    partial(peak_excess, alone.transfer(), self.peak), loop
+                )
                 shortfalls = shortfalls.worst(Shortfalls(amplification=excess))
             if np.isnan(allowed).any():
                 continue
@@ -108,7 +115,7 @@ class Judge:
                 return None
             exact = exact.within(alone.own_margins())
             if np.isfinite(allowed).any():
-                if _excess(alone.transfer(), allowed, units) > 0:
+                if peak_excess(alone.transfer(), allowed, units) > 0:
                     return None
                 shortfalls = shortfalls.worst(self._small_gain(alone, allowed, units))
         if self.whole and np.isfinite(self.amplification):
@@ -135,13 +142,13 @@ class Judge:
 
     def _small_gain(self, alone: Alone, allowed: Array, units: Array) -> Shortfalls:
         def excess(*factors: Array | float) -> float:
-            return max(_excess(alone.transfer(factor), allowed, units) for factor in factors)
+            return max(peak_excess(alone.transfer(factor), allowed, units) for factor in factors)
 
         radius = AMPLE
         if self.max_radius < 1:
             circle = max(1 - RATE_ROOM * (1 - self.max_radius), self.max_radius / 2)
             T = alone.system.at(circle * np.exp(1j * alone.angles))[..., alone.m :, alone.m :]
-            radius = _excess(T, allowed, units)
+            radius = peak_excess(T, allowed, units)
         delays = [alone.delayed(GRID_ROOM * self.delay, share) for share in (0.5, 1)]
         return Shortfalls(
             radius=radius,
@@ -151,7 +158,7 @@ class Judge:
         )
 
 
-def _excess(T: Stack, allowed: Array | float, units: Array) -> float:
+def peak_excess(T: Stack, allowed: Array | float, units: Array) -> float:
     """Return a number that is above zero exactly where a peak is past what is allowed.
 
     The peak itself is flat at 1 until it is too late. Measured against the size of I - T, the

@@ -48,7 +48,7 @@ def read_weights(problem: Problem, Q: object, R: object) -> tuple[list[Weights],
     weights, replaced = [], []
     for i, (member, Q_i, R_i) in enumerate(zip(problem.members, *given, strict=True)):
         n = len(member.plant.A)
-        both = lqr_weights(Q_i, R_i, member.order, member.controls, f"agent {i}")
+        both = lqr_weights(Q_i, R_i, member, f"agent {i}")
         if both is None:
             weights.append(Weights())
             continue
@@ -117,7 +117,8 @@ class _Tuner:
                 self._record("gentlest gain", trial)
             loop = StackedLoop(self.judge.layout, trial.gains)
             # Only a dense start-up is thinned out in the search.
-            performance = Performance.of(loop, None if loop.layout.dense else trial.verdict.start)
+            known = None if loop.layout.dense else trial.verdict.start
+            performance = self.judge.performance(loop, known)
             misses = performance.misses(self.goals)
             if not (unexpected := [name for name in misses if not self._is_eased(name)]):
                 eased = [name.replace("_", " ") for name in NAMES if self._is_eased(name)]

@@ -1,0 +1,122 @@
+"""Judges a trial loop on its nominal plants and on their corner models, and keeps the worst."""
+
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+
+from control_rcorp.loop import margins
+from control_rcorp.loop.goals import Goals
+from control_rcorp.loop.margins import Sorting
+from control_rcorp.loop.performance import Performance
+from control_rcorp.loop.stacked import Layout, StackedLoop
+from control_rcorp.loop.start_up import StartUp
+from control_rcorp.model.plant import Plant
+from control_rcorp.model.problem import Problem
+from control_rcorp.small_gain.settings import MODEST_PEAK
+from control_rcorp.support.types import Array, Stack
+from control_rcorp.synthesis.tuning.judge import AMPLE, Judge, Shortfalls, Verdict, peak_excess
+
+# After each failed proof: retunings against speed. The cases are in benchmarks/robustness.py.
+WEAKER = 0.7  # the factor on the weakest input gain, which `wide` vehicles need
+LOWER = 0.6  # the factor on a peak's excess over 1, which `wide` tanks need
+QUICKER = 1.5  # the factor on the rate of max_radius
+
+
+def scenarios(problem: Problem, corners: Sequence[Sequence[Plant]]) -> Iterator[Problem]:
+    """Yield the problem with every agent at its k-th corner, or nominal if it has no such one."""
+    for k in range(max(map(len, corners))):
+        members = (
+            member._replace(plant=own[k]) if k < len(own) else member
+            for member, own in zip(problem.members, corners, strict=True)
+        )
+        yield Problem(members, problem.topology, problem.leader, problem.dt)
+
+
+class CornerJudge(Judge):
+    """Holds the user's goals in every scenario, and the default margins on the nominal plants.
+
+    Agents may be at different corners, so each must also keep its own peak at each of them. Like
+    the radius, that is for the certificate and cannot give way, so the two share a shortfall.
+    """
+
+    def __init__(
+        self, layouts: Sequence[Layout], goals: Goals, max_radius: float, amplification: float
+    ) -> None:
+        """Take the nominal layout first, and then one for each scenario, all sorted alike."""
+        super().__init__(layouts[0], goals, max_radius, amplification)
+        self.delay_is_goal = goals.delay_margin is not None
+        self.others = [Judge(layout, goals, max_radius, np.inf) for layout in layouts[1:]]
+        self.corner_peaks = self.layout.problem.topology.loop_peaks()
+        self.input_gains = [1.0]  # factors at which the corners must keep those peaks
+        relax = f", and relax max_radius={max_radius:.10g}" * (max_radius < 1)
+        self.radius_cause = (
+            "The proof on the hull, for which each agent needs a low peak gain at every corner. "
+            f"Narrow the corners or let more agents hear the leader{relax}."
+        )
+
+    def verdict(self, loop: StackedLoop, give_up: float) -> Verdict | None:
+        """Return the worst of each figure, or None if any scenario could not be proved stable."""
+        worst = super().verdict(loop, give_up)
+        for judge in self.others:
+            if worst is None or not np.isfinite(worst.start.samples):
+                return worst
+            if (own := judge.verdict(StackedLoop(judge.layout, loop.gains), give_up)) is None:
+                return None
+            delay = own.shortfalls.delay if self.delay_is_goal else AMPLE
+            firm = Shortfalls(radius=own.shortfalls.radius, limit=own.shortfalls.limit, delay=delay)
+            worst = Verdict(
+                _slower(worst.start, own.start),
+                worst.shortfalls.worst(firm),
+                np.maximum(worst.usage, own.usage),
+                min(worst.rate, own.rate),
+            )
+        if worst is None or np.isinf(self.corner_peaks).all():
+            return worst
+        units = np.ones(self.layout.problem.p)
+        peak = max(
+            peak_excess(T, allowed, units)
+            for T, allowed in self._transfers(loop.gains)
+            if np.isfinite(allowed).all()
+        )
+        # As an amplification, it also tells the search that a lower pace alone will not help.
+        peaked = Shortfalls(radius=peak, amplification=peak)
+        return worst._replace(shortfalls=worst.shortfalls.worst(peaked))
+
+    def performance(self, loop: StackedLoop, start: StartUp | None) -> Performance:
+        """Measure every scenario in full, and return the worst of what the goals bound."""
+        worst = super().performance(loop, start)
+        for judge in self.others:
+            own = judge.performance(StackedLoop(judge.layout, loop.gains), start)
+            worst = worst._replace(start=_slower(worst.start, own.start))
+            if self.delay_is_goal:
+                delay = margins.Margins(delay=own.margins.delay)
+                worst = worst._replace(margins=worst.margins.within(delay))
+        return worst
+
+    def tighten(self) -> None:
+        """Ask for lower peaks, under weaker inputs too, and for more room under max_radius.
+
+        The proof needs the corners to behave alike, as they do under strong feedback on the plant.
+        """
+        self.input_gains.append(WEAKER * self.input_gains[-1])
+        self.corner_peaks = 1 + LOWER * (np.minimum(self.corner_peaks, MODEST_PEAK) - 1)
+        for judge in (self, *self.others):
+            judge.max_radius **= QUICKER
+
+    def _transfers(self, gains: Sequence[Stack]) -> Iterator[tuple[Stack, Array]]:
+        """Yield stacks of T over frequency, for every agent and corner, with the allowed peaks."""
+        sorting = Sorting([], self.corner_peaks)
+        for judge in (self, *self.others):
+            for alone, allowed in sorting.alone(StackedLoop(judge.layout, gains), margins.ROUGH):
+                yield from ((alone.transfer(factor), allowed) for factor in self.input_gains)
+
+
+def _slower(nominal: StartUp, other: StartUp) -> StartUp:
+    """Return the later settling and the larger controls. The other figures stay nominal."""
+    return nominal._replace(
+        samples=float(np.maximum(nominal.samples, other.samples)),
+        soft_samples=float(np.maximum(nominal.soft_samples, other.soft_samples)),
+        peak_inputs=np.maximum(nominal.peak_inputs, other.peak_inputs),
+        steady_inputs=np.maximum(nominal.steady_inputs, other.steady_inputs),
+        inputs_grow=nominal.inputs_grow or other.inputs_grow,
+    )
