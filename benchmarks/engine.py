@@ -191,7 +191,7 @@ def run(name):
 
 
 def weighted():
-    """Published plants on the trial graph, and vehicles on rings and chains."""
+    """Yield published plants on the trial graph, and vehicles on rings and chains."""
     for kind in problems.LEADERS:
         for name in problems.usable_plants():
             plant = problems.published_plant(name)

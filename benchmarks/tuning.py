@@ -142,7 +142,7 @@ def observers():
         for regulator in (quickest, rc.design(rig.network(), settling_time=time)):
             observed = rc.add_observers(regulator)
             kept = "Lost" not in str(observed)
-            honest &= kept == independent.stands(observed) or not kept
+            honest &= independent.stands(observed) or not kept
             verdicts.append("kept" if kept else "lost")
         report(f"observers, {name}", "quickest {}, half as quick {}".format(*verdicts), honest)
 

@@ -91,7 +91,7 @@ def fixed_frame(corners: Sequence[LocalLoop], K: Array) -> Frame:
     bases = contraction.rough_guide(channel).L
     if not stacks.finite(bases).all():
         raise InfeasibleError("the gain does not stabilise every corner")
-    L = np.linalg.qr(np.vstack(list(bases.mT)), mode="r").T  # LLᵀ is the sum over the corners
+    L = np.asarray(np.linalg.qr(np.vstack(list(bases.mT)), mode="r")).T  # LLᵀ sums the corners
     return Frame(K, L, np.zeros((len(K), 0)))
 
 

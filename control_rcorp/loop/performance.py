@@ -39,7 +39,7 @@ class Performance(NamedTuple):
         problem, start, (low, high, delay) = self.layout.problem, self.start, self.margins
         wanted, samples = goals.delay_samples(problem), goals.settling_samples(problem)
         limits, most = limits_of(self.layout, goals), GAIN_MARGIN
-        gains = f"it stands input gains from {low:.3g} to {high:.3g}, not {most[0]} to {most[1]}"
+        gains = f"it stands input gains from {low:.4g} to {high:.4g}, not {most[0]} to {most[1]}"
         duration = problem.duration
         misses = {
             "settling": Miss(

@@ -12,9 +12,7 @@ from scipy.optimize import linprog
 
 from control_rcorp.support.types import Array
 
-PROBE = (
-    0.35  # of the radius, for the differences; at 0.1 the search stalls on ripples twice as often
-)
+PROBE = 0.35  # of the radius, for the differences; short ones stall on ripples
 RETREATS = 2  # shorter steps to try before the slopes are measured again
 INSIDE = 0.004  # steps aim this far inside each constraint, so that they land on its good side
 LEAST_GAIN = 0.004  # a step that promises less is not worth its evaluations

@@ -13,12 +13,14 @@ from control_rcorp.numerics import stacks
 from control_rcorp.support.types import Array
 from control_rcorp.synthesis.engines.filters import kalman_gains
 from control_rcorp.synthesis.tuning.judge import GRID_ROOM, Judge
-from control_rcorp.synthesis.tuning.search import PENALTIES
+from control_rcorp.synthesis.tuning.search import LATE, PENALTIES
 
 # Of sensor noise to input noise. A smaller one recovers more of the margins and passes more noise.
 NOISE_RATIOS = 10.0 ** np.arange(12, -9, -2)
-SLOWER = 1.0  # what it costs that an estimate settles later than the loop, beside `PENALTIES`
-TIE = 0.2  # a stronger filter must lose this much less, to be worth its noise
+SLOWER = 0.5  # what it costs that an estimate settles later than the loop; a missed demand costs 1
+TIE = 0.1  # a stronger filter must lose this much less, to be worth its noise
+# The judge keeps some room on the margins, of which an observer may use half.
+ROOM = 0.5 * np.log(GRID_ROOM) * np.isin(PENALTIES._fields, ("delay", "low_gain", "high_gain"))
 
 
 def tuned_filters(
@@ -42,12 +44,8 @@ def tuned_filters(
             verdict = judge.verdict(StackedLoop(layout, gains, observers), np.inf)
             if verdict is None or not np.isfinite(verdict.start.samples):
                 continue
-            late = max(np.log(verdict.start.samples / samples), 0)
-            # The judge keeps some room on the margins, which the tuned gain may have used up.
-            room = np.log(GRID_ROOM) * np.isin(
-                PENALTIES._fields, ("delay", "low_gain", "high_gain")
-            )
-            loss = np.array(PENALTIES) @ np.maximum(verdict.shortfalls - 0.8 * room, 0) + 30 * late
+            misses = np.r_[verdict.shortfalls - ROOM, np.log(verdict.start.samples / samples)]
+            loss = (1 + np.r_[PENALTIES, LATE] * misses)[misses > 0].sum()
             errors = (
                 o.error_matrix(g.plant) for o, g in zip(observers, layout.groups, strict=True)
             )

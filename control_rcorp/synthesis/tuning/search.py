@@ -19,9 +19,9 @@ START = Knobs(pace=0.1, stiffness=3, damping=0.03, spread=0.5)
 LOWEST = Knobs(pace=1e-9, stiffness=1e-4, damping=1e-4, spread=1e-6, push=0.3)
 HIGHEST = Knobs(pace=3, stiffness=1e6, damping=1e3, spread=2, push=4, share=3, balance=1e4, lead=3)
 STRIDES = Knobs(0.7, stiffness=2, damping=2, spread=0.5, push=0.2, share=0.2, balance=1.5, lead=0.3)
-OTHER_STIFFNESS = (1e-2, 1e4)
+OTHER_STIFFNESS = (1e-2, 1e4)  # further starts, for a soft and a stiff shape of the loop
 SHARP_TURN = 0.3  # radians that the delay turns a mode by, from which looking ahead pays
-MOST_STEPS = 12  # 20 gain the rigs under 2%, for half as much time again
+MOST_STEPS = 12  # of the local search; more buy little speed and cost their share of time
 MOST_SPARE = 10  # an agent with more of its limit to spare counts as having this much
 TIME_CONSTANTS = 4  # in a settling time
 PATIENCE = 6  # a trial that takes this many times as long as the last good one is dropped
@@ -31,6 +31,8 @@ PENALTIES = Shortfalls(
 )
 LATE, EARLY = 30, 3  # the same for missing the settling time, either way
 ERROR_WEIGHT = 0.3  # of the start-up's rms error against the effort; from 0.75 up, gains run away
+# A gentle gain keeps this much of each margin in hand, for observers, if that takes little effort.
+RESERVE, RESERVE_PRICE = 0.4, 0.6
 EXTRA_EFFORT = 1.5  # over the gentlest gain, for a moving leader; at 2.2 it follows no more closely
 
 Values = Callable[["Trial"], Array]
@@ -211,8 +213,16 @@ class Search:
             early = np.log(1.1 * EARLIEST * samples / max(start.samples, 1))
             return np.r_[self.excess(found), late, early]
 
+        def thrift(found: Trial) -> float:
+            """Return what it costs to use margins up. It is smooth, for the sake of the search."""
+            own = found.verdict.shortfalls
+            used = np.maximum(1 + np.array([own.delay, own.low_gain, own.high_gain]) / RESERVE, 0)
+            return float(RESERVE_PRICE * (np.minimum(used, 1) ** 2).sum())
+
         def gentle(found: Trial) -> Array:
-            return np.r_[effort(found) + ERROR_WEIGHT * error(found), demands(found)]
+            return np.r_[
+                effort(found) + ERROR_WEIGHT * error(found) + thrift(found), demands(found)
+            ]
 
         # Times scale with the pace, so one change of it covers most of the way.
         ratio = trial.verdict.start.soft_samples / samples
@@ -230,7 +240,7 @@ class Search:
         budget = effort(trial) + np.log(EXTRA_EFFORT)
 
         def close(found: Trial) -> Array:
-            return np.r_[error(found), demands(found), effort(found) - budget]
+            return np.r_[error(found) + thrift(found), demands(found), effort(found) - budget]
 
         return self._improve(trial, close, np.r_[penalties, EARLY])
 
