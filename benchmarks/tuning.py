@@ -11,6 +11,7 @@ import _kit  # noqa: F401
 import independent
 import problems
 import rigs
+from cases import platoon
 from reporting import missed, report, seconds
 
 GRAPHS = {
@@ -156,7 +157,8 @@ def scale():
         times.append(seconds(lambda n=network: rc.design(n, input_limit=2.5))[0])
     figure = f"{times[1] / times[0]:.1f} times the time ({times[0]:.1f} s and {times[1]:.1f} s)"
     report("input_limit, from 200 to 2,000 vehicles", figure, times[1] / times[0] <= 12)
-    regulator = rc.design(problems.large_network(10_000))
+    graph = problems.random_graph(np.random.default_rng(0), 10_000, 2500)
+    regulator = rc.design(platoon(graph))
     elapsed, info = seconds(lambda: rc.regulation_info(regulator))
     report("regulation_info, 10,000 agents", f"{elapsed:.1f} s", np.isfinite(info.settling_time))
 

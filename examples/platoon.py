@@ -35,7 +35,7 @@ loop = regulator.closed_loop(true)
 # Start from the cruise on a flat road, with each vehicle a little out of place.
 start = regulator.steady_state() @ leader.v0
 start[0:15:3] += [-1.5, 1.0, -1.0, 1.5, -1.5]
-times = np.arange(3001) * dt
+times = np.arange(6001) * dt
 response = ct.forced_response(loop, times, leader.trajectory(times), start)
 errors, positions, commands = np.split(response.outputs, 3)
 
@@ -47,7 +47,7 @@ print(f"Final error: {np.abs(errors[:, -1]).max():.1e} m")
 figure, axes = plt.subplot_mosaic(
     [["place", "command"], ["error", "error"]], figsize=(9, 5.5), layout="constrained"
 )
-early = times <= 25
+early = times <= 150
 axes["place"].plot(times[early], (positions - speed * times)[:, early].T, label=network.names)
 axes["place"].set(xlabel="time (s)", ylabel="distance from the leader (m)")
 axes["command"].plot(times[early], commands[:, early].T)

@@ -21,7 +21,7 @@ from control_rcorp.support.types import Array
 # Factors on R, since a game raises the bandwidth. Time against distance, 3.5 times more at (1,).
 DEARER = (1, 10, 1e2, 1e3)
 RATE_SHARES = (0.9, 0.4, 0.1)  # of the rate that both LQR and the peak allow; time against choice
-PATIENCE = 2.0  # the slowdown that may buy nearness; 3 is 22% nearer and up to 5.5 times too slow
+PATIENCE = 1.5  # the slowdown that may buy nearness; at 3, gains are up to 5.5 times too slow
 PEAK_SHARE = 0.9  # of γ - 1, taken on the way back to LQR; nearness against room for the proof
 CLOSEST = 1e-3  # of that way, where it ends; time against nearness
 BLEND_RATIO = 1.05  # time against knowing how far that way is open

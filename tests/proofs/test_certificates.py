@@ -4,6 +4,7 @@ Each edge is found here from the documented inequality, in dense algebra.
 """
 
 import functools
+from fractions import Fraction
 
 import numpy as np
 import pytest
@@ -32,12 +33,24 @@ def robust_together():
     return rc.design_robust(network, [corners, slow], max_radius=0.88)
 
 
+def proved_by_hand():
+    # The search ends where poles coalesce, and its P would cost a dense oracle its digits.
+    network, gains = (example := rc.paper.example_2()).network, example.regulator.gains
+    A, alpha = (
+        independent.loop_matrix(example.regulator, (0, 1)),
+        (1 + independent.radius(example.regulator)) / 2,
+    )
+    P = scipy.linalg.solve_discrete_lyapunov(A / alpha, np.eye(len(A)))
+    proof = rc.Proof("lyapunov", (0, 1), ((P + P.T) / 2,), alpha, 1e-9, None)
+    return rc.Regulator(network, gains, certificate=rc.Certificate([proof]))
+
+
 DESIGNS = {
     "small_gain": lambda: rc.design(mixed()[0]),
     "scaled_small_gain": uneven,
     "structured": lambda: rc.design_global(EXAMPLE_6),
     "acyclic": lambda: rc.design_acyclic(EXAMPLE_6.replace(graph=rc.Graph.chain(4))),
-    "lyapunov": lambda: rc.design(rc.paper.example_2().network),
+    "lyapunov": proved_by_hand,
     "observer": lambda: rc.add_observers(rc.design(EXAMPLE_6)),
     "robust": lambda: rc.design_robust(EXAMPLE_6, {0: [rc.agent(1, 2, 1)]}),
     "robust together": robust_together,
@@ -109,11 +122,8 @@ def documented(regulator, proof, alpha):
 def assert_sharp_in_the_radius(certificate, regulator):
     for k, proof in enumerate(certificate.proofs):
         least = edge(functools.partial(documented, regulator, proof), proof.radius, 1e-9)
-        # The search ends where poles coalesce. That P costs this dense oracle its digits.
-        hair = max(HAIR, 1e-15 * np.linalg.cond(proof.P[0]) * (proof.kind == "lyapunov"))
-        assert hair < 1e-4
-        assert edited(certificate, k, radius=min(1, least + hair)).verify(regulator)
-        assert not edited(certificate, k, radius=least - hair).verify(regulator)
+        assert edited(certificate, k, radius=min(1, least + HAIR)).verify(regulator)
+        assert not edited(certificate, k, radius=least - HAIR).verify(regulator)
 
 
 @pytest.mark.parametrize("name", DESIGNS)
@@ -146,6 +156,17 @@ def test_a_certificate_must_cover_the_loop_and_belong_to_it(name):
         {"radius": 1.5},
     ):
         assert not edited(certificate, 0, **changes).verify(regulator)
+
+
+def test_the_proof_of_a_search_is_true_in_exact_arithmetic():
+    regulator = rc.design(rc.paper.example_2().network)
+    (proof,), exact = regulator.certificate.proofs, np.vectorize(Fraction, otypes=[object])
+    A, P = exact(independent.loop_matrix(regulator, proof.agents)), exact(proof.P[0])
+    assert proof.kind == "lyapunov"
+    for S in (P, Fraction(proof.radius) ** 2 * P - A @ P @ A.T):
+        while len(S):
+            assert S[0, 0] > 0
+            S = S[1:, 1:] - np.outer(S[1:, 0], S[0, 1:]) / S[0, 0]
 
 
 def test_a_proof_needs_no_stored_factor_and_cannot_hide_behind_one():

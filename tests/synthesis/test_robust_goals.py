@@ -89,14 +89,14 @@ def test_gains_without_a_proof_are_tuned_again():
 
 
 def test_an_impossible_time_is_explained():
-    with pytest.raises(rc.InfeasibleError, match=r"best settling time.*\n- The proof on the hull"):
+    with pytest.raises(rc.InfeasibleError, match=r"(?s)best settling time.*\n- The graph"):
         rc.design_robust(cars(RING), [MILD] * 3, settling_time=2)
 
 
 def test_the_proof_of_a_given_gain_fails_for_an_unstable_one():
     regulator = rc.design_robust(cars(CHAIN), [WIDE] * 2, settling_time=300)
     assert all("F" in dict(proof.extra) for proof in regulator.certificate.proofs)
-    other = rc.Regulator(regulator.network, [K * [1, 1, 1, 8] for K in regulator.gains])
+    other = rc.Regulator(regulator.network, [K * [1, 1, 1, 5] for K in regulator.gains])
     assert independent.radius(other) < 1 < independent.radius(other, [WIDE[2]] * 2)
     assert regulator.certificate.verify(regulator)
     assert not regulator.certificate.verify(other)

@@ -146,7 +146,8 @@ class _Tuner:
         needed = max(2 * quickest, 2 * self.samples if np.isfinite(self.samples) else 0)
         growth = max([1, *(abs(mode.value) for mode in self.problem.leader.lasting)])
         # Starting on the quick side keeps the first simulations short.
-        pace = max(min(START.pace, 4 * quickest / self.samples or np.inf), 3 * np.log(growth))
+        wanted = 4 * quickest / max(self.samples, 1) or np.inf
+        pace = max(min(START.pace, wanted), 3 * np.log(growth))
         trial = self.search.start(pace) if needed <= longest else None
         if trial is None and (needed > longest or self.search.ran_out):
             raise SizeError(
