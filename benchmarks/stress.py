@@ -1,4 +1,4 @@
-"""Random problems, half of them badly scaled or malformed: python benchmarks/stress.py [count]."""
+"""Random problems of many kinds, judged independently: python benchmarks/stress.py [count]."""
 
 import collections
 import multiprocessing
@@ -7,6 +7,9 @@ import time
 import warnings
 
 import numpy as np
+import pandas as pd
+import scipy.linalg
+import scipy.sparse as sp
 
 import control_rcorp as rc
 
@@ -44,18 +47,82 @@ def design_and_check(seed, scaled):
     return f"{method}: solved" if true else f"FALSE CERTIFICATE (seed {seed})"
 
 
+def transfer_matrix(seed):
+    """Judge the model and the observed loop by the coefficients that were given."""
+    system = problems.random_process(np.random.default_rng(seed))
+    network = rc.Network([system] * 2, rc.Graph.ring(2), rc.Exosystem.constant(dt=system.dt))
+    if independent.response_error(system, network.agents[0]) > 1e-3:
+        return f"FALSE MODEL (seed {seed})"
+    regulator = rc.add_observers(rc.design(network))
+    stable = independent.radius_on_coefficients(regulator, [system] * 2) < 1
+    return "solved" if stable else f"FALSE CERTIFICATE (seed {seed})"
+
+
+def typed_leader(seed):
+    """Judge tracking by the steady error behind the very matrix that was typed."""
+    rng = np.random.default_rng(seed)
+    A0 = problems.typed_sine(rng.uniform(0.05, 3), rng.integers(3, 7))
+    A0 = scipy.linalg.block_diag(A0, *[1] * rng.integers(2)).astype(rng.choice([np.float32, float]))
+    agents = [problems.random_agent(rng, int(rng.integers(1, 5))) for _ in range(3)]
+    network = rc.Network(
+        agents, problems.random_graph(rng, 3, 1), rc.Exosystem(A0, np.ones(len(A0)))
+    )
+    tracks = independent.steady_error(rc.design(network)) < 1e-7
+    return "solved" if tracks else f"FALSE TRACKING (seed {seed})"
+
+
+def labelled_tables(seed):
+    """Shuffle tables, and look every entry up by its labels."""
+    rng, names = np.random.default_rng(seed), list("abcde")
+    graph, F = problems.random_graph(rng, 5, 2), pd.Series(rng.standard_normal(5), names)
+    table = pd.DataFrame(sp.csr_array(graph.adjacency).toarray(), names, names)
+    pins, order = pd.Series(graph.pinning, names), rng.permutation(names)
+    read = rc.Graph(table.loc[order, rng.permutation(names)], pins[rng.permutation(names)])
+    agents = [rc.agent(0.5, 1, 1, name=str(name)) for name in order]
+    network = rc.Network(agents, read, rc.Exosystem.constant(), F=F.to_frame())
+    pairs = (read.adjacency, table.loc[order, order]), (read.pinning, pins[order])
+    same = all(np.array_equal(*pair) for pair in (*pairs, (np.ravel(network.F), F[order])))
+    return "read" if same else f"FALSE NETWORK (seed {seed})"
+
+
+def hidden_zero(seed):
+    """Expect a word on a zero that only noise keeps off the leader's mode."""
+    rng = np.random.default_rng(seed)
+    noise = rng.choice([-1, 1]) * 10 ** rng.uniform(-13, -7)
+    car = rc.agent([[1, 0.1], [0, rng.uniform(0.5, 1)]], [0, 0.1], [noise, 1])
+    try:
+        rc.design(rc.Network([car], rc.Graph.chain(1), rc.Exosystem.constant()))
+    except (rc.RcorpError, rc.RcorpWarning) as error:
+        if "zero of agent 0" in str(error):
+            return "named"
+    return f"FALSE SILENCE (seed {seed})"
+
+
+def malformed(seed):
+    rng, calls = np.random.default_rng(seed), valid_calls()
+    function, arguments = calls[rng.integers(len(calls))]
+    name, junk = str(rng.choice(list(arguments))), JUNK[rng.integers(len(JUNK))]
+    return call_with_junk(function, arguments, name, junk)
+
+
+KINDS = [
+    *[("clean", lambda seed: design_and_check(seed, False))] * 4,
+    *[("badly scaled", lambda seed: design_and_check(seed, True)), ("malformed", malformed)] * 2,
+    *[
+        (f.__name__.replace("_", " "), f)
+        for f in (transfer_matrix, typed_leader, labelled_tables, hidden_zero)
+    ],
+]
+
+
 def one_problem(seed):
-    kind, start = ("clean", "clean", "badly scaled", "malformed")[seed % 4], time.perf_counter()
+    (kind, run), start = KINDS[seed % len(KINDS)], time.perf_counter()
     with warnings.catch_warnings():
         warnings.simplefilter("error")
         try:
-            if kind == "malformed":
-                rng, calls = np.random.default_rng(seed), valid_calls()
-                function, arguments = calls[rng.integers(len(calls))]
-                name, junk = str(rng.choice(list(arguments))), JUNK[rng.integers(len(JUNK))]
-                outcome = call_with_junk(function, arguments, name, junk)
-            else:
-                outcome = design_and_check(seed, kind == "badly scaled")
+            outcome = run(seed)
+        except (rc.RcorpError, rc.RcorpWarning) as error:
+            outcome = type(error).__name__
         except Exception as error:
             outcome = f"FOREIGN {type(error).__name__} (seed {seed}): {error}"
     return kind, outcome, time.perf_counter() - start
@@ -70,11 +137,11 @@ def main(count):
             outcomes[kind, outcome] += 1
             slowest = max(slowest, seconds)
     for (kind, outcome), number in sorted(outcomes.items()):
-        print(f"{kind:13} {outcome:32} {number:5}")
+        print(f"{kind:16} {outcome:32} {number:5}")
     faults = sum(n for (_, outcome), n in outcomes.items() if outcome[:5] in ("FALSE", "FOREI"))
     print(f"{count} problems, {faults} faults, the slowest took {slowest:.1f} s")
     return int(faults > 0)
 
 
 if __name__ == "__main__":
-    sys.exit(main(int(sys.argv[1]) if len(sys.argv) > 1 else 5000))
+    sys.exit(main(int(sys.argv[1]) if len(sys.argv) > 1 else 6000))

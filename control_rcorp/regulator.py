@@ -19,21 +19,25 @@ from control_rcorp.loop.closed_loop import STABLE_RADIUS, ClosedLoop, Regulating
 from control_rcorp.loop.goals import Goals, checked_goals
 from control_rcorp.loop.margins import stands_a_sample
 from control_rcorp.loop.node import Observer
-from control_rcorp.loop.reading import read_gains, read_observers
+from control_rcorp.loop.reading import network_for_gains, read_gains, read_observers
 from control_rcorp.loop.stacked import StackedLoop
 from control_rcorp.loop.steady_state import steady_state
+from control_rcorp.loop.tracking import (
+    MOST_SUMMARY_STATES,
+    leader_notes,
+    pace_notes,
+    rounding_notes,
+)
 from control_rcorp.model.conditions import refuse, structure_failures
 from control_rcorp.model.network import Network, problem_of, require_dense
 from control_rcorp.model.plant import labels, state_space
 from control_rcorp.model.timebase import is_open, period_of
 from control_rcorp.proofs.certificate import Certificate
 from control_rcorp.support import arguments
-from control_rcorp.support.display import Table, counted, point, radius_text, some_rows
-from control_rcorp.support.guard import guarded
+from control_rcorp.support.display import Table, counted, radius_text, some_rows
+from control_rcorp.support.guard import guarded, warn_of
 from control_rcorp.support.trail import Attempt
 from control_rcorp.support.types import Array, OneEach
-
-MOST_SUMMARY_STATES = 600  # past this, printing does not compute eigenvalues
 
 
 class Regulator(Regulating):
@@ -59,7 +63,7 @@ class Regulator(Regulating):
     Attributes
     ----------
     network : Network
-        As given.
+        As given. If the gains leave out the model of a slowly decaying mode, so does this.
     gains : tuple of ndarray
         Always for u = -K[x; z].
     method : str
@@ -107,6 +111,7 @@ class Regulator(Regulating):
         notes: Sequence[str] = (),
         attempts: Sequence[Attempt] = (),
     ) -> None:
+        given, network = network, network_for_gains(network, gains)
         problem = problem_of(network)
         observers = read_observers(problem, observer_gains, measured)
         loop = ClosedLoop(problem, read_gains(problem, gains, sign), observers)
@@ -122,6 +127,8 @@ class Regulator(Regulating):
                 "The certificate does not prove these gains stable on this network. Leave it "
                 "out, or design again."
             )
+        if network is not given:
+            warn_of(leader_notes(problem))
 
     @cached_property
     def spectral_radius(self) -> float:
@@ -194,12 +201,12 @@ class Regulator(Regulating):
             name="closed_loop",
         )
 
-    def controller(self, i: int) -> ct.StateSpace:
+    def controller(self, i: int | str) -> ct.StateSpace:
         """Return agent i's controller.
 
         Parameters
         ----------
-        i : int
+        i : int or str
             The agent.
 
         Returns
@@ -209,7 +216,7 @@ class Regulator(Regulating):
             ``y_<name>`` in place of the state, or ``m_<name>`` if the agent has other sensors.
         """
         loop, problem = self._loop, self._loop.problem
-        i = arguments.agent_index(i, len(problem))
+        i = problem.roster.index(i)
         member, (A, B, G, C, D, sensors) = problem.members[i], loop.controllers[i]
         sensed = "x" if loop.observers is None else "y" if sensors is None else "m"
         return state_space(
@@ -232,8 +239,8 @@ class Regulator(Regulating):
         Returns
         -------
         ndarray
-            The X for which the closed loop's state tends to X v. Decaying modes of the
-            exosystem are left out.
+            The X for which the closed loop's state tends to X v. Modes of the
+            exosystem that get no internal model are left out.
         """
         loop, problem = self._loop, self._loop.problem
         refuse(structure_failures(problem))
@@ -297,20 +304,10 @@ class Regulator(Regulating):
         )
         return () if stands else (note,)
 
-    def _slow_mode_notes(self) -> list[str]:
-        if all(mode.decays for mode in self._loop.problem.leader.modes):
-            return [
-                "Every mode of the exosystem decays, so nothing is tracked. If A0 is continuous, "
-                "build it with dt=0 and call .sample(dt). If it is rounded, give it to full "
-                "precision."
-            ]
-        return [
-            f"The exosystem's mode {point(mode.value)} decays and has no internal model, so the "
-            f"error fades only as {radius_text(abs(mode.value))}^k. If it should last, give A0 "
-            "to full precision."
-            for mode in self._loop.problem.leader.modes
-            if mode.decays and abs(mode.value) > (self.radius_bound or 0.99)
-        ][:1]
+    @cached_property
+    @guarded
+    def _pace_notes(self) -> tuple[str, ...]:
+        return () if self.radius_bound is None else tuple(pace_notes(self._loop, self.radius_bound))
 
     def _table(self) -> Table:
         def row(i: int) -> list[object]:
@@ -319,12 +316,14 @@ class Regulator(Regulating):
             short = f"{K.shape[0]} by {K.shape[1]}, entries up to {np.abs(K).max(initial=0):.3g}"
             return [i, self.network.names[i], f"[{rows}]" if K.size <= 8 else short]
 
+        of_leader = leader_notes(self._loop.problem, min(self.radius_bound or 0.99, 0.99))
+        of_leader += rounding_notes(self._loop.problem)
         title = f"Regulator: {counted(len(self.gains), 'agent')}, method {self.method}"
         return Table(
             title + (", with observers" if self._loop.observers else ""),
             ["agent", "name", "K"],
             some_rows(len(self.gains), row),
-            [*self._verdict(), *self.notes, *self._delay_notes, *self._slow_mode_notes()],
+            [*self._verdict(), *self._pace_notes, *self.notes, *self._delay_notes, *of_leader],
         )
 
 
@@ -340,7 +339,7 @@ def designed(
 ) -> Regulator:
     """Return a design's result. The constructor verifies it, so a failure there is ours."""
     try:
-        return Regulator(
+        regulator = Regulator(
             network,
             gains,
             observer_gains=None if observers is None else [L for L, _ in observers],
@@ -356,6 +355,8 @@ def designed(
             f"The gains of the method {method} failed their last check in NumPy: the problem is "
             "too ill-conditioned. Ask for a slower design, or try another method."
         ) from None
+    warn_of([*leader_notes(problem_of(network)), *regulator._pace_notes])
+    return regulator
 
 
 def require_stable(regulator: Regulator, consequence: str) -> None:

@@ -70,7 +70,7 @@ class RobustnessMargin(Tabulated):
             ["radius", f"{self.radius:.4g}"],
             ["limited by", f"agent {self.agent}: {self._name}"],
         ]
-        return Table("Robustness margin, for errors [δA δB; δC δD]", rows=rows)
+        return Table("Robustness margin, for errors [dA dB; dC dD]", rows=rows)
 
 
 class _Exposure(NamedTuple):
@@ -126,7 +126,7 @@ def robustness_margin(
     loop = loop_of(regulator)
     problem = loop.problem
     workers = Workers.checked(None, progress)
-    given = arguments.per_agent(weights, "weights", len(problem))
+    given = problem.roster.per_agent(weights, "weights")
     scales = tuple(map(_weights, problem.plants, given, range(len(problem))))
     refuse(structure_failures(problem))
     require_stable(regulator, "It has no margin.")

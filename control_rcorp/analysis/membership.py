@@ -195,7 +195,7 @@ def _theorem_3(
     """Return a proof for every agent, or none. The smallest r is the easiest."""
     problem, proofs = loop.problem, []
     bounds = Bounds.of(problem.topology)
-    if bounds.hopeless and any(member.modes for member in problem.members):
+    if bounds.hopeless and any(member.lasting for member in problem.members):
         return []
     for i, member in enumerate(problem.members):
         frames = [_fixed(loop, i, bases[i]) for bases in guesses if bases]

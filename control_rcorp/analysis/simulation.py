@@ -176,7 +176,7 @@ def regulation_response(
 
 def _times(timepts: ArrayLike, dt: timebase.Timebase, signals: int) -> tuple[Array, Array]:
     times, period = arguments.vector(timepts, "timepts"), timebase.period_of(dt)
-    final = np.ndim(timepts) == 0
+    final = len(times) == 1 and np.ndim(timepts) != 1
     if final and arguments.number(timepts, "timepts") < period * (1 - 1e-6):
         raise ModelError(
             f"timepts is {times[0]:g}. As one number it is the final time, in the unit of dt, and "
@@ -200,7 +200,7 @@ def _times(timepts: ArrayLike, dt: timebase.Timebase, signals: int) -> tuple[Arr
 
 def _initial_state(given: ArrayLike | None, order: int, plant_order: int) -> Array:
     state = arguments.vector(0 if given is None else given, "initial_state")
-    if given is None or np.ndim(given) == 0:
+    if given is None or (len(state) == 1 and np.ndim(given) != 1):
         return np.full(order, state[0])
     if len(state) not in (order, plant_order):
         raise ModelError(

@@ -30,14 +30,14 @@ def local_bounds(problem: Problem, r: object) -> list[Bounds]:
             "design_global, which allow feedthrough."
         )
     least = Bounds.of(problem.topology)
-    lasting = any(member.modes for member in problem.members)
+    lasting = any(member.lasting for member in problem.members)
     if lasting and least.hopeless:
         raise NotApplicableError(
             f"This graph needs r ≥ {least.r:.6g}, and the local LMI is infeasible for every "
             "r ≥ 1. Use design or design_small_gain, which take any graph."
         )
     bounds = []
-    for i, given in enumerate(arguments.per_agent(r, "r", len(problem))):
+    for i, given in enumerate(problem.roster.per_agent(r, "r")):
         bounds.append(least if given is None else least._replace(r=arguments.number(given, "r")))
         if not least.allows(bounds[i].r) or (lasting and bounds[i].hopeless):
             raise NotApplicableError(

@@ -65,13 +65,13 @@ def read_goals(
 def checked_goals(problem: Problem, goals: Goals) -> Goals | None:
     """Validate the goals of one regulator for the problem of another."""
     time, limits, delay = arguments.instance(goals, Goals, "goals")
-    by_agent = limits and dict(enumerate(arguments.one_each(limits, "input_limit", len(problem))))
+    by_agent = limits and dict(enumerate(problem.roster.one_each(limits, "input_limit")))
     return read_goals(problem, time, by_agent, delay)
 
 
 def _limits(problem: Problem, option: object) -> tuple[Array, ...]:
     limits = []
-    for i, given in enumerate(arguments.per_agent(option, "input_limit", len(problem))):
+    for i, given in enumerate(problem.roster.per_agent(option, "input_limit")):
         name, controls = f"input_limit of agent {i}", problem.members[i].controls
         sizes = arguments.bounds(np.inf if given is None else given, name)
         if len(sizes) not in (1, controls):

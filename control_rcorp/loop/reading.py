@@ -1,9 +1,13 @@
 """Reads the gains and sensors that a user gives for a problem."""
 
+from collections.abc import Sized
+from typing import cast
+
 import numpy as np
 
 from control_rcorp.errors import ModelError
 from control_rcorp.loop.node import Observer
+from control_rcorp.model.network import Network, sized_for
 from control_rcorp.model.plant import Plant
 from control_rcorp.model.problem import Problem
 from control_rcorp.support import arguments
@@ -15,15 +19,29 @@ def read_gains(problem: Problem, gains: object, sign: object = -1) -> list[Array
     factor = -arguments.number(sign, "sign")
     if abs(factor) != 1:
         raise ModelError(f"sign is {sign}. Give -1 for u = -K[x; z], or +1 for u = +K[x; z].")
-    if len(problem) == 1 and isinstance(gains, list | tuple | np.ndarray) and len(gains) > 1:
-        gains = [gains]
     checked = []
-    for i, K in enumerate(arguments.one_each(gains, "gains", len(problem))):
+    for i, K in enumerate(_gain_of_each(problem, gains)):
         member = problem.members[i]
         n, model = len(member.plant.A), len(member.model.G1)
         name = f"gains[{i}], which acts on {n} plant and {model} internal-model states,"
         checked.append(arguments.matrix(K, name, member.controls, member.order) * factor)
     return checked
+
+
+def _gain_of_each(problem: Problem, gains: object) -> list[object]:
+    listed = isinstance(gains, list | tuple) or (isinstance(gains, np.ndarray) and gains.ndim > 0)
+    alone = len(problem) == 1 and listed and len(cast(Sized, gains)) > 1
+    return problem.roster.one_each([gains] if alone else gains, "gains")
+
+
+def network_for_gains(network: Network, gains: object) -> Network:
+    """Return the network that these gains are for; see `sized_for`."""
+
+    def orders(problem: Problem) -> list[float | None]:
+        pairs = zip(_gain_of_each(problem, gains), problem.members, strict=True)
+        return [arguments.real_array(K, "A gain").size / member.controls for K, member in pairs]
+
+    return network if gains is None else sized_for(network, orders)
 
 
 def read_sensors(plant: Plant, i: int, measured: object) -> Array | None:
@@ -43,8 +61,8 @@ def read_observers(problem: Problem, gains: object, measured: object) -> list[Ob
         if measured is not None:
             raise ModelError("measured needs observer_gains. add_observers designs them.")
         return None
-    gains_of = arguments.one_each(gains, "observer_gains", len(problem))
-    measured_of = arguments.one_each(measured, "measured", len(problem))
+    gains_of = problem.roster.one_each(gains, "observer_gains")
+    measured_of = problem.roster.one_each(measured, "measured")
     observers = []
     for i, plant in enumerate(problem.plants):
         sensors = read_sensors(plant, i, measured_of[i])

@@ -16,7 +16,7 @@ from control_rcorp.support.types import Array
 
 
 class LastingPart(NamedTuple):
-    """A0 without its decaying modes, as V S W with a triangular S."""
+    """A0 without the modes that are not tracked, as V S W with a triangular S."""
 
     V: Array
     S: Array
@@ -28,7 +28,7 @@ class LastingPart(NamedTuple):
 
         def lasts(value: complex) -> bool:
             upper = complex(value.real, abs(value.imag))
-            return not min(leader.modes, key=lambda mode: abs(mode.value - upper)).decays
+            return min(leader.modes, key=lambda mode: abs(mode.value - upper)) in leader.lasting
 
         T, U, k = scipy.linalg.schur(leader.A0, output="complex", sort=lasts)
         W = U.conj().T[:k]

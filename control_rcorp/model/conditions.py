@@ -7,6 +7,7 @@ import numpy as np
 
 from control_rcorp.errors import ConditionError
 from control_rcorp.model.internal_models import model_faults
+from control_rcorp.model.leader import Leader
 from control_rcorp.model.network import Network, problem_of
 from control_rcorp.model.plant import Plant
 from control_rcorp.model.problem import Problem
@@ -14,6 +15,7 @@ from control_rcorp.numerics import rank, stacks
 from control_rcorp.numerics.scaling import in_natural_units
 from control_rcorp.support.display import MOST_ROWS, Table, Tabulated, agent_list, counted, point
 from control_rcorp.support.guard import guarded
+from control_rcorp.support.types import Stack
 
 STATEMENTS = (
     "the leader reaches every agent",
@@ -22,6 +24,8 @@ STATEMENTS = (
     "no agent has a zero on a mode",
     "each agent is stabilisable",
 )
+
+ANYWHERE = (0.37 + 1.21j, -0.83 + 0.59j)  # points at which no plant has a zero by design
 
 
 class Finding(NamedTuple):
@@ -98,17 +102,32 @@ def check_conditions(network: Network) -> ConditionReport:
 def _report(problem: Problem) -> ConditionReport:
     failures = structure_failures(problem)
     failures += plant_failures(problem, list(enumerate(problem.plants)))
+    leader = problem.leader
+    # No agent's peak gain is below the leader's growth, and a cycle allows 1 / ρ(M).
+    if leader.looks_continuous and leader.growth * problem.topology.root >= 1:
+        failures.append(Finding(2, None, None, growth_message(leader)))
     notes = [
         Finding(
             *(2, None, mode.value),
-            f"The exosystem's mode {point(mode.value)} decays (modulus {abs(mode.value):.10g}), "
-            "so it gets no internal model, and its part of the error fades with it. If it should "
-            "last, give A0 to full precision.",
+            f"The exosystem's mode {point(mode.value)} decays (modulus {abs(mode.value):.10g}). "
+            + (
+                "It has no internal model, and its part of the error fades with it."
+                if mode in problem.untracked
+                else "It is tracked as given. If it should last, give A0 to full precision."
+            ),
         )
-        for mode in problem.leader.modes
+        for mode in leader.modes
         if mode.decays
     ]
     return ConditionReport(sorted(failures, key=lambda f: (f.condition, f.agent or 0)), notes)
+
+
+def growth_message(leader: Leader) -> str:
+    """Say that the leader grows, and why it may not be meant to."""
+    return (
+        f"The leader grows by a factor of {leader.growth:.4g} at every sample, and its matrix may "
+        "be continuous. If so, build it with Exosystem(A0, dt=0).sample(dt)."
+    )
 
 
 def solvable(network: Network) -> Problem:
@@ -148,9 +167,9 @@ def plant_failures(problem: Problem, plants: Sequence[tuple[int, Plant]]) -> lis
         agents = [plants[k][0] for k in group]
         parts = (np.stack([plants[k][1][part] for k in group]) for part in range(4))
         A, B, C, D = in_natural_units(*parts)
-        for mode in problem.members[agents[0]].modes:
+        for mode in problem.members[agents[0]].lasting:
             for k in np.flatnonzero(rank.loses_rank(A, B, C, D, mode)):
-                message = _zero_message(agents[k], mode, *D.shape[1:])
+                message = _zero_message(agents[k], mode, A[[k]], B[[k]], C[[k]], D[[k]])
                 failures.append(Finding(4, agents[k], mode, message))
         for i, A_i, B_i, poles in zip(agents, A, B, stacks.eigenvalues(A), strict=True):
             for pole in rank.unstabilizable_modes(A_i, B_i, poles)[:1]:
@@ -163,11 +182,18 @@ def plant_failures(problem: Problem, plants: Sequence[tuple[int, Plant]]) -> lis
     return failures
 
 
-def _zero_message(i: int, mode: complex, p: int, m: int) -> str:
+def _zero_message(i: int, mode: complex, A: Stack, B: Stack, C: Stack, D: Stack) -> str:
+    p, m = D.shape[1:]
     if p > m:
         return (
             f"With {p} outputs and {counted(m, 'control input')}, agent {i} cannot track: it "
             "needs at least as many inputs as outputs. Add an input or regulate fewer outputs."
+        )
+    if all(rank.loses_rank(A, B, C, D, z)[0] for z in ANYWHERE):
+        return (
+            f"The outputs of agent {i} are dependent: its inputs cannot move them separately at "
+            "any frequency, as if it had a zero everywhere. Look for an output or an input that is "
+            "zero or repeats another, and regulate fewer outputs or add an input."
         )
     return (
         f"There is a transmission zero of agent {i} at z = {point(mode)}, on the mode "

@@ -13,6 +13,7 @@ from numpy.typing import ArrayLike
 from control_rcorp.errors import ModelError, SizeError
 from control_rcorp.model.topology import Topology
 from control_rcorp.support import arguments
+from control_rcorp.support.containers import is_counting, labels_of, order_for
 from control_rcorp.support.display import Table, Tabulated, counted, some_rows
 from control_rcorp.support.frozen import freeze
 from control_rcorp.support.guard import guarded
@@ -31,7 +32,8 @@ class Graph(Tabulated):
         ``adjacency[i][j] > 0`` means that agent i hears agent j. Only the ratios between the
         weights that one agent hears matter.
     pinning : array_like
-        ``pinning[i] > 0`` means that agent i hears the leader.
+        ``pinning[i] > 0`` means that agent i hears the leader. With pandas, the rows of
+        `adjacency` are the agents in order. Its columns and `pinning` are matched to them by label.
 
     Attributes
     ----------
@@ -48,10 +50,13 @@ class Graph(Tabulated):
     pinning: Array
     _topology: Topology
     _dense: bool
+    _labels: tuple[str, ...]
 
     def __init__(self, adjacency: ArrayLike | Sparse, pinning: ArrayLike) -> None:
-        weights = _checked_weights(adjacency)
+        weights, labels = _checked_weights(adjacency), _labels(adjacency)
         gains = arguments.vector(pinning, "pinning (one gain for each agent)", weights.shape[0])
+        own, rows = labels_of(pinning), labels or list(map(str, range(len(gains))))
+        gains = gains[order_for(own, rows, "pinning and adjacency") or slice(None)]
         if (gains < 0).any():
             raise ModelError(f"pinning[{gains.argmin()}] is {gains.min():g}. Gains must be ≥ 0.")
         if not gains.any():
@@ -60,7 +65,7 @@ class Graph(Tabulated):
                 "example with pinning[0] = 1."
             )
         topology, dense = Topology(weights, gains), not sp.issparse(adjacency)
-        self._set(pinning=gains, _topology=topology, _dense=dense)
+        self._set(pinning=gains, _topology=topology, _dense=dense, _labels=tuple(labels or ()))
 
     @classmethod
     def chain(cls, n: int) -> Graph:
@@ -191,6 +196,26 @@ class Graph(Tabulated):
 def topology_of(graph: Graph) -> Topology:
     """Return what the library knows of a user's graph."""
     return arguments.instance(graph, Graph, "graph")._topology
+
+
+def require_order(graph: Graph, names: Sequence[str]) -> None:
+    """Refuse a graph whose labels are the agents' names in another order."""
+    labels = [label.replace(".", "_") for label in graph._labels]
+    if labels != list(names) and sorted(labels) == sorted(names):
+        k = next(k for k, label in enumerate(labels) if label != names[k])
+        raise ModelError(
+            f"Row {k} of the graph is labelled {labels[k]!r:.60}, but agent {k} is named "
+            f"{names[k]!r:.60}. List the agents in the order of the rows, or reorder the table "
+            "with .loc[names, names]."
+        )
+
+
+def _labels(adjacency: object) -> list[str] | None:
+    rows, columns = labels_of(adjacency), labels_of(adjacency, "columns")
+    unnamed = (
+        rows is not None and columns is not None and is_counting(rows) and set(rows) != set(columns)
+    )
+    return columns if unnamed else rows
 
 
 def checked_amplification(max_amplification: object) -> float:

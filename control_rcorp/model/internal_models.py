@@ -13,7 +13,7 @@ from control_rcorp.errors import ModelError, SizeError
 from control_rcorp.model.exosystem import Exosystem, leader_of
 from control_rcorp.model.leader import Leader
 from control_rcorp.model.timebase import require_discrete
-from control_rcorp.numerics.modes import Mode, modes_of
+from control_rcorp.numerics.modes import Mode, long_blocks, modes_of
 from control_rcorp.numerics.rank import unreachable_modes
 from control_rcorp.numerics.scaling import in_natural_units
 from control_rcorp.support import arguments
@@ -35,9 +35,9 @@ class InternalModel(NamedTuple):
 def internal_model(exosystem_or_A0: Exosystem | ArrayLike, p: int = 1) -> InternalModel:
     """Return p copies of the exosystem's minimal polynomial.
 
-    Decaying modes need no model and are left out. Each mode is a real diagonal block, so it is
-    exact. Repeated and close modes are chained, because side by side they would need large gains
-    that nearly cancel.
+    Modes with a modulus under 0.98 die away quickly, and are left out. Each other mode is a real
+    diagonal block, so it is exact. Repeated and close modes are chained, because side by side they
+    would need large gains that nearly cancel.
 
     Parameters
     ----------
@@ -96,7 +96,7 @@ def read_internal_model(
     G1 = arguments.square(pair[0], f"{name}: G1")
     G2 = arguments.matrix(pair[1], f"{name}: G2 (a column for each output)", len(G1), p)
     # The eigenvalues of a companion form are too sensitive to compare, but its entries are not.
-    for modes in (leader.modes, leader.lasting):
+    for modes in (leader.modes, leader.lasting, leader._replace(tracks_decaying=False).lasting):
         if _is_companion_of(G1, modes, p):
             return InternalModel(G1, G2), tuple(m._replace(multiplicity=p * m.power) for m in modes)
     remedy = "internal_model(exosystem, p) builds it in such a form."
@@ -115,6 +115,28 @@ def _is_companion_of(G1: Array, modes: Sequence[Mode], p: int) -> bool:
     return any(np.abs(G1 - form).max() <= 1e-14 * np.abs(top).max() for form in forms)
 
 
+def missing_modes(
+    model: InternalModel, own_modes: Sequence[Mode], needed: Sequence[Mode]
+) -> list[Mode]:
+    """Return the modes for which a user's model lacks p long enough Jordan blocks."""
+    p = model.G2.shape[1]
+
+    def holds(own: Mode, length: int) -> bool:
+        # A reachable pair has p blocks at most, so the counts alone settle most cases.
+        return own.multiplicity - (p - 1) * own.power >= length or (
+            own.multiplicity >= p * length and long_blocks(model.G1, own, length) >= p
+        )
+
+    return [
+        mode
+        for mode in needed
+        if not any(
+            abs(own.value - mode.value) <= MATCHING_MODES and holds(own, mode.power)
+            for own in own_modes
+        )
+    ]
+
+
 def model_faults(
     model: InternalModel, own_modes: Sequence[Mode], needed: Sequence[Mode]
 ) -> list[tuple[complex, str]]:
@@ -125,15 +147,12 @@ def model_faults(
     """
     p = model.G2.shape[1]
     faults = []
-    for mode in needed:
-        near = [own for own in own_modes if abs(own.value - mode.value) <= MATCHING_MODES]
-        shortest = max((own.multiplicity - (p - 1) * own.power for own in near), default=0)
-        if shortest < mode.power:
-            power = f" to the power {mode.power}" if mode.power > 1 else ""
-            text = f"G1 lacks the mode {point(mode.value)}{power}, once for each output (p = {p})"
-            if any(MATCHING_MODES < abs(own.value - mode.value) < 1e-3 for own in own_modes):
-                text += "; it has one close to it, so its entries may need more digits"
-            faults.append((mode.value, text))
+    for mode in missing_modes(model, own_modes, needed):
+        power = f" to the power {mode.power}" if mode.power > 1 else ""
+        text = f"G1 lacks the mode {point(mode.value)}{power}, once for each output (p = {p})"
+        if any(MATCHING_MODES < abs(own.value - mode.value) < 1e-3 for own in own_modes):
+            text += "; it has one close to it, so its entries may need more digits"
+        faults.append((mode.value, text))
     G1, G2, *_ = in_natural_units(*model, np.zeros((0, len(model.G1))), np.zeros((0, p)))
     for value in unreachable_modes(G1, G2)[:1]:
         faults.append((complex(value), f"(G1, G2) is not reachable at the mode {point(value)}"))

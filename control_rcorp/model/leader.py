@@ -6,9 +6,11 @@ import numpy as np
 
 from control_rcorp.errors import ModelError
 from control_rcorp.model.timebase import Timebase
-from control_rcorp.numerics.modes import Mode
+from control_rcorp.numerics.modes import FADING, Mode
 from control_rcorp.support.display import counted
 from control_rcorp.support.types import Array
+
+ROUNDED = 1e-3  # a sine typed to three digits is this near the unit circle
 
 
 class Term(NamedTuple):
@@ -26,11 +28,24 @@ class Leader(NamedTuple):
     v0: Array
     dt: Timebase
     modes: tuple[Mode, ...]
+    tracks_decaying: bool = True  # whether modes that decay slowly are among the lasting
 
     @property
     def lasting(self) -> tuple[Mode, ...]:
         """The modes that need an internal model."""
-        return tuple(mode for mode in self.modes if not mode.decays)
+        return tuple(m for m in self.modes if not (m.fades if self.tracks_decaying else m.decays))
+
+    @property
+    def growth(self) -> float:
+        """The largest modulus of a mode."""
+        return max(abs(mode.value) for mode in self.modes)
+
+    @property
+    def looks_continuous(self) -> bool:
+        """Whether it swings and grows here, but would not grow as dv/dt = A0 v."""
+        values = np.array([mode.value for mode in self.modes])
+        swings = (np.abs(values[values.imag > 0]) > 1 / FADING).any()
+        return bool(swings and values.real.max() <= 1e-9 * self.growth)
 
     def at_samples(self, samples: Array) -> Array:
         """Return v, with a column for each of these increasing sample numbers."""

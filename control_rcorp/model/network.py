@@ -2,7 +2,7 @@
 
 from __future__ import annotations  # keeps ArrayLike short in help()
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable, Sequence
 from functools import cached_property
 from typing import Any
 
@@ -13,8 +13,8 @@ from numpy.typing import ArrayLike
 from control_rcorp.errors import SizeError
 from control_rcorp.model import timebase
 from control_rcorp.model.exosystem import Exosystem, leader_of
-from control_rcorp.model.graph import Graph, topology_of
-from control_rcorp.model.internal_models import InternalModel
+from control_rcorp.model.graph import Graph, require_order, topology_of
+from control_rcorp.model.internal_models import InternalModel, model_of
 from control_rcorp.model.plant import (
     state_space,
 )
@@ -46,7 +46,7 @@ class Network(Tabulated):
     exosystem : Exosystem
         The leader.
     internal_model : (G1, G2) or mapping, optional
-        Your own model, for all agents or by agent index. By default, `internal_model`'s.
+        Your own model, for all agents or by agent. By default, `internal_model`'s.
     E : list of array_like, optional
         A disturbance matrix, or None, for each agent that has no ``exo`` inputs.
     F : list of array_like, optional
@@ -64,7 +64,7 @@ class Network(Tabulated):
         Each agent's disturbance and reference matrix, however they were given. The E of an
         agent without disturbances is zero. `agents` carry E too, as their ``exo`` inputs.
     names : tuple of str
-        Each agent's name, made distinct.
+        Each agent's name, made distinct. A name serves wherever an index does.
     dt : float or True
         The common sample time.
 
@@ -103,6 +103,7 @@ class Network(Tabulated):
         topology, leader = topology_of(graph), leader_of(exosystem)
         problem, given = read_problem(agents, topology, leader, internal_model, E, F)
         members = problem.members
+        require_order(graph, problem.roster.names)
         self._set(graph=graph, exosystem=exosystem, dt=problem.dt, _problem=problem, _given=given)
         self._set(names=tuple(m.name for m in members), F=tuple(m.F for m in members))
         self._set(internal_models=tuple(m.model for m in members))
@@ -170,9 +171,9 @@ class Network(Tabulated):
             name="virtual_errors",
         )
 
-    def local_system(self, i: int) -> ct.StateSpace:
+    def local_system(self, i: int | str) -> ct.StateSpace:
         """Return agent i with its internal model: (A_o, B_o, C_o, D), with states [x_i; z_i]."""
-        member = self._problem.members[arguments.agent_index(i, len(self))]
+        member = self._problem.members[self._problem.roster.index(i)]
         A, B, _, C, D = member.loop()
         return state_space(
             *(A, B, C, D, self.dt),
@@ -225,6 +226,23 @@ class Network(Tabulated):
 def problem_of(network: Network) -> Problem:
     """Return what the library knows of a user's network."""
     return arguments.instance(network, Network, "network")._problem
+
+
+def sized_for(network: Network, orders: Callable[[Problem], Sequence[float | None]]) -> Network:
+    """Return the network, without models of decaying modes where the user's arrays have none.
+
+    `orders` says for each agent how many states of [x; z] those arrays are for, or None.
+    """
+    problem, leader = problem_of(network), leader_of(network.exosystem)
+    if (brief := leader._replace(tracks_decaying=False)).lasting == leader.lasting:
+        return network
+    model, members = model_of(brief, problem.p), list(enumerate(problem.members))
+    own = {i: member.model for i, member in members if member.own_modes is not None}
+    sizes = orders(problem)
+    short = {
+        i: model for i, m in members if sizes[i] == len(m.plant.A) + len(model.G1) and i not in own
+    }
+    return network.replace(internal_model=own | short) if short else network
 
 
 def require_dense(size: int, what: str, caller: str, alternative: str) -> None:

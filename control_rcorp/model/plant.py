@@ -3,7 +3,6 @@
 from __future__ import annotations  # keeps ArrayLike short in help()
 
 import re
-import warnings
 from collections import Counter
 from typing import NamedTuple
 
@@ -12,8 +11,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from control_rcorp.errors import ModelError
+from control_rcorp.model import systems
 from control_rcorp.model.timebase import Timebase, checked_timebase
-from control_rcorp.numerics.rank import minimal_part
 from control_rcorp.support import arguments
 from control_rcorp.support.display import counted
 from control_rcorp.support.types import Array
@@ -80,8 +79,9 @@ def agent(
 ) -> ct.StateSpace:
     """Build the agent x⁺ = Ax + Bu + Ev, y = Cx + Du.
 
-    Any discrete `control.StateSpace` or `control.TransferFunction` is an agent too. Its inputs
-    labelled ``exo[k]`` are driven by entry k of the exosystem's state, and the rest are controls.
+    Any discrete `control.StateSpace`, `control.TransferFunction` or `scipy.signal.dlti` is an
+    agent too. Its inputs labelled ``exo[k]`` are driven by entry k of the exosystem's state, and
+    the rest are controls.
 
     Parameters
     ----------
@@ -115,7 +115,7 @@ def agent(
     if not (p and m):
         raise ModelError("An agent needs at least one input and one output; B or C is empty.")
     D = arguments.real_array(0 if D is None else D, "D")
-    D = np.zeros((p, m)) if D.ndim == 0 and D == 0 else arguments.matrix(D, "D", p, m)
+    D = np.zeros((p, m)) if D.size == 1 and not D.any() else arguments.matrix(D, "D", p, m)
     E = np.zeros((n, 0)) if E is None else arguments.matrix(E, "E", rows=n)
     if name is not None:
         name = arguments.instance(name, str, "name").replace(".", "_")
@@ -125,19 +125,10 @@ def agent(
 
 def read_plant(system: ct.LTI, owner: str) -> Plant:
     """Copy a system's matrices. E and H have no columns if it has no `exo` inputs."""
-    if not isinstance(system, ct.StateSpace | ct.TransferFunction):
-        raise TypeError(
-            f"{owner} must be a StateSpace or a TransferFunction, not {type(system).__name__}. "
-            "Build one with control_rcorp.agent(A, B, C), or linearise a nonlinear plant."
-        )
-    names = system.input_labels
-    if len(names) != system.ninputs or (
-        isinstance(system, ct.StateSpace) and len(names) != system.D.shape[1]
-    ):
+    A, B, C, D = systems.matrices(system, owner)
+    names = labels("u", D.shape[1]) if systems.is_scipy(system) else system.input_labels
+    if len(names) != D.shape[1]:
         raise ModelError(f"{owner} has inputs with the same label. Give each its own.")
-    if isinstance(system, ct.TransferFunction):
-        system = _realization(system, owner)
-    A, B, C, D = (arguments.real_array(getattr(system, X), f"{owner}: {X}") for X in "ABCD")
     matches = [EXO_LABEL.fullmatch(name) for name in names]
     controls = [k for k, match in enumerate(matches) if not match]
     driven = sorted((int(match[1] or 0), k) for k, match in enumerate(matches) if match)
@@ -152,36 +143,11 @@ def read_plant(system: ct.LTI, owner: str) -> Plant:
     return Plant(A, B[:, controls], C, D[:, controls], B[:, exo], D[:, exo])
 
 
-def _realization(system: ct.TransferFunction, owner: str) -> ct.StateSpace:
-    for row in (*system.num, *system.den):
-        for coefficients in row:
-            arguments.real_array(coefficients, f"{owner}: a polynomial")
-    # SLICOT drops states by a tolerance that depends on the gain, so each entry gets gain 1.
-    sizes = np.array([[np.abs(entry).max() for entry in row] for row in system.num], float)
-    sizes /= [[abs(entry[0]) for entry in row] for row in system.den]
-    inputs = np.where(sizes.any(axis=0), sizes.max(axis=0), 1)
-    outputs = np.where(sizes.any(axis=1), (sizes / inputs).max(axis=1), 1)
-    numerators = [
-        [entry / (outputs[i] * inputs[j]) for j, entry in enumerate(row)]
-        for i, row in enumerate(system.num)
-    ]
-    try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")
-            unit = ct.TransferFunction(numerators, system.den, system.dt)
-            unit = ct.tf2ss(unit, method="scipy" if system.issiso() else "slycot")
-    except ValueError as error:
-        raise ModelError(
-            f"{owner} has no state-space form ({error}). Give a proper transfer function."
-        ) from error
-    # python-control's arithmetic leaves common factors, which would pass for zeros.
-    (A, B, C), rows = minimal_part(unit.A, unit.B, unit.C, unit.D), outputs[:, None]
-    return state_space(A, B * inputs, rows * C, rows * unit.D * inputs, system.dt)
-
-
 def given_name(system: ct.LTI) -> str | None:
     """Return the name that a user gave, without what python-control adds to it."""
-    name = re.sub(r"(\$(sampled|converted|copy|linearized|indexed))+$", "", str(system.name))
+    name = re.sub(
+        r"(\$(sampled|converted|copy|linearized|indexed))+$", "", str(getattr(system, "name", ""))
+    )
     return None if not name or re.fullmatch(r"sys\[\d*\].*", name) else name
 
 

@@ -11,14 +11,15 @@ import scipy.sparse as sp
 from control_rcorp.errors import ModelError
 from control_rcorp.model import timebase
 from control_rcorp.model.coupling import coupling
-from control_rcorp.model.internal_models import InternalModel
+from control_rcorp.model.internal_models import InternalModel, missing_modes
 from control_rcorp.model.leader import Leader
 from control_rcorp.model.plant import Plant, labels, read_plant
+from control_rcorp.model.systems import has_states, is_system, sample_time
 from control_rcorp.model.topology import Topology
 from control_rcorp.numerics import stacks
 from control_rcorp.numerics.local_loop import LocalLoop
 from control_rcorp.numerics.modes import Mode
-from control_rcorp.support import arguments
+from control_rcorp.support.agents import Roster
 from control_rcorp.support.display import counted
 from control_rcorp.support.frozen import Frozen
 from control_rcorp.support.types import Array, Sparse
@@ -30,7 +31,7 @@ class Member(NamedTuple):
     plant: Plant
     model: InternalModel
     F: Array
-    modes: tuple[complex, ...]  # of its internal model, without those that decay
+    modes: tuple[complex, ...]  # of its internal model, without those that fade quickly
     own_modes: tuple[Mode, ...] | None  # all of them, if the user gave the model
     disturbed: bool  # whether it shows exo inputs
     name: str
@@ -40,6 +41,11 @@ class Member(NamedTuple):
     def order(self) -> int:
         """The number of states in [x; z]."""
         return len(self.plant.A) + len(self.model.G1)
+
+    @property
+    def lasting(self) -> tuple[complex, ...]:
+        """The modes of its internal model that do not decay at all."""
+        return tuple(value for value in self.modes if not Mode(value).decays)
 
     @property
     def controls(self) -> int:
@@ -80,6 +86,22 @@ class Problem(Frozen):
         """The nominal plants."""
         return tuple(member.plant for member in self.members)
 
+    @cached_property
+    def roster(self) -> Roster:
+        """Reads arguments that pick agents."""
+        return Roster([member.name for member in self.members])
+
+    @cached_property
+    def untracked(self) -> tuple[Mode, ...]:
+        """The leader's decaying modes that some agent has no model of, the slowest first."""
+        decaying, lacking = [mode for mode in self.leader.modes if mode.decays], set()
+        for member in {id(member.model): member for member in self.members}.values():
+            if member.own_modes is None:
+                lacking |= {mode for mode in decaying if mode.fades}
+            else:
+                lacking |= set(missing_modes(member.model, member.own_modes, decaying))
+        return tuple(sorted(lacking, key=lambda mode: -abs(mode.value)))
+
     def loops(self, agents: Sequence[int]) -> LocalLoop:
         """Return the stacked loops of agents that all have one shape."""
         chosen = [self.members[i] for i in agents]
@@ -104,7 +126,7 @@ class Problem(Frozen):
     def model_modes(self, i: int) -> tuple[Mode, ...]:
         """Return the lasting modes of agent i's internal model, with their powers."""
         own = self.members[i].own_modes
-        return self.leader.lasting if own is None else tuple(m for m in own if not m.decays)
+        return self.leader.lasting if own is None else tuple(m for m in own if not m.fades)
 
     def alone(self, i: int) -> "Problem":
         """Return agent i as a problem of its own, which is all that a worker needs."""
@@ -133,22 +155,22 @@ class Problem(Frozen):
         """Read an `agents` argument, in which None stands for a nominal plant."""
         if agents is None:
             return self.plants
-        if isinstance(agents, ct.InputOutputSystem):
+        if is_system(agents):
             agents = [agents]
         return [
             self.plants[i] if system is None else self.variant(i, system, f"True plant {i}")
-            for i, system in enumerate(arguments.one_each(agents, "agents", len(self)))
+            for i, system in enumerate(self.roster.one_each(agents, "agents"))
         ]
 
     def variant(self, i: int, system: ct.StateSpace, owner: str) -> Plant:
         """Read a true plant or a corner of agent i."""
-        if isinstance(system, ct.TransferFunction):
+        plant, nominal = read_plant(system, owner), self.plants[i]
+        if not has_states(system):
             raise ModelError(
                 f"{owner} is a TransferFunction, so its states may not be those that the gain "
                 f"acts on. Give a StateSpace in the basis of network.agents[{i}]."
             )
-        plant, nominal = read_plant(system, owner), self.plants[i]
-        timebase.discrete_timebase([("the network", self.dt), (owner.lower(), system.dt)])
+        timebase.discrete_timebase([("the network", self.dt), (owner.lower(), sample_time(system))])
         sizes, wanted = (*plant.B.shape, len(plant.C)), (*nominal.B.shape, self.p)
         if sizes != wanted:
             raise ModelError(

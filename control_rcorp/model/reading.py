@@ -3,7 +3,6 @@
 from collections.abc import Iterable, Mapping, Sequence
 from typing import NamedTuple, TypeVar
 
-import control as ct
 import numpy as np
 
 from control_rcorp.errors import ModelError
@@ -12,9 +11,12 @@ from control_rcorp.model.internal_models import InternalModel
 from control_rcorp.model.leader import Leader
 from control_rcorp.model.plant import Plant, distinct_names, given_name, read_plant
 from control_rcorp.model.problem import Member, Problem
+from control_rcorp.model.systems import is_system, sample_time
 from control_rcorp.model.topology import Topology
 from control_rcorp.numerics.modes import Mode
 from control_rcorp.support import arguments
+from control_rcorp.support.agents import Roster
+from control_rcorp.support.containers import is_cell
 from control_rcorp.support.display import counted
 from control_rcorp.support.frozen import freeze
 from control_rcorp.support.types import Array
@@ -46,15 +48,16 @@ def read_problem(
     """Return the problem, and the arguments from which it can be built again."""
     count, n0 = len(topology.f), len(leader.A0)
     systems = _systems(agents, count)
-    described = [_described(system, i) for i, system in enumerate(systems)]
+    described = _described(systems)
+    names, tags = distinct_names([agent.name for agent in described])
+    roster = Roster(names)
     periods = [(f"agent {i}", agent.dt) for i, agent in enumerate(described)]
     dt = timebase.discrete_timebase([*periods, ("the exosystem", leader.dt)])
     p = _common_outputs(described)
-    Es = _disturbances(E, systems, described, n0)
-    models = _models(internal_model, leader, p, count)
-    Fs = _references(F, p, n0, count)
+    Es = _disturbances(roster.one_each(E, "E"), systems, described, n0)
+    models = _models(_model_of_each(internal_model, roster), leader, p)
+    Fs = _references(roster.one_each(F, "F"), p, n0)
     common = leader.reference(p).copy() if any(F_i is None for F_i in Fs) else np.zeros((p, n0))
-    names, tags = distinct_names([agent.name for agent in described])
 
     members = []
     for i, ((own, _, _), E_i, F_i) in enumerate(zip(described, Es, Fs, strict=True)):
@@ -66,7 +69,7 @@ def read_problem(
                 plant=plant if E_i is None else plant._replace(E=E_i),
                 model=model,
                 F=common if F_i is None else F_i.repeat(p // len(F_i), axis=0),
-                modes=tuple(mode.value for mode in modes if not mode.decays),
+                modes=tuple(mode.value for mode in modes if not mode.fades),
                 own_modes=own_modes,
                 disturbed=E_i is not None or own.E.shape[1] > 0,
                 name=names[i],
@@ -76,11 +79,16 @@ def read_problem(
     own_models = [None if own_modes is None else model for model, own_modes in models]
     kept = _by_agent(own_models) if isinstance(internal_model, Mapping) else own_models[0]
     given = Given(tuple(described), kept, _in_form_of(E, Es), _in_form_of(F, Fs))
+    # A user's model need not hold the modes that decay, however slowly.
+    distinct = {id(model): (model, modes) for model, modes in models if modes is not None}
+    slow = [mode for mode in leader.lasting if mode.decays]
+    if any(internal_models.missing_modes(G, held, slow) for G, held in distinct.values()):
+        leader = leader._replace(tracks_decaying=False)
     return Problem(members, topology, leader, dt), given
 
 
 def _systems(agents: object, count: int) -> list[object]:
-    if isinstance(agents, ct.InputOutputSystem):
+    if is_system(agents):
         agents = [agents]
     if not isinstance(agents, Iterable):
         raise TypeError(f"agents must be a list of systems, not {type(agents).__name__}.")
@@ -93,10 +101,13 @@ def _systems(agents: object, count: int) -> list[object]:
     return given
 
 
-def _described(system: ct.LTI | Described, i: int) -> Described:
-    if isinstance(system, Described):
-        return system
-    return Described(read_plant(system, f"Agent {i}"), system.dt, given_name(system))
+def _described(systems: Sequence[object]) -> list[Described]:
+    read = {id(system): system for system in systems if isinstance(system, Described)}
+    for i, system in enumerate(systems):
+        if id(system) not in read:
+            plant = read_plant(system, f"Agent {i}")
+            read[id(system)] = Described(plant, sample_time(system), given_name(system))
+    return [read[id(system)] for system in systems]
 
 
 def _common_outputs(agents: Sequence[Described]) -> int:
@@ -111,10 +122,10 @@ def _common_outputs(agents: Sequence[Described]) -> int:
 
 
 def _disturbances(
-    E: object, systems: Sequence[object], agents: Sequence[Described], n0: int
+    E: Sequence[object], systems: Sequence[object], agents: Sequence[Described], n0: int
 ) -> list[Array | None]:
     result: list[Array | None] = []
-    for i, entry in enumerate(arguments.one_each(E, "E", len(agents))):
+    for i, entry in enumerate(E):
         plant = agents[i].plant
         E_i = None if entry is None else arguments.matrix(entry, f"E[{i}]", len(plant.A), n0)
         # An E that replace() brings to the agents of before is meant to overrule theirs.
@@ -124,9 +135,9 @@ def _disturbances(
     return result
 
 
-def _references(F: object, p: int, n0: int, count: int) -> list[Array | None]:
+def _references(F: Sequence[object], p: int, n0: int) -> list[Array | None]:
     result: list[Array | None] = []
-    for i, entry in enumerate(arguments.one_each(F, "F", count)):
+    for i, entry in enumerate(F):
         name = f"F[{i}], with a column for each entry of v,"
         F_i = None if entry is None else arguments.matrix(entry, name, columns=n0)
         if F_i is not None and len(F_i) not in (1, p):
@@ -135,13 +146,18 @@ def _references(F: object, p: int, n0: int, count: int) -> list[Array | None]:
     return result
 
 
+def _model_of_each(option: object, roster: Roster) -> list[object]:
+    """Spread the argument, in which a cell array is the one pair (G1, G2)."""
+    pair = tuple(np.asarray(option).flat) if is_cell(option) else option
+    return roster.per_agent(pair, "internal_model")
+
+
 def _models(
-    option: object, leader: Leader, p: int, count: int
+    pairs: Sequence[object], leader: Leader, p: int
 ) -> list[tuple[InternalModel, tuple[Mode, ...] | None]]:
     """Return each agent's internal model, with its modes if the user gave it."""
     read: dict[int, tuple[InternalModel, tuple[Mode, ...] | None]]
     read = {id(None): (internal_models.model_of(leader, p), None)}
-    pairs = arguments.per_agent(option, "internal_model", count)
     for i, pair in enumerate(pairs):
         if id(pair) not in read:
             name = f"internal_model of agent {i}"

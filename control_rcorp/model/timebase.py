@@ -54,6 +54,8 @@ def common_timebase(owners: Iterable[tuple[str, Timebase]]) -> Timebase:
             )
         if is_open(common):
             source, common = owner, combined
+        elif len(repr(dt)) < len(repr(common)):
+            common = dt  # 0.1 was meant, and 0.10000000149 has been through single precision
     return common
 
 

@@ -21,7 +21,8 @@ ROUNDING = 1e-13  # a relative change of the matrix this small is rounding
 DOUBTFUL = 1e-11  # and one this small may be
 WIDEST = 2e-3  # a block that is split further could as well be slow sines
 LOOSEST = 1e-7  # the largest uncertainty of a mode that is still worth modelling
-LASTING = 1e-6  # a sine in single precision, or typed to six decimals, decays this slowly
+LASTING = 1e-6  # a mode this near the unit circle is on it: a sine in single precision is
+FADING = 0.98  # a mode under this modulus is gone in 200 samples; a sine to two digits is above it
 SAME_MODE = 1e-11
 
 
@@ -36,6 +37,11 @@ class Mode(NamedTuple):
     def decays(self) -> bool:
         """Whether the mode dies out in discrete time."""
         return abs(self.value) < 1 - LASTING
+
+    @property
+    def fades(self) -> bool:
+        """Whether it dies out so quickly that it needs no internal model."""
+        return abs(self.value) < FADING
 
 
 def merged(modes: list[Mode]) -> tuple[Mode, ...]:
@@ -58,6 +64,18 @@ def modes_of(A: Array, name: str, remedy: str, discrete: bool = True) -> tuple[M
     return merged(
         [mode for block in blocks for mode in _block_modes(block, name, remedy, discrete)]
     )
+
+
+def long_blocks(A: Array, mode: Mode, length: int) -> int:
+    """Count the Jordan blocks at one of A's modes that have at least this length."""
+    T = scipy.linalg.schur(_even(A), output="complex")[0]
+    count = mode.multiplicity
+    members = np.isin(np.arange(len(T)), np.argsort(np.abs(np.diag(T) - mode.value))[:count])
+    ordered = scipy.linalg.lapack.ztrsen(members, T, np.eye(len(T)), job="N", wantq=0)[0]
+    N = (ordered[:count, :count] - mode.value * np.eye(count)) / (np.linalg.norm(T, 2) or 1.0)
+    powers = (np.linalg.matrix_power(N, k) for k in (length - 1, length))
+    before, after = (np.linalg.matrix_rank(X, tol=DOUBTFUL) for X in powers)
+    return int(before - after)
 
 
 def _block_modes(A: Array, name: str, remedy: str, discrete: bool) -> list[Mode]:

@@ -13,13 +13,18 @@ ON_CIRCLE = 1e-9
 
 
 def loses_rank(A: Array, B: Array, C: Array, D: Array, z: complex) -> Array:
-    """Tell for a stack in natural units where [A - zI, B; C, D] lacks full row rank.
+    """Tell for a stack in natural units where [A - zI, B; C, D] lacks full row rank."""
+    return zero_distance(A, B, C, D, z) <= RANK_TOLERANCE
 
-    With E the sizes of the entries, 1 / ρ(E |M⁺|) bounds the smallest relative change of the
-    entries that makes M lose rank. It is about the distance from z to the nearest zero.
+
+def zero_distance(A: Array, B: Array, C: Array, D: Array, z: complex) -> Array:
+    """Estimate how far z is from a zero, for a stack in natural units.
+
+    With M = [A - zI, B; C, D] and E the sizes of its entries, 1 / ρ(E |M⁺|) bounds the smallest
+    relative change of the entries that makes M lose rank.
     """
     if C.shape[-2] > B.shape[-1]:
-        return np.ones(len(A), bool)
+        return np.zeros(len(A))
     shift = (z if z.imag else z.real) * np.eye(A.shape[-1])
     M = stacks.block([[A - shift, B], [C, D]])
     E = np.abs(stacks.block([[np.abs(A) + np.abs(shift), B], [C, D]]))
@@ -28,7 +33,7 @@ def loses_rank(A: Array, B: Array, C: Array, D: Array, z: complex) -> Array:
     right_inverse = Q @ stacks.inverse(R).conj().mT
     # QR's own rounding is not entrywise, so every entry gets a floor.
     sensitivity = stacks.radius((E / rows + 1e-4) @ np.abs(right_inverse))
-    return ~(sensitivity < 1 / RANK_TOLERANCE)
+    return np.nan_to_num(1 / sensitivity)
 
 
 def unreachable_basis(A: Array, B: Array, tolerance: float = RANK_TOLERANCE) -> Array:

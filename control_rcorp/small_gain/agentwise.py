@@ -9,6 +9,7 @@ import numpy as np
 
 from control_rcorp.model.problem import Problem, local_loop
 from control_rcorp.numerics import stacks
+from control_rcorp.numerics.modes import Mode
 from control_rcorp.small_gain.attempts import attempts
 from control_rcorp.small_gain.batches import Batch, batches
 from control_rcorp.small_gain.goal import Goal
@@ -82,7 +83,7 @@ def _solve(task: _Task) -> list[Outcome]:
     game, loops = batch.game(), local_loop(*batch.plants, batch.model)
     peak, loop_peak = np.array([(r.peak, r.loop_peak) for r in requests]).T
     weights = [r.weights for r in requests if r.weights is not None]
-    growth = game.growth if game.modes else 0
+    growth = game.growth if any(not Mode(value).decays for value in game.modes) else 0
     best: dict[int, Solution] = {}
     tried: list[list[tuple[str, str]]] = [[] for _ in requests]
     radii = np.full(len(requests), np.inf)

@@ -5,8 +5,10 @@ from typing import NamedTuple
 import numpy as np
 
 from control_rcorp.errors import ModelError
-from control_rcorp.model.problem import Member
+from control_rcorp.model.network import Network, sized_for
+from control_rcorp.model.problem import Member, Problem
 from control_rcorp.support import arguments
+from control_rcorp.support.containers import aligned
 from control_rcorp.support.types import Array
 
 RATE_SHARE = 1 / 3  # the fastest gain is fragile
@@ -53,12 +55,28 @@ def lqr_weights(Q: object, R: object, member: Member, owner: str) -> tuple[Array
         return None
     n, order = len(member.plant.A), member.order
     name = f"Q of {owner}, which weighs its plant's {n} states or those and the internal model's,"
-    given = arguments.real_array(1 if Q is None else Q, name)
+    given = arguments.real_array(aligned(1 if Q is None else Q, name), name)
     if given.shape in ((1,), (1, 1)):
         given = given.reshape(())
-    elif n and given.shape in ((n,), (n, n)):
+    elif n and given.shape in ((n,), (1, n), (n, 1), (n, n)):
         order = n
     return (
         arguments.weight(given, name, order, definite=False),
         arguments.weight(1 if R is None else R, f"R of {owner}", member.controls, definite=True),
     )
+
+
+def network_for_weights(network: Network, Q: object, poles: object = None) -> Network:
+    """Return the network that this Q or these poles are for; see `sized_for`."""
+
+    def order(member: Member, Q: object, poles: object) -> int | None:
+        if poles is not None:
+            return arguments.complex_array(poles, "poles").size
+        size = 1 if Q is None else max(arguments.real_array(Q, "Q").shape, default=1)
+        return None if size in (1, len(member.plant.A)) else size  # those fit any model
+
+    def orders(problem: Problem) -> list[int | None]:
+        given = problem.roster.per_agent(Q, "Q"), problem.roster.per_agent(poles, "poles")
+        return list(map(order, problem.members, *given))
+
+    return sized_for(network, orders)

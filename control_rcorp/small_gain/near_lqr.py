@@ -21,7 +21,8 @@ from control_rcorp.support.types import Array
 # Factors on R, since a game raises the bandwidth. Time against distance, 3.5 times more at (1,).
 DEARER = (1, 10, 1e2, 1e3)
 RATE_SHARES = (0.9, 0.4, 0.1)  # of the rate that both LQR and the peak allow; time against choice
-PATIENCE = 1.5  # the slowdown that may buy nearness; at 3, gains are up to 5.5 times too slow
+PATIENCE = 2.0  # the slowdown that may buy nearness; 3 is 22% nearer and up to 5.5 times too slow
+ACYCLIC_PATIENCE = 1.5  # off a cycle the games leave more speed unused: 2 is 3.4 times too slow
 PEAK_SHARE = 0.9  # of γ - 1, taken on the way back to LQR; nearness against room for the proof
 CLOSEST = 1e-3  # of that way, where it ends; time against nearness
 BLEND_RATIO = 1.05  # time against knowing how far that way is open
@@ -71,7 +72,8 @@ def nearest(game: Game, gamma: Array, Q: Array, R: Array, loop_peak: Array, radi
     channel = game.loops.take(owners).closed(K)
     # `owners` also points at the first `count` targets, which have the user's own R.
     speeds = np.minimum(own[owners], 1 - stacks.radius(channel.A)).reshape(-1, count)
-    too_slow = np.maximum(np.fmax.reduce(speeds) / speeds, PATIENCE)
+    patience = np.where(np.isfinite(loop_peak), PATIENCE, ACYCLIC_PATIENCE)
+    too_slow = np.maximum(np.fmax.reduce(speeds) / speeds, patience)
     distance = _distance(K, targets[owners], X[owners], R[owners]).reshape(-1, count)
     ranking = np.lexsort((distance, too_slow), axis=0) * count + np.arange(count)
     chosen = _first_proved(channel, claim, ranking, gamma, loop_peak, radius)

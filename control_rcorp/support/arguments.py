@@ -1,13 +1,13 @@
 """Validation at the door. Every function returns a fresh, clean value or names the fault."""
 
 import numbers
-from collections.abc import Iterable, Mapping
-from typing import TypeVar, cast
+from typing import SupportsComplex, SupportsFloat, TypeVar, cast
 
 import numpy as np
 import scipy.sparse as sp
 
 from control_rcorp.errors import ModelError
+from control_rcorp.support.containers import aligned, is_cell
 from control_rcorp.support.types import Array, Sparse
 
 Kind = TypeVar("Kind")
@@ -39,10 +39,14 @@ def complex_array(value: object, name: str) -> Array:
         raise ModelError(f"{name} has masked entries. Fill them in.")
     try:
         array = np.array(cast(Sparse, value).toarray() if sp.issparse(value) else value)
-        if array.dtype == object and all(isinstance(x, numbers.Number) for x in array.flat):
+        if is_cell(array) and array.size == 1:
+            array = np.array(array.item())
+        if array.dtype == object and all(map(_is_scalar, array.flat)):
             array = array.astype(complex)
     except (ValueError, TypeError, OverflowError) as error:
-        raise ModelError(f"{name} must be an array of numbers with rows of one length.") from error
+        raise ModelError(
+            f"{name} must be an array of numbers, without symbols, and with rows of one length."
+        ) from error
     if array.dtype.kind not in "biufc":
         raise ModelError(f"{name} must hold numbers, but it is {value!r:.60}.")
     array = array.astype(complex if array.dtype.kind == "c" else float, order="C", copy=False)
@@ -54,6 +58,10 @@ def complex_array(value: object, name: str) -> Array:
             f"at most {LARGEST_ENTRY:g} in size."
         )
     return array
+
+
+def _is_scalar(value: object) -> bool:
+    return isinstance(value, SupportsFloat | SupportsComplex) and not isinstance(value, np.ndarray)
 
 
 def real_array(value: object, name: str) -> Array:
@@ -106,7 +114,7 @@ def matrix(value: object, name: str, rows: int | None = None, columns: int | Non
 
 def square(value: object, name: str) -> Array:
     """Return a square 2-D array."""
-    array = real_array(value, name)
+    array = real_array(aligned(value, name), name)
     if array.size <= 1 and array.ndim <= 2:
         return array.reshape(array.size, array.size)
     if array.ndim != 2 or array.shape[0] != array.shape[1]:
@@ -116,11 +124,10 @@ def square(value: object, name: str) -> Array:
 
 def weight(value: object, name: str, order: int, *, definite: bool) -> Array:
     """Return a symmetric weight from a matrix, its diagonal, or a multiple of I."""
-    W = given = real_array(value, name)
-    if W.ndim == 0:
-        W = W * np.eye(order)
-    elif W.ndim == 1:
-        W = np.diag(W)
+    given = real_array(aligned(value, name), name)
+    W = given.squeeze() if given.ndim == 2 else given
+    if W.ndim < 2:
+        W = np.diag(W) if W.ndim else W * np.eye(order)
     if W.shape != (order, order):
         raise ModelError(
             f"{name} has shape {given.shape}. Give a matrix of order {order}, its diagonal or "
@@ -128,24 +135,42 @@ def weight(value: object, name: str, order: int, *, definite: bool) -> Array:
         )
     size = np.sqrt(np.abs(np.diag(W)))
     size[size == 0] = size.max(initial=0) or 1
-    unit_free = W / size / size[:, None]
-    if not np.allclose(unit_free, unit_free.T, rtol=0, atol=1e-8):
+    unit_free, slack = W / size / size[:, None], max(1e-8, 4 * order * _precision(W))
+    if not np.allclose(unit_free, unit_free.T, rtol=0, atol=slack):
         raise ModelError(f"{name} must be symmetric. Use (W + W.T) / 2 for a weight W.")
-    if np.linalg.eigvalsh(unit_free).min(initial=1) <= (1e-14 if definite else -1e-8):
+    values, vectors = np.linalg.eigh((unit_free + unit_free.T) / 2)
+    if values.min(initial=1) <= (1e-14 if definite else -slack):
         raise ModelError(f"{name} must be positive {'' if definite else 'semi'}definite.")
+    if values.min(initial=1) < -1e-12:  # a Riccati equation would take this rounding for a reward
+        W = size[:, None] * (vectors * values.clip(0) @ vectors.T) * size
     return (W + W.T) / 2
 
 
+def _precision(array: Array) -> float:
+    """Return the rounding of single precision if the entries have that and no more, or else 0."""
+    with np.errstate(over="ignore"):
+        return float(np.finfo(np.float32).eps) * bool((array.astype(np.float32) == array).all())
+
+
 def number(value: object, name: str) -> float:
-    """Return one finite real number."""
+    """Return one finite real number. One in single precision is taken as it prints."""
     array = real_array(value, name)
     if array.size != 1 or isinstance(value, bool | np.bool_):
         raise ModelError(f"{name} must be one number, but it is {value!r:.60}.")
+    if getattr(value, "dtype", None) in (np.float32, np.float16):
+        return float(str(np.asarray(value).flat[0]))
     return float(array.item())
+
+
+def _unwrapped(value: object) -> object:
+    """Return the number in a NumPy scalar or in a 1 by 1 array, as loadmat gives."""
+    single = isinstance(value, np.ndarray | np.floating) and value.size == 1
+    return cast(Array, value).item() if single else value
 
 
 def integer(value: object, name: str, least: int) -> int:
     """Return a whole number that is at least `least`."""
+    value = _unwrapped(value)
     whole = isinstance(value, numbers.Integral) or (isinstance(value, float) and value.is_integer())
     if not whole or isinstance(value, bool) or cast(float, value) < least:
         raise ModelError(f"{name} must be a whole number from {least} up, not {value!r:.60}.")
@@ -154,39 +179,10 @@ def integer(value: object, name: str, least: int) -> int:
 
 def flag(value: object, name: str) -> bool:
     """Return True or False."""
+    value = _unwrapped(value)
     if not isinstance(value, numbers.Integral | np.bool_) or value not in (0, 1):
         raise ModelError(f"{name} must be True or False, not {value!r:.60}.")
     return bool(value)
-
-
-def agent_index(value: object, count: int, name: str = "The agent index") -> int:
-    """Return an index from 0 to `count` - 1."""
-    index = integer(value, name, 0)
-    if index >= count:
-        raise ModelError(f"{name} is {index}, but the agents are counted from 0 to {count - 1}.")
-    return index
-
-
-def per_agent(option: object, name: str, count: int) -> list[object]:
-    """Spread one value, or a mapping from agent index to value. Missing agents get None."""
-    if not isinstance(option, Mapping):
-        return [option] * count
-    given = {agent_index(key, count, f"A key of {name}"): value for key, value in option.items()}
-    return [given.get(index) for index in range(count)]
-
-
-def one_each(values: object, name: str, count: int) -> list[object]:
-    """Return a list with an entry per agent, from a list or a mapping like `per_agent`'s."""
-    if values is None or isinstance(values, Mapping):
-        return per_agent(values, name, count)
-    if not isinstance(values, Iterable) or isinstance(values, str):
-        raise ModelError(f"{name} must be a list with one entry for each of the {count} agents.")
-    entries = list(values)
-    if len(entries) != count:
-        raise ModelError(
-            f"{name} has {len(entries)} entries, but it needs one for each of the {count} agents."
-        )
-    return entries
 
 
 def seed_sequence(seed: object) -> np.random.SeedSequence:

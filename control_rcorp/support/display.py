@@ -1,6 +1,7 @@
 """Text for people: tables for terminals and notebooks, and phrases for messages."""
 
 import html
+import sys
 from collections.abc import Callable, Iterable, Sequence
 from decimal import ROUND_CEILING, Context
 from typing import NamedTuple
@@ -48,7 +49,9 @@ class Tabulated(Frozen):
         raise NotImplementedError
 
     def __repr__(self) -> str:
-        return self._table().text()
+        # A terminal that lacks a letter of a user's name must still print the rest.
+        encoding = getattr(sys.stdout, "encoding", None) or "utf-8"
+        return self._table().text().encode(encoding, "backslashreplace").decode(encoding)
 
     def _repr_html_(self) -> str:
         return self._table().html()

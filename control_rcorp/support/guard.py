@@ -3,7 +3,7 @@
 import functools
 import inspect
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import ParamSpec, TypeVar
 
 import numpy as np
@@ -31,9 +31,10 @@ def guarded(function: Callable[Arguments, Result]) -> Callable[Arguments, Result
     return wrapper
 
 
-def warn(message: str) -> None:
-    """Issue our warning, at the line of the user's own code."""
+def warn_of(messages: Iterable[str]) -> None:
+    """Issue our warning for each message, at the line of the user's own code."""
     frame, level = inspect.currentframe(), 1
     while frame is not None and frame.f_globals.get("__name__", "").startswith("control_rcorp."):
         frame, level = frame.f_back, level + 1
-    warnings.warn(message, RcorpWarning, stacklevel=level)
+    for message in messages:
+        warnings.warn(message, RcorpWarning, stacklevel=level)

@@ -12,5 +12,5 @@ Array: TypeAlias = npt.NDArray[Any]  # real, complex, whole or boolean
 Stack: TypeAlias = Array  # of matrices: the first axis counts independent problems
 Sparse: TypeAlias = sp.csr_array
 Advance: TypeAlias = Callable[[int], object]  # counts work done, for a progress bar
-PerAgent: TypeAlias = Value | Mapping[int, Value] | None  # one value for all, or one by agent
-OneEach: TypeAlias = Iterable[Value | None] | Mapping[int, Value] | None  # in order, or by agent
+PerAgent: TypeAlias = Value | Mapping[Any, Value] | None  # one value for all, or one by agent
+OneEach: TypeAlias = Iterable[Value | None] | Mapping[Any, Value] | None  # in order, or by agent

@@ -6,6 +6,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from control_rcorp.errors import InfeasibleError, ModelError, NotApplicableError, SolverError
+from control_rcorp.loop.tracking import explaining
 from control_rcorp.model.conditions import solvable
 from control_rcorp.model.network import Network
 from control_rcorp.model.problem import Problem
@@ -17,7 +18,7 @@ from control_rcorp.regulator import Regulator, designed
 from control_rcorp.small_gain import near_lqr, settings
 from control_rcorp.small_gain.batches import batches
 from control_rcorp.small_gain.game import Game
-from control_rcorp.small_gain.goal import lqr_weights
+from control_rcorp.small_gain.goal import lqr_weights, network_for_weights
 from control_rcorp.support import arguments
 from control_rcorp.support.display import agent_list
 from control_rcorp.support.guard import guarded
@@ -26,6 +27,7 @@ from control_rcorp.support.workers import progress_bar
 
 
 @guarded
+@explaining
 def design_acyclic(
     network: Network,
     *,
@@ -63,6 +65,7 @@ def design_acyclic(
     0.6
     """
     watched = arguments.flag(progress, "progress")
+    network = network_for_weights(network, Q, poles)
     problem = solvable(network)
     for component in problem.topology.components:
         if component.is_cycle:
@@ -73,7 +76,7 @@ def design_acyclic(
             )
     count = len(network)
     given = (
-        arguments.per_agent(X, name, count) for X, name in ((Q, "Q"), (R, "R"), (poles, "poles"))
+        problem.roster.per_agent(X, name) for X, name in ((Q, "Q"), (R, "R"), (poles, "poles"))
     )
     wishes = [_wish(problem, i, *options) for i, options in enumerate(zip(*given, strict=True))]
     gains, proofs = {}, []

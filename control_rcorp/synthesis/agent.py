@@ -9,15 +9,17 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from control_rcorp.errors import InfeasibleError, ModelError, SolverError
+from control_rcorp.loop.closed_loop import ClosedLoop
 from control_rcorp.loop.goals import Goals, read_goals
+from control_rcorp.loop.tracking import explained, leader_notes, pace_notes
 from control_rcorp.model.conditions import solvable
 from control_rcorp.model.exosystem import Exosystem
 from control_rcorp.model.graph import Graph
 from control_rcorp.model.network import Network
 from control_rcorp.model.problem import Problem
-from control_rcorp.small_gain.goal import Goal
+from control_rcorp.small_gain.goal import Goal, network_for_weights
 from control_rcorp.support import arguments
-from control_rcorp.support.guard import guarded, warn
+from control_rcorp.support.guard import guarded, warn_of
 from control_rcorp.support.trail import Trail
 from control_rcorp.support.types import Array
 from control_rcorp.support.workers import Workers
@@ -99,13 +101,16 @@ def design_agent(
             "graph.peak_gain()."
         )
     network = Network([agent], Graph.chain(1), exosystem, internal_model=internal_model)
+    network = network_for_weights(network, Q)
     problem = solvable(network)
     goals = read_goals(problem, settling_time, input_limit, delay_margin)
-    K = (
-        _plain(problem, peak, goal, Q, R)
-        if goals is None
-        else _tuned(problem, peak, goal, Q, R, goals)
-    )
+    with explained(problem):
+        K = (
+            _plain(problem, peak, goal, Q, R)
+            if goals is None
+            else _tuned(problem, peak, goal, Q, R, goals)
+        )
+    warn_of(leader_notes(problem) + pace_notes(ClosedLoop(problem, [K.copy()])))
     return AgentDesign(K.copy(), *(G.copy() for G in network.internal_models[0]))
 
 
@@ -132,5 +137,5 @@ def _tuned(problem: Problem, peak: float, goal: Goal, Q: object, R: object, goal
             "pin more agents, which allows a higher peak."
         )
     if given_up:  # the result has no summary to say it in
-        warn(f"No gain was found that has all the usual margins, so it misses on {given_up}.")
+        warn_of([f"No gain was found that has all the usual margins, so it misses on {given_up}."])
     return loop.gains[0][0]

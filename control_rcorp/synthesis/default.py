@@ -8,11 +8,12 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from control_rcorp.loop.goals import read_goals
+from control_rcorp.loop.tracking import explaining
 from control_rcorp.model.conditions import solvable
 from control_rcorp.model.graph import checked_amplification
 from control_rcorp.model.network import Network
 from control_rcorp.regulator import Regulator, designed
-from control_rcorp.small_gain.goal import Goal
+from control_rcorp.small_gain.goal import Goal, network_for_weights
 from control_rcorp.support.guard import guarded
 from control_rcorp.support.trail import Trail
 from control_rcorp.support.types import PerAgent
@@ -24,6 +25,7 @@ from control_rcorp.synthesis.tuning.tuner import layout_of, read_weights, requir
 
 
 @guarded
+@explaining
 def design(
     network: Network,
     *,
@@ -110,6 +112,7 @@ def design(
     """
     goal, workers = Goal.checked(max_radius, fastest), Workers.checked(executor, progress)
     allowed = checked_amplification(max_amplification)
+    network = network_for_weights(network, Q)
     problem, trail = solvable(network), Trail()
     goals = read_goals(problem, settling_time, input_limit, delay_margin)
     if goals is None:

@@ -2,6 +2,7 @@
 
 from control_rcorp.errors import InfeasibleError
 from control_rcorp.lmi.global_fast import solve_components
+from control_rcorp.loop.tracking import explaining
 from control_rcorp.model.conditions import solvable
 from control_rcorp.model.network import Network
 from control_rcorp.numerics.solvers import Solver
@@ -14,6 +15,7 @@ from control_rcorp.support.workers import progress_bar
 
 
 @guarded
+@explaining
 def design_global(
     network: Network,
     *,

@@ -2,6 +2,7 @@
 
 from control_rcorp.lmi.frames import Frame
 from control_rcorp.lmi.local_fast import local_bounds, solve_agent
+from control_rcorp.loop.tracking import explaining
 from control_rcorp.model.conditions import solvable
 from control_rcorp.model.network import Network
 from control_rcorp.numerics.solvers import Solver
@@ -15,6 +16,7 @@ from control_rcorp.support.workers import Workers
 
 
 @guarded
+@explaining
 def design_local(
     network: Network, *, r: PerAgent[float] = None, solver: str | None = None, progress: bool = True
 ) -> Regulator:

@@ -13,8 +13,8 @@ from control_rcorp.proofs.certificate import Certificate
 from control_rcorp.proofs.lyapunov import ObserverProof
 from control_rcorp.proofs.proof import Proof
 from control_rcorp.regulator import Regulator, designed
-from control_rcorp.small_gain.goal import TOP_RATE
 from control_rcorp.support import arguments
+from control_rcorp.support.display import agent_list, radius_text
 from control_rcorp.support.guard import guarded
 from control_rcorp.support.types import Array, PerAgent
 from control_rcorp.support.workers import Workers
@@ -45,7 +45,7 @@ def add_observers(
     regulator : Regulator
         State-feedback gains.
     measured : array_like or mapping, optional
-        The matrix of what an agent senses, m = measured · x, for all agents or by agent index.
+        The matrix of what an agent senses, m = measured · x, for all agents or by agent.
         By default an agent senses its own output y.
     QN, RN : array_like or mapping, optional
         Covariances of the noise on the state and on m, as for `control.dlqe` with G = I. If one
@@ -73,7 +73,7 @@ def add_observers(
     problem = loop.problem
     workers, count = Workers.checked(None, progress), len(problem)
     given = ((measured, "measured"), (QN, "QN"), (RN, "RN"))
-    options = zip(*(arguments.per_agent(X, name, count) for X, name in given), strict=True)
+    options = zip(*(problem.roster.per_agent(X, name) for X, name in given), strict=True)
     wishes = [_wish(problem.plants[i], i, *option) for i, option in enumerate(options)]
     families = stacks.groups(
         stacks.fingerprint(*problem.members[i].loop(), regulator.gains[i], *wishes[i])
@@ -81,7 +81,7 @@ def add_observers(
     )
     kept = [] if regulator.certificate is None else list(regulator.certificate.proofs)
     kept = [proof for proof in kept if proof.kind != ObserverProof.NAME]
-    alpha = max([1 - TOP_RATE, *(proof.radius for proof in kept)]) if kept else 0.99
+    alpha = max((proof.radius for proof in kept), default=0.99)
 
     goals, tuned = regulator.goals, None
     if goals is not None and QN is None and RN is None:
@@ -99,6 +99,19 @@ def add_observers(
         proofs = kept + [by_agent[i][1]._replace(agents=(i,)) for i in range(count)]
         certificate = Certificate(proofs, certificate.peak_proofs, certificate.amplification)
         notes += ["With observers, these bounds hold for the nominal plants only."]
+        if slower := [i for i in range(count) if by_agent[i][1].radius > alpha]:
+            chosen = QN is not None or RN is not None
+            cause = (
+                "QN and RN ask for that"
+                if chosen
+                else "no quicker one could be proved"
+                if tuned is None
+                else "quicker ones would cost margin"
+            )
+            notes.append(
+                f"The observers of {agent_list(slower)} are slower than the radius of "
+                f"{radius_text(alpha, bound=True)} that the gains have, because {cause}."
+            )
     observers = tuple(by_agent[i][0] for i in range(count))
     if goals is not None:
         plain, observed = (ClosedLoop(problem, loop.gains, own) for own in (None, observers))

@@ -12,10 +12,12 @@ from numpy.typing import ArrayLike
 from control_rcorp.errors import InfeasibleError, SolverError
 from control_rcorp.lmi.slack import Target
 from control_rcorp.loop.goals import Goals, read_goals
+from control_rcorp.loop.tracking import explaining
 from control_rcorp.model.conditions import plant_failures, refuse, solvable
 from control_rcorp.model.network import Network
 from control_rcorp.model.plant import Plant
 from control_rcorp.model.problem import Problem
+from control_rcorp.model.systems import is_system
 from control_rcorp.numerics import stacks
 from control_rcorp.numerics.solvers import Solver
 from control_rcorp.proofs.certificate import Certificate, proved_amplification
@@ -25,7 +27,6 @@ from control_rcorp.regulator import Regulator, designed
 from control_rcorp.small_gain import near_lqr
 from control_rcorp.small_gain.batches import batches
 from control_rcorp.small_gain.goal import Goal, lqr_weights
-from control_rcorp.support import arguments
 from control_rcorp.support.display import agent_list
 from control_rcorp.support.guard import guarded
 from control_rcorp.support.trail import Trail
@@ -41,6 +42,7 @@ Solution = tuple[list[Array], list[Proof], list[str]]
 
 
 @guarded
+@explaining
 def design_robust(
     network: Network,
     models: Sequence[Sequence[ct.StateSpace]] | Mapping[int, Sequence[ct.StateSpace]],
@@ -121,8 +123,8 @@ def design_robust(
 
 def _corners(problem: Problem, models: object) -> list[list[Plant]]:
     corners = []
-    for i, given in enumerate(arguments.one_each(models, "models", len(problem))):
-        single = isinstance(given, ct.InputOutputSystem)
+    for i, given in enumerate(problem.roster.one_each(models, "models")):
+        single = is_system(given)
         systems = (
             given if isinstance(given, Iterable) and not single else [given] * (given is not None)
         )
@@ -145,7 +147,7 @@ def _hulls(problem: Problem, corners: list[list[Plant]]) -> list[Hull]:
 def _weighted(hulls: Hulls, Q: object, R: object) -> Solution:
     """Design for the weights of those agents that have any."""
     problem = hulls.problem
-    given = (arguments.per_agent(X, name, len(problem)) for X, name in ((Q, "Q"), (R, "R")))
+    given = (problem.roster.per_agent(X, name) for X, name in ((Q, "Q"), (R, "R")))
     weights = {
         i: both
         for i, (member, Q_i, R_i) in enumerate(zip(problem.members, *given, strict=True))

@@ -6,7 +6,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from control_rcorp.errors import InfeasibleError, ModelError
-from control_rcorp.loop.reading import read_gains
+from control_rcorp.loop.reading import network_for_gains, read_gains
+from control_rcorp.loop.tracking import explaining
 from control_rcorp.model.conditions import solvable
 from control_rcorp.model.network import Network
 from control_rcorp.proofs.certificate import Certificate
@@ -20,6 +21,7 @@ from control_rcorp.synthesis.engines.search import STARTS, require_small, search
 
 
 @guarded
+@explaining
 def design_search(
     network: Network,
     *,
@@ -57,11 +59,12 @@ def design_search(
     True
     """
     rng = np.random.default_rng(arguments.seed_sequence(seed))
-    problem = solvable(network)
     if isinstance(start, Regulator):
         if start.observer_gains:
             raise ModelError("start has observers. Search first, and add observers afterwards.")
         start = start.gains
+    network = network_for_gains(network, start)
+    problem = solvable(network)
     given = None if start is None else read_gains(problem, start)
     components = problem.topology.components
     require_small(problem, components)

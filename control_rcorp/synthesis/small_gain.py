@@ -7,11 +7,12 @@ from concurrent.futures import Executor
 from numpy.typing import ArrayLike
 
 from control_rcorp.errors import InfeasibleError
+from control_rcorp.loop.tracking import explaining
 from control_rcorp.model.conditions import solvable
 from control_rcorp.model.graph import checked_amplification
 from control_rcorp.model.network import Network
 from control_rcorp.regulator import Regulator, designed
-from control_rcorp.small_gain.goal import Goal
+from control_rcorp.small_gain.goal import Goal, network_for_weights
 from control_rcorp.support.guard import guarded
 from control_rcorp.support.trail import Trail
 from control_rcorp.support.types import PerAgent
@@ -26,6 +27,7 @@ from control_rcorp.synthesis.engines.agentwise import (
 
 
 @guarded
+@explaining
 def design_small_gain(
     network: Network,
     *,
@@ -66,13 +68,14 @@ def design_small_gain(
     """
     goal, workers = Goal.checked(max_radius, fastest), Workers.checked(executor, progress)
     allowed = checked_amplification(max_amplification)
+    network = network_for_weights(network, Q)
     problem, trail = solvable(network), Trail()
     requests = requests_of(problem, goal, Q, R, allowed)
     solutions = solve_requests(problem, requests, goal, workers, trail)
     if missing(solutions, goal):
         raise InfeasibleError(
-            f"The small-gain design found no gain for {goal} with max_amplification={allowed:g}: "
-            f"{shortfall(solutions, goal)}. Relax either, pin more agents, or call design, which "
-            "goes on to stronger methods."
+            f"The small-gain design found no gain for {goal} with "
+            f"max_amplification={allowed:g}: {shortfall(solutions, goal)}. Relax either, pin "
+            "more agents, or call design, which goes on to stronger methods."
         )
     return designed(network, *result_of(problem, requests, solutions), trail.attempts)

@@ -1,5 +1,7 @@
 """Checks that share no code with the library: dense algebra and plain loops."""
 
+import math
+from fractions import Fraction
 from types import SimpleNamespace
 
 import networkx as nx
@@ -236,3 +238,61 @@ def noise_gains(regulator):
     B = loop.B @ loop.N + loop.noise
     P = scipy.linalg.solve_discrete_lyapunov(loop.A + loop.B @ loop.K, B @ B.T)
     return np.sqrt(np.diag(loop.K @ P @ loop.K.T + loop.N @ loop.N.T))
+
+
+def exact_response(system, z):
+    """Evaluate a transfer matrix from its own coefficients, in fractions."""
+    x, y = Fraction(z.real), Fraction(z.imag)
+
+    def value(coefficients):
+        a = b = 0
+        for c in coefficients:
+            a, b = a * x - b * y + Fraction(float(c)), a * y + b * x
+        return complex(a, b)
+
+    rows = zip(system.num, system.den, strict=True)
+    return np.array([[value(n) / value(d) for n, d in zip(*row, strict=True)] for row in rows])
+
+
+def response_error(given, model, lowest=0.0):
+    """Return the largest relative error of a model's entry, from `lowest` to near Nyquist."""
+    A, B, C, D = matrices(model)
+    errors = []
+    for z in np.exp(1j * np.r_[lowest, np.geomspace(max(lowest, 1e-6), 3, 12)]):
+        wanted, found = exact_response(given, z), C @ np.linalg.solve(z * np.eye(len(A)) - A, B) + D
+        errors.append(
+            np.abs(found - wanted) / np.where(wanted == 0, np.abs(wanted).max(), np.abs(wanted))
+        )
+    return np.max(errors)
+
+
+def radius_on_coefficients(regulator, given):
+    """Return the radius of observers around the user's own transfer matrices, entry by entry."""
+    plants = []
+    for system in given:
+        cells = list(np.ndindex(system.noutputs, system.ninputs))
+        blocks = [_modal(system.num[i][j], system.den[i][j]) for i, j in cells]
+        A, B, C, D = (scipy.linalg.block_diag(*X) for X in zip(*blocks, strict=True))
+        rows, columns = (np.eye(max(k) + 1)[list(k)] for k in zip(*cells, strict=True))
+        labels = ["u"] * system.ninputs
+        plants.append(
+            SimpleNamespace(
+                A=A, B=B @ columns, C=rows.T @ C, D=rows.T @ D @ columns, input_labels=labels
+            )
+        )
+    loop = broken_at_the_inputs(regulator, plants)
+    return np.abs(np.linalg.eigvals(loop.A + loop.B @ loop.K)).max()
+
+
+def _modal(num, den):
+    """Realise a strictly proper entry as a chain of first-order sections, with complex states."""
+    lags = np.trim_zeros(den, "b")
+    rising = list(enumerate(map(Fraction, lags[::-1])))
+    shifted = np.array([sum(math.comb(k, j) * c for k, c in rising) for j, _ in rising[::-1]])
+    poles = np.r_[np.zeros(len(den) - len(lags)), 1 + np.roots(shifted.astype(float))]
+    rest, weights = np.array(num) / den[0], []
+    for pole in poles[::-1]:
+        rest, last = np.polydiv(rest, [1, -pole]) if len(rest) > 1 else ([0], rest)
+        weights.insert(0, last[-1])
+    n = len(poles)
+    return np.diag(poles) + np.eye(n, k=-1), np.eye(n, 1), np.array([weights]), np.zeros((1, 1))

@@ -127,7 +127,7 @@ def call_with_junk(function, arguments, name, junk):
     try:
         repr(function(**arguments))
         outcome = "accepted"
-    except (rc.RcorpError, TypeError) as error:
+    except (rc.RcorpError, rc.RcorpWarning, TypeError) as error:
         outcome = type(error).__name__
     assert repr(plain) == before, "an argument was modified"
     assert all(X.flags.writeable for X in plain.values() if isinstance(X, np.ndarray))

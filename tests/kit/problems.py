@@ -1,5 +1,6 @@
 """The problems that the benchmarks and the tests share."""
 
+import functools
 import json
 from pathlib import Path
 
@@ -133,3 +134,47 @@ def inside_hull(corners, rng):
     shares = rng.dirichlet(np.ones(len(corners)))
     parts = (np.tensordot(shares, [getattr(c, X) for c in corners], 1) for X in "ABCD")
     return ct.ss(*parts, corners[0].dt)
+
+
+def sampled_lags(K, T, dt, delays=None):
+    """Return the transfer matrix of K / ((T₁s + 1)(T₂s + 1)...), with dead times in samples."""
+    entries = [
+        [
+            ct.tf(gain, functools.reduce(np.convolve, [[t, 1] for t in lags])).sample(dt)
+            for gain, lags in zip(*row, strict=True)
+        ]
+        for row in zip(K, T, strict=True)
+    ]
+    delays = np.zeros(np.shape(K), int) if delays is None else delays
+    num = [[entry.num[0][0] for entry in row] for row in entries]
+    den = [
+        [np.r_[entry.den[0][0], np.zeros(d)] for entry, d in zip(*row, strict=True)]
+        for row in zip(entries, delays, strict=True)
+    ]
+    return ct.tf(num, den, dt)
+
+
+def random_process(rng):
+    """Return up to 3 by 3 lags with dead time, of up to 10,000 samples each."""
+    p = int(rng.integers(1, 4))
+    m = int(rng.integers(p, 4))
+    K = rng.uniform(0.3, 1, (p, m)) * rng.choice([-1, 1], (p, m)) + 4 * np.eye(p, m)
+    T = [[rng.uniform(5, 100, rng.integers(1, 3)).round() for _ in range(m)] for _ in range(p)]
+    delays = rng.integers(0, 8, (p, m)) * rng.integers(2)
+    return sampled_lags(
+        K * 10 ** rng.uniform(-2, 2, m), T, rng.choice([0.01, 0.03, 0.1, 1]), delays
+    )
+
+
+def three_masses(wall, damping, dt):
+    """Return three masses on springs, pushed and measured at both ends."""
+    K = np.diag([1, 0.5, 0.8]) @ [[1 + wall, -1, 0], [-1, 3, -2], [0, -2, 2]]
+    B = np.vstack([np.zeros((3, 2)), [[1, 0], [0, 0], [0, 0.8]]])
+    return ct.ss(
+        np.block([[0 * K, np.eye(3)], [-K, -damping * K]]), B, np.eye(6)[[0, 2]], 0
+    ).sample(dt)
+
+
+def typed_sine(angle, digits):
+    """Return a sine's matrix as a paper prints it."""
+    return np.round([[np.cos(angle), np.sin(angle)], [-np.sin(angle), np.cos(angle)]], digits)

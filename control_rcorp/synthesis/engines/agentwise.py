@@ -13,7 +13,6 @@ from control_rcorp.proofs.small_gain import SmallGainProof
 from control_rcorp.small_gain.agentwise import MET, Request, Solution, solve_agents
 from control_rcorp.small_gain.goal import Goal, lqr_weights
 from control_rcorp.small_gain.tightening import Claim
-from control_rcorp.support import arguments
 from control_rcorp.support.display import agent_list, radius_text
 from control_rcorp.support.trail import Trail
 from control_rcorp.support.types import Array
@@ -37,8 +36,8 @@ def requests_of(
     """Check the weights, and say what each agent must achieve."""
     if goal.fastest and not (Q is None and R is None):
         raise ModelError("fastest=True spends any effort, so it takes no Q or R. Use max_radius.")
-    count, peak = len(problem), problem.topology.largest_peak(allowed)
-    Qs, Rs = arguments.per_agent(Q, "Q", count), arguments.per_agent(R, "R", count)
+    peak = problem.topology.largest_peak(allowed)
+    Qs, Rs = problem.roster.per_agent(Q, "Q"), problem.roster.per_agent(R, "R")
     loop_peaks = problem.topology.loop_peaks().tolist()
     return [
         Request(i, peak, loop_peaks[i], lqr_weights(Qs[i], Rs[i], m, f"agent {i}"))

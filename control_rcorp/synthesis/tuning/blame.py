@@ -1,18 +1,13 @@
 """Says what keeps a start-up from being quicker."""
 
-import numpy as np
-import scipy.linalg
-
 from control_rcorp.loop.goals import GAIN_MARGIN, MOST_OVERSHOOT
 from control_rcorp.loop.performance import busiest_control
+from control_rcorp.model import slowness
 from control_rcorp.model.problem import Problem
-from control_rcorp.numerics import stacks
-from control_rcorp.numerics.scaling import in_natural_units
 from control_rcorp.support.display import point
 from control_rcorp.synthesis.tuning.judge import Judge, Verdict
 
 NEAR = -0.1  # a demand with less room than this is taken to bind
-MOST_PLANTS = 500  # whose zeros are looked at
 
 
 def limiting_causes(judge: Judge, verdict: Verdict) -> list[str]:
@@ -48,21 +43,10 @@ def limiting_causes(judge: Judge, verdict: Verdict) -> list[str]:
 
 def _slow_zero(problem: Problem, samples: float) -> list[str]:
     """Name the zero nearest to a mode, if it explains much of these samples for each hop."""
-    nearest, line = np.inf, []
-    for twins in stacks.groups(stacks.fingerprint(*P[:4]) for P in problem.plants)[:MOST_PLANTS]:
-        member = problem.members[twins[0]]
-        A, B, C, D = in_natural_units(*member.plant[:4])
-        if member.controls > problem.p or not member.modes:
-            continue  # spare inputs steer around zeros
-        pencil = stacks.block([[A, B], [C, D]])
-        zeros = scipy.linalg.eigvals(pencil, np.diag(np.arange(len(pencil)) < len(A)) * 1.0)
-        for zero in zeros[np.isfinite(zeros) & (np.abs(zeros) >= 1)]:
-            distance = min(abs(zero - mode) for mode in member.modes)
-            # Such a zero adds a lag of 2 / distance, and settling takes some four lags.
-            if distance < nearest and 8 / distance > samples / 4:
-                nearest = distance
-                line = [
-                    f"A zero: agent {twins[0]} has one at z = {point(zero)}, so its output first "
-                    "moves the wrong way, and no gain makes it quick. Change its inputs or outputs."
-                ]
-    return line
+    # Such a zero adds a lag of 2 / distance, and settling takes some four lags.
+    return [
+        f"A zero: agent {zero.agent} has one at z = {point(zero.value)}, so its output first moves "
+        "the wrong way, and no gain makes it quick. Change its inputs or outputs."
+        for zero in slowness.zeros(problem)
+        if abs(zero.value) >= 1 and zero.distance * samples / 4 < 8
+    ][:1]

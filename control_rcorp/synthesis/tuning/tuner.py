@@ -11,7 +11,6 @@ from control_rcorp.loop.performance import Performance, busiest_control
 from control_rcorp.loop.stacked import Layout, StackedLoop
 from control_rcorp.model.problem import Problem
 from control_rcorp.small_gain.goal import Goal, lqr_weights
-from control_rcorp.support import arguments
 from control_rcorp.support.display import agent_list
 from control_rcorp.support.trail import Trail
 from control_rcorp.support.types import Array
@@ -44,7 +43,7 @@ class Tuned(NamedTuple):
 
 def read_weights(problem: Problem, Q: object, R: object) -> tuple[list[Weights], list[str]]:
     """Return what tuning takes from a user's Q and R, with a note on what it leaves."""
-    given = (arguments.per_agent(X, name, len(problem)) for X, name in ((Q, "Q"), (R, "R")))
+    given = (problem.roster.per_agent(X, name) for X, name in ((Q, "Q"), (R, "R")))
     weights, replaced = [], []
     for i, (member, Q_i, R_i) in enumerate(zip(problem.members, *given, strict=True)):
         n = len(member.plant.A)

@@ -1,0 +1,126 @@
+"""Transfer matrices, judged against their own coefficients."""
+
+import control as ct
+import numpy as np
+import pytest
+import scipy.signal
+from numpy.testing import assert_allclose
+
+import control_rcorp as rc
+from control_rcorp.numerics.realisation import TransferMatrix
+
+import independent
+import problems
+from cases import CONSTANT, alone
+from problems import sampled_lags
+
+GAINS = [[5, 4], [4, 3]]
+LAGS = sampled_lags(GAINS, [[(8, 18), (17, 33)], [(38, 7), (39, 15)]], 0.01)
+WOOD_BERRY = [[12.8, -18.9], [6.6, -19.4]], [[[16.7], [21]], [[10.9], [14.4]]]
+
+
+def observed_pair(system, **goals):
+    network = rc.Network([system] * 2, rc.Graph.ring(2), rc.Exosystem.constant(dt=system.dt))
+    return rc.add_observers(rc.design(network, **goals))
+
+
+def test_lags_at_fast_sampling_stay_the_plant_that_was_given():
+    regulator = observed_pair(LAGS)
+    assert regulator.network.agents[0].nstates == 8
+    assert_allclose(regulator.network.agents[0].dcgain(), GAINS, rtol=1e-6)
+    assert independent.radius_on_coefficients(regulator, [LAGS] * 2) <= regulator.radius_bound
+
+
+def test_close_lags_in_one_column_stay_apart():
+    system = sampled_lags([[1, 0.1], [1, 2]], [[[100], [5]], [[110], [7]]], 0.01)
+    assert_allclose(alone(system).agents[0].dcgain(), [[1, 0.1], [1, 2]], rtol=1e-9)
+
+
+@pytest.mark.parametrize("seed", range(25))
+def test_random_processes_keep_their_response(seed):
+    system = problems.random_process(np.random.default_rng(seed))
+    assert independent.response_error(system, alone(system).agents[0]) < 1e-6
+
+
+@pytest.mark.parametrize("goals", [{}, {"settling_time": 400}])
+def test_the_wood_and_berry_column_is_regulated_through_observers(goals):
+    delays = np.array([[1, 3], [7, 3]])
+    column = sampled_lags(*WOOD_BERRY, 1.0, delays)
+    regulator = observed_pair(column, **goals)
+    # The column as its difference equations, with no state-space model.
+    gains, poles = np.array(WOOD_BERRY[0]), np.exp(-1 / np.array(WOOD_BERRY[1])[..., 0])
+    controller = regulator.controller(0)
+    states, parts, past = (
+        np.zeros((2, controller.nstates)),
+        np.zeros((2, 2, 2)),
+        np.zeros((8, 2, 2)),
+    )
+    for _ in range(3000):
+        y = parts.sum(axis=2)
+        past = np.concatenate([[states @ controller.C.T], past[:-1]])
+        virtual = y - [(1 + y[1]) / 2, y[0]]
+        states = states @ controller.A.T + np.hstack([y, virtual]) @ controller.B.T
+        parts = poles * parts + gains * (1 - poles) * past[delays, :, [0, 1]].transpose(2, 0, 1)
+    assert_allclose(y, 1, atol=1e-6)
+
+
+@pytest.mark.parametrize(("wall", "damping"), [(0, 0), (0, 0.1), (1, 0), (1, 0.1)])
+def test_shared_poles_leave_no_spare_states(wall, damping):
+    plant = problems.three_masses(wall, damping, 0.1)
+    regulator = observed_pair(ct.tf(plant))
+    assert regulator.network.agents[0].nstates == 6
+    assert independent.radius_with(regulator, agents=[plant] * 2) < 1
+
+
+@pytest.mark.parametrize("dt", [1, 0.1])
+def test_common_factors_of_a_sum_are_cancelled(dt):
+    double, lagging = (ct.tf(1, den).sample(dt) for den in ([1, 0, 0], [10, 1, 0]))
+    for system, order in ((double + 2 * double, 2), (double + lagging, 3)):
+        model = rc.design(alone(system)).network.agents[0]
+        assert model.nstates == order
+        assert independent.response_error(system, model, lowest=0.01) < 1e-4
+
+
+def test_one_integrator_behind_two_dead_times_is_one_state():
+    system = ct.tf(
+        [[[1], [0.1]], [[2], [0.3]]], [[[1, -1, 0], [1, -0.9]], [[1, -1, 0, 0, 0], [1, -1]]], 1
+    )
+    assert independent.response_error(system, observed_pair(system).network.agents[0], 1e-3) < 1e-6
+
+
+def test_an_unstable_pole_beside_a_zero_is_kept():
+    system = ct.tf([1, -1.5 - 1e-9], np.poly([1.5, 0.5]), 1)
+    assert alone(system).agents[0].nstates == 2
+
+
+def test_a_sound_conversion_keeps_the_states_of_python_control():
+    system = ct.tf(1, [8, 6, 1]).sample(0.5)
+    assert_allclose(alone(system).agents[0].A, ct.tf2ss(system, method="scipy").A)
+
+
+def test_a_model_that_does_not_match_is_refused(monkeypatch):
+    realised = TransferMatrix.realised
+    monkeypatch.setattr(
+        TransferMatrix, "realised", lambda G: (M := realised(G))._replace(B=1.001 * M.B)
+    )
+    with pytest.raises(rc.ModelError, match=r"off by 0\.001.*StateSpace"):
+        alone(LAGS)
+
+
+def test_a_dead_time_past_the_limit_is_refused():
+    with pytest.raises(rc.SizeError, match="dead time"):
+        alone(ct.tf(1, np.r_[1, -0.5, np.zeros(5000)], 1))
+
+
+def test_the_systems_of_scipy_are_agents():
+    given = scipy.signal.dlti([1, 0.5], [1, -1.2, 0.52], dt=0.1)
+    wanted = ct.tf(given.num, given.den, 0.1)
+    for system in (given, given.to_ss(), given.to_zpk()):
+        network = rc.Network(system, rc.Graph.chain(1), CONSTANT)
+        assert network.dt == 0.1
+        assert independent.response_error(wanted, network.agents[0]) < 1e-12
+    slow = scipy.signal.dlti([], 1 - 1e-4 * np.arange(1, 6), 120e-20, dt=1)
+    assert_allclose(alone(slow).agents[0].dcgain(), 1, rtol=1e-9)
+    assert rc.design(alone(given.to_ss())).closed_loop([given.to_ss()]).nstates == 3
+    with pytest.raises(rc.ModelError, match="continuous"):
+        alone(scipy.signal.lti(1, [1, 1]))
