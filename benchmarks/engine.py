@@ -120,6 +120,13 @@ def zeros():
             yield alone(plant, RAMP), dict(max_amplification=1.03)
 
 
+def processes():
+    """Coupled lags at fast sampling, on a ring."""
+    for seed in range(60):
+        agents = [problems.coupled_process(seed)] * 2
+        yield rc.Network(agents, rc.Graph.ring(2), rc.Exosystem.constant()), {}
+
+
 def slow():
     """Loops that a tight peak, a long ring or fast sampling slows down."""
     for network in trials([1]):
@@ -155,6 +162,7 @@ CASES = {
     "chain-default": lambda: ((network, {}) for network in chains()),
     "chain-radius": lambda: with_radius(chains(), (0.01, 0.3, 0.9)),
     "zeros": zeros,
+    "processes": processes,
     "slow": slow,
     "awkward": awkward,
 }

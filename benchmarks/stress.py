@@ -49,7 +49,8 @@ def design_and_check(seed, scaled):
 
 def transfer_matrix(seed):
     """Judge the model and the observed loop by the coefficients that were given."""
-    system = problems.random_process(np.random.default_rng(seed))
+    rng = np.random.default_rng(seed)
+    system = problems.random_process(rng) if rng.integers(2) else problems.coupled_process(seed)
     network = rc.Network([system] * 2, rc.Graph.ring(2), rc.Exosystem.constant(dt=system.dt))
     if independent.response_error(system, network.agents[0]) > 1e-3:
         return f"FALSE MODEL (seed {seed})"

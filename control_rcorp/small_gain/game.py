@@ -21,11 +21,13 @@ from control_rcorp.numerics.rank import unreachable_basis
 from control_rcorp.numerics.riccati import lqr_gain, riccati
 from control_rcorp.numerics.scaling import natural_units
 from control_rcorp.numerics.stacks import each, from_diagonal
-from control_rcorp.small_gain.effort import probes, weigh
+from control_rcorp.small_gain.effort import CHEAP_SLOW, probes, weigh
 from control_rcorp.support.types import Array
 
 SLACK = 0.02  # the game is played this much inside (α, γ) for a margin; 0.2 slows `published` 16%
 START = 1e-3  # of the LQR cost, where the recursion starts; at 1, `weights` is up to 5 times slower
+# Steps up from control that is too cheap to solve. Without them, 25 of 60 `processes` fail.
+DEARER, MOST_STEPS = 30.0, 5
 
 
 class Effort(NamedTuple):
@@ -109,10 +111,20 @@ class Game(NamedTuple):
         # No weight sees z, so its recursion starts from about what an ideal plant would pay.
         z = stacks.solve(each(points) * np.eye(len(G1)) - G1, G2 + 0j)
         z_costs = np.abs(z).max(axis=(1, 3)) ** -2 / (rate * (1 - gamma**-2))[:, None]
-        light = each(cheap**2) * W
-        start = light[:, :order, :order] + C.mT @ C  # keeps the first step regular
-        start[:, order - len(G1) :, order - len(G1) :] += from_diagonal(z_costs)
-        _, U = _solve(self.loops, light, start, rate, np.inf * gamma)
+        ideal, U = C.mT @ C, np.full(self.loops.A.shape, np.nan)  # keeps the first step regular
+        ideal[:, order - len(G1) :, order - len(G1) :] += from_diagonal(z_costs)
+        # Beside a slow zero, the cheapest control spreads the costs over too many digits.
+        k = np.arange(len(W))
+        for _ in range(MOST_STEPS):
+            light = each(cheap[k] ** 2) * W[k]
+            start = light[:, :order, :order] + ideal[k]
+            U[k] = _solve(self.loops.take(k), light, start, rate[k], np.inf * gamma[k])[1]
+            k = k[
+                ~stacks.finite(U[k]) & (rate[k] > 0) & (DEARER * cheap[k] < CHEAP_SLOW * costly[k])
+            ]
+            if not k.size:
+                break
+            cheap[k] *= DEARER
         return Effort(W, cheap, costly, stacks.inverse(U))
 
     def play(self, W: Array, start: Array, rate: Array, gamma: Array) -> tuple[Array, Array]:

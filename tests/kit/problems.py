@@ -178,3 +178,11 @@ def three_masses(wall, damping, dt):
 def typed_sine(angle, digits):
     """Return a sine's matrix as a paper prints it."""
     return np.round([[np.cos(angle), np.sin(angle)], [-np.sin(angle), np.cos(angle)]], digits)
+
+
+def coupled_process(seed):
+    """Return strongly coupled lags at fast sampling, which mostly have a slow unstable zero."""
+    rng, p = np.random.default_rng(seed), 2 + seed % 2
+    K, T = rng.integers(1, 6, (p, p)) + 0.1 * np.eye(p), rng.integers(5, 100, (p, p, 2))
+    dt, delays = rng.choice([0.01, 0.03, 0.1]), rng.integers(0, 5, (p, p)) * (seed % 3 == 0)
+    return sampled_lags(K, T, dt, delays)

@@ -42,6 +42,14 @@ def test_random_processes_keep_their_response(seed):
     assert independent.response_error(system, alone(system).agents[0]) < 1e-6
 
 
+@pytest.mark.parametrize("seed", range(6))
+def test_a_slow_zero_at_fast_sampling_is_designed_around(seed):
+    system = problems.coupled_process(seed)
+    regulator = observed_pair(system)
+    assert regulator.method == "small_gain"
+    assert independent.radius_on_coefficients(regulator, [system] * 2) < 1
+
+
 @pytest.mark.parametrize("goals", [{}, {"settling_time": 400}])
 def test_the_wood_and_berry_column_is_regulated_through_observers(goals):
     delays = np.array([[1, 3], [7, 3]])
