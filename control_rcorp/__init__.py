@@ -26,6 +26,7 @@ from control_rcorp.model.conditions import ConditionReport, check_conditions
 from control_rcorp.model.exosystem import Exosystem
 from control_rcorp.model.graph import Graph
 from control_rcorp.model.internal_models import InternalModel, internal_model
+from control_rcorp.model.links import Links
 from control_rcorp.model.network import Network
 from control_rcorp.model.plant import agent
 from control_rcorp.plots.peaks import peak_plot
@@ -57,6 +58,7 @@ __all__ = [
     "Graph",
     "InfeasibleError",
     "InternalModel",
+    "Links",
     "LocalLMI",
     "ModelError",
     "MonteCarloResult",

@@ -65,7 +65,9 @@ class Regulator(Regulating):
     network : Network
         As given. If the gains leave out the model of a slowly decaying mode, so does this.
     gains : tuple of ndarray
-        Always for u = -K[x; z].
+        Always for u = -K[x; z]. On links with a delay, columns for the agent's past outputs, the
+        latest first, stand between those of x and z. If you leave them out, they are filled in so
+        that each agent's own loop keeps its poles.
     method : str
         ``"small_gain"``, ``"global"``, ``"local"``, ``"acyclic"``, ``"search"``, ``"robust"``,
         ``"tuned"`` or ``"user"``. Where `design` needed several, they are joined by ``+``.
@@ -183,10 +185,14 @@ class Regulator(Regulating):
         -------
         control.StateSpace
             Its input is v. Its outputs are every e_i, then every y_i, then every u_i. Its states
-            are every x_i, then every z_i, then any estimates.
+            are every x_i, then every z_i, then agent by agent any estimates and, on links with a
+            delay, its past outputs and the virtual errors on their way. It is the linear loop: it
+            knows no limits and loses no message.
         """
         loop, problem = self._loop, self._loop.problem
-        states = problem.labels("x", "z", *["xhat"] * bool(loop.observers))
+        rest = ["xhat"] * bool(loop.observers) + ["past", "late"]
+        states = problem.labels("x", "z")
+        states += [label for m in problem.members for signal in rest for label in m.labels(signal)]
         require_dense(len(states), "states", "closed_loop", "regulation_response, which is sparse")
         A, B, C, H, F, U = loop.sparse(problem.true_plants(agents))
         return state_space(
@@ -223,7 +229,9 @@ class Regulator(Regulating):
             *(A, np.hstack([B, G]), C, np.hstack([D, np.zeros((len(D), problem.p))]), problem.dt),
             inputs=labels(f"{sensed}_{member.tag}", B.shape[1]) + member.labels("ev"),
             outputs=member.labels("u"),
-            states=member.labels("z") + (member.labels("xhat") if loop.observers else []),
+            states=member.labels("z")
+            + member.labels("xhat") * bool(loop.observers)
+            + member.labels("past"),
             name=f"controller_{member.tag}",
         )
 

@@ -24,7 +24,7 @@ RATE_SHARE = 0.8  # r caps the rate so low that a third of it would barely move
 
 def local_bounds(problem: Problem, r: object) -> list[Bounds]:
     """Return each agent's bounds and r, or raise where the corollary does not apply."""
-    if direct := [i for i, plant in enumerate(problem.plants) if plant.D.any()]:
+    if direct := [i for i, plant in enumerate(problem.design_plants) if plant.D.any()]:
         raise NotApplicableError(
             f"The local LMI needs D = 0, but D is not zero for {agent_list(direct)}. Use design or "
             "design_global, which allow feedthrough."

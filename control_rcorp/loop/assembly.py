@@ -14,7 +14,7 @@ from control_rcorp.support.types import Array, Sparse
 
 
 class SparseLoop(NamedTuple):
-    """s⁺ = As + Bv, y = Cs + Hv, e = y - Fv and u = Us, with s = [x; z; x̂]."""
+    """s⁺ = As + Bv, y = Cs + Hv, e = y - Fv and u = Us, with s = [x; z; the rest]."""
 
     A: Sparse
     B: Array
@@ -25,9 +25,9 @@ class SparseLoop(NamedTuple):
 
 
 def state_order(problem: Problem, orders: Sequence[int]) -> Array:
-    """Return the indices that sort agent-by-agent states into [x; z; x̂]."""
+    """Return the indices that sort agent-by-agent states into [x; z; the rest]."""
     sizes = [
-        (len(member.plant.A), len(member.model.G1), order - member.order)
+        (n := len(member.plant.A), nz := len(member.model.G1), order - n - nz)
         for member, order in zip(problem.members, orders, strict=True)
     ]
     return np.argsort(np.repeat(np.tile([0, 1, 2], len(sizes)), np.ravel(sizes)), kind="stable")

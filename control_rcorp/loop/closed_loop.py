@@ -40,9 +40,15 @@ class ClosedLoop(Frozen):
             for member, K, observer in zip(self.problem.members, self.gains, observers, strict=True)
         )
 
+    @cached_property
+    def linked_controllers(self) -> tuple[Controller, ...]:
+        """Each controller behind its links, from the virtual error of the present sample."""
+        pairs = zip(self.controllers, self.problem.members, strict=True)
+        return tuple(controller.behind(member.delay) for controller, member in pairs)
+
     def nodes(self, plants: Sequence[Plant] | None = None) -> list[Node]:
         """Return each controller, closed around its plant."""
-        return list(map(Node.of, plants or self.problem.plants, self.controllers))
+        return list(map(Node.of, plants or self.problem.plants, self.linked_controllers))
 
     def channels(self, plants: Sequence[Plant] | None = None) -> list[Channel]:
         """Return each agent's T, from what it hears to its output."""

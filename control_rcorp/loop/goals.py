@@ -6,7 +6,7 @@ import numpy as np
 
 from control_rcorp.errors import ModelError
 from control_rcorp.model.problem import Problem
-from control_rcorp.model.timebase import period_of
+from control_rcorp.model.timebase import period_of, whole_samples
 from control_rcorp.support import arguments
 from control_rcorp.support.types import Array
 
@@ -26,7 +26,7 @@ class Goals(NamedTuple):
         """Return the delay to stand, rounded up to whole samples."""
         if self.delay_margin is None:
             return 1
-        return int(np.ceil(self.delay_margin / period_of(problem.dt) * (1 - 1e-6)))
+        return int(whole_samples(self.delay_margin, problem.dt))
 
     def settling_samples(self, problem: Problem) -> float:
         """Return the settling time, rounded down to whole samples. Without one it is infinite."""

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from control_rcorp.model.internal_models import InternalModel
-from control_rcorp.model.plant import Plant
+from control_rcorp.model.plant import Plant, delay_line
 from control_rcorp.numerics.contraction import Channel
 from control_rcorp.numerics.stacks import block
 from control_rcorp.support.types import Array
@@ -26,7 +26,10 @@ class Observer(NamedTuple):
 
 
 class Controller(NamedTuple):
-    """c⁺ = Ac + Bm + G e_v and u = Cc + Dm, with m the measurement and c = [z; x̂]."""
+    """c⁺ = Ac + Bm + G e_v and u = Cc + Dm, with m the measurement.
+
+    c = [z; x̂; past outputs]. The past outputs are those of the model, so they need no sensor.
+    """
 
     A: Array
     B: Array
@@ -40,29 +43,45 @@ class Controller(NamedTuple):
         cls, nominal: Plant, model: InternalModel, K: Array, observer: Observer | None
     ) -> "Controller":
         """Build the paper's control law, on the state or on its estimate."""
-        (G1, G2), (n, m) = model, nominal.B.shape[-2:]
-        K1, K2 = K[..., :n], K[..., n:]
-
-        def zeros(rows: int, columns: int) -> Array:
-            return np.zeros((*K.shape[:-2], rows, columns))
-
+        (G1, G2), n = model, nominal.A.shape[-1]
         nz, p = G2.shape[-2:]
-        if observer is None:
-            return cls(G1, zeros(nz, n), G2, -K2, -K1, np.eye(n))
-        L, sensors = observer
-        B = nominal.B - L @ nominal.D if sensors is None else nominal.B
-        return cls(
-            A=block([[G1, None], [-B @ K2, observer.error_matrix(nominal) - B @ K1]]),
-            B=block([[zeros(nz, L.shape[-1])], [L]]),
-            G=block([[G2], [zeros(n, p)]]),
-            C=-block([[K2, K1]]),
-            D=zeros(m, L.shape[-1]),
-            sensors=sensors,
+        past, estimated = K.shape[-1] - n - nz, n * (observer is not None)
+        L, sensors = observer or (np.zeros((*K.shape[:-2], 0, n)), np.eye(n))
+        # Each signal is a matrix over [z; x̂; past outputs; m].
+        ends = np.cumsum([nz, estimated, past])
+        z, estimate, h, sensed = np.split(np.eye(ends[-1] + L.shape[-1]), ends)
+        x = sensed if observer is None else estimate
+        u = -K @ np.vstack([x, h, z])
+        y = nominal.C @ x + nominal.D @ u
+        correction = L @ (sensed - (y if sensors is None else sensors @ x))
+        following = block(
+            [
+                [G1 @ z + np.zeros((*K.shape[:-2], 1, 1))],
+                [(nominal.A @ x + nominal.B @ u)[..., :estimated, :] + correction],
+                [np.eye(past, p) @ y + np.eye(past, k=-p) @ h],
+            ]
+        )
+        G = np.zeros((*K.shape[:-2], ends[-1], p))
+        G[..., :nz, :] = G2
+        (A, B), (C, D) = (np.split(X, ends[-1:], axis=-1) for X in (following, u))
+        return cls(A, B, G, C, D, sensors)
+
+    def behind(self, delay: int) -> "Controller":
+        """Return it with the virtual errors that are still on their way, as further states."""
+        if not delay:
+            return self
+        (*stack, order, p), sensed = self.G.shape, self.B.shape[-1]
+        shift, entry, end, _ = delay_line(p, delay)
+        return self._replace(
+            A=block([[self.A, self.G @ end], [None, shift]]),
+            B=block([[self.B], [np.zeros((len(shift), sensed))]]),
+            G=block([[np.zeros((*stack, order, p))], [entry]]),
+            C=block([[self.C, np.zeros((self.C.shape[-2], len(shift)))]]),
         )
 
 
 class Node(NamedTuple):
-    """s⁺ = As + Bf w + [d; 0] + By o, y = Cs + o and u = Us, with s = [x; z; x̂].
+    """s⁺ = As + Bf w + [d; 0] + By o, y = Cs + o and u = Us, with s = [x; c].
 
     w is the average of what the agent hears, and d and o disturb its state and its output.
     """

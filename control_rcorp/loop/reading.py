@@ -7,6 +7,7 @@ import numpy as np
 
 from control_rcorp.errors import ModelError
 from control_rcorp.loop.node import Observer
+from control_rcorp.model.internal_models import looking_ahead
 from control_rcorp.model.network import Network, sized_for
 from control_rcorp.model.plant import Plant
 from control_rcorp.model.problem import Problem
@@ -15,7 +16,7 @@ from control_rcorp.support.types import Array
 
 
 def read_gains(problem: Problem, gains: object, sign: object = -1) -> list[Array]:
-    """Return each agent's K, for u = -K [x; z]."""
+    """Return each agent's K, for u = -K [x; past outputs; z]."""
     factor = -arguments.number(sign, "sign")
     if abs(factor) != 1:
         raise ModelError(f"sign is {sign}. Give -1 for u = -K[x; z], or +1 for u = +K[x; z].")
@@ -24,7 +25,13 @@ def read_gains(problem: Problem, gains: object, sign: object = -1) -> list[Array
         member = problem.members[i]
         n, model = len(member.plant.A), len(member.model.G1)
         name = f"gains[{i}], which acts on {n} plant and {model} internal-model states,"
-        checked.append(arguments.matrix(K, name, member.controls, member.order) * factor)
+        if member.past and arguments.real_array(K, name).size == member.controls * member.order:
+            K = arguments.matrix(K, name, member.controls, member.order)
+        else:
+            K = looking_ahead(
+                arguments.matrix(K, name, member.controls, n + model), member.model, member.delay
+            )
+        checked.append(K * factor)
     return checked
 
 

@@ -22,19 +22,26 @@ MOST_GROUP_ENTRIES = 50_000  # of a group's A matrices, which bounds the memory 
 
 
 class Group(NamedTuple):
-    """Agents of one shape, with one internal model."""
+    """Agents of one shape, with one internal model and one delay."""
 
     agents: Array
     plant: Plant
     model: InternalModel
     F: Stack
+    delay: int
 
     @classmethod
     def of(cls, problem: Problem, agents: Sequence[int]) -> "Group":
         """Stack these agents."""
         members = [problem.members[i] for i in agents]
         plant = Plant(*map(np.stack, zip(*(member.plant for member in members), strict=True)))
-        return cls(np.array(agents), plant, members[0].model, np.stack([m.F for m in members]))
+        return cls(
+            np.array(agents),
+            plant,
+            members[0].model,
+            np.stack([m.F for m in members]),
+            members[0].delay,
+        )
 
 
 class Layout:
@@ -45,7 +52,7 @@ class Layout:
         problem.topology.require_virtual_errors()
         self.problem, self.groups = problem, []
         keys = (
-            (m.plant.B.shape, stacks.fingerprint(*m.model), kinds and kinds[i])
+            (m.plant.B.shape, m.delay, stacks.fingerprint(*m.model), kinds and kinds[i])
             for i, m in enumerate(problem.members)
         )
         for alike in stacks.groups(keys):
@@ -97,7 +104,7 @@ class StackedLoop:
         self.layout, self.gains, self.parts = layout, list(gains), []
         for k, (group, K) in enumerate(zip(layout.groups, gains, strict=True)):
             observer = observers[k] if observers else None
-            controller = Controller.of(group.plant, group.model, K, observer)
+            controller = Controller.of(group.plant, group.model, K, observer).behind(group.delay)
             self.parts.append(Part(group, controller, Node.of(group.plant, controller)))
 
     @classmethod

@@ -32,6 +32,20 @@ class InternalModel(NamedTuple):
     G2: Array
 
 
+def looking_ahead(K: Array, model: InternalModel, delay: int) -> Array:
+    """Turn a gain on [x; z], or a stack, into one on [x; past outputs; z], for late messages.
+
+    z has taken in the errors up to `delay` samples ago. The new gain adds the agent's own outputs
+    since then, so the agent's own loop keeps its poles.
+    """
+    n = K.shape[-1] - len(model.G1)
+    on_model, on_past = K[..., n:], []
+    for _ in range(delay):
+        on_past.append(on_model @ model.G2)
+        on_model = on_model @ model.G1
+    return np.concatenate([K[..., :n], *on_past, on_model], axis=-1)
+
+
 def internal_model(exosystem_or_A0: Exosystem | ArrayLike, p: int = 1) -> InternalModel:
     """Return p copies of the exosystem's minimal polynomial.
 

@@ -15,7 +15,9 @@ from control_rcorp.model import timebase
 from control_rcorp.model.exosystem import Exosystem, leader_of
 from control_rcorp.model.graph import Graph, require_order, topology_of
 from control_rcorp.model.internal_models import InternalModel, model_of
+from control_rcorp.model.links import Links
 from control_rcorp.model.plant import (
+    delay_line,
     state_space,
 )
 from control_rcorp.model.problem import Problem
@@ -51,12 +53,16 @@ class Network(Tabulated):
         A disturbance matrix, or None, for each agent that has no ``exo`` inputs.
     F : list of array_like, optional
         A reference matrix, or None, for each agent, in place of the exosystem's F.
+    links : Links, optional
+        The delay and the loss of messages that a design must work with. By default there are none.
 
     Attributes
     ----------
     graph : Graph
         As given.
     exosystem : Exosystem
+        As given.
+    links : Links or None
         As given.
     internal_models : tuple of InternalModel
         Each agent's (G1, G2).
@@ -81,6 +87,7 @@ class Network(Tabulated):
 
     graph: Graph
     exosystem: Exosystem
+    links: Links | None
     internal_models: tuple[InternalModel, ...]
     names: tuple[str, ...]
     dt: timebase.Timebase
@@ -99,15 +106,16 @@ class Network(Tabulated):
         internal_model: PerAgent[tuple[ArrayLike, ArrayLike]] = None,
         E: OneEach[ArrayLike] = None,
         F: OneEach[ArrayLike] = None,
+        links: Links | None = None,
     ) -> None:
         topology, leader = topology_of(graph), leader_of(exosystem)
-        problem, given = read_problem(agents, topology, leader, internal_model, E, F)
+        problem, given = read_problem(agents, topology, leader, internal_model, E, F, links)
         members = problem.members
         require_order(graph, problem.roster.names)
         self._set(graph=graph, exosystem=exosystem, dt=problem.dt, _problem=problem, _given=given)
         self._set(names=tuple(m.name for m in members), F=tuple(m.F for m in members))
         self._set(internal_models=tuple(m.model for m in members))
-        self._set(E=tuple(m.plant.E for m in members))
+        self._set(E=tuple(m.plant.E for m in members), links=links)
 
     def __len__(self) -> int:
         return len(self._problem)
@@ -134,7 +142,7 @@ class Network(Tabulated):
         Parameters
         ----------
         **changes
-            Any of `agents`, `graph`, `exosystem`, `internal_model`, `E` and `F`.
+            Any of `agents`, `graph`, `exosystem`, `internal_model`, `E`, `F` and `links`.
 
         Returns
         -------
@@ -148,47 +156,54 @@ class Network(Tabulated):
         False
         """
         kept = {"graph": self.graph, "exosystem": self.exosystem, **self._given._asdict()}
+        kept["links"] = self.links
         if unknown := sorted(set(changes) - set(kept)):
             raise TypeError(f"A Network has no argument {unknown[0]}. It has {', '.join(kept)}.")
         return Network(**{**kept, **changes})
 
     def virtual_errors(self) -> ct.StateSpace:
-        """Return the static system from every e_i to every e_vi.
+        """Return the system from every e_i to every e_vi. It is static unless links have a delay.
 
         Its signals are ``e_<name>[k]`` and ``ev_<name>[k]``, to match `Regulator.controller`.
         """
         problem = self._problem
-        size = len(self) * problem.p
+        size = len(self) * problem.p + sum(member.past for member in problem.members)
         require_dense(size, "signals", "virtual_errors", "graph.adjacency for the same weights")
+        lines = [delay_line(problem.p, member.delay) for member in problem.members]
+        A, B, C, D = (block_diagonal(blocks) for blocks in zip(*lines, strict=True))
+        W = problem.virtual_errors()
         return state_space(
-            np.zeros((0, 0)),
-            np.zeros((0, size)),
-            np.zeros((size, 0)),
-            problem.virtual_errors().toarray(),
-            self.dt,
+            *(A.toarray(), (B @ W).toarray(), C.toarray(), (D @ W).toarray(), self.dt),
             inputs=problem.labels("e"),
             outputs=problem.labels("ev"),
+            states=problem.labels("late"),
             name="virtual_errors",
         )
 
     def local_system(self, i: int | str) -> ct.StateSpace:
-        """Return agent i with its internal model: (A_o, B_o, C_o, D), with states [x_i; z_i]."""
+        """Return agent i with its internal model: (A_o, B_o, C_o, D), with states [x_i; z_i].
+
+        Where its links have a delay, its output is that late, and its past outputs follow x_i.
+        """
         member = self._problem.members[self._problem.roster.index(i)]
         A, B, _, C, D = member.loop()
         return state_space(
             *(A, B, C, D, self.dt),
             inputs=member.labels("u"),
             outputs=member.labels("e"),
-            states=member.labels("x") + member.labels("z"),
+            states=member.labels("x") + member.labels("past") + member.labels("z"),
             name=f"local_{member.tag}",
         )
 
     def augmented_system(self) -> ct.StateSpace:
         """Return the paper's pair (A, B), from every u_i to every e_i, with states [x; z]."""
         problem = self._problem
-        states = problem.labels("x", "z")
+        states = [label for m in problem.members for label in m.labels("x") + m.labels("past")]
+        states += problem.labels("z")
         require_dense(len(states), "states", "augmented_system", "local_system(i)")
-        A, B, C, D = (block_diagonal([plant[k] for plant in problem.plants]) for k in range(4))
+        A, B, C, D = (
+            block_diagonal([plant[k] for plant in problem.design_plants]) for k in range(4)
+        )
         G1, G2 = (block_diagonal(part) for part in zip(*self.internal_models, strict=True))
         heard = G2 @ problem.virtual_errors()
         return state_space(
@@ -215,17 +230,24 @@ class Network(Tabulated):
             point(mode.value) + (f" (power {mode.power})" if mode.power > 1 else "")
             for mode in problem.leader.modes
         ]
+        delay = problem.duration(max(member.delay for member in problem.members))
+        links = f"Links: a delay of up to {delay}, and a loss of up to {problem.losses.max():.3g}"
         return Table(
             f"Network: {counted(len(self), 'agent')}, {counted(problem.p, 'output')}, dt={self.dt}",
             ["agent", "name", "states", "controls", "disturbances", "model states", "hears"],
             some_rows(len(self), row),
-            [f"Exosystem modes: {', '.join(modes)}"],
+            [f"Exosystem modes: {', '.join(modes)}", *[links] * (self.links is not None)],
         )
 
 
 def problem_of(network: Network) -> Problem:
     """Return what the library knows of a user's network."""
     return arguments.instance(network, Network, "network")._problem
+
+
+def given_of(network: Network) -> Given:
+    """Return the arguments from which a network was built, as arrays."""
+    return network._given
 
 
 def sized_for(network: Network, orders: Callable[[Problem], Sequence[float | None]]) -> Network:

@@ -13,6 +13,7 @@ from numpy.typing import ArrayLike
 from control_rcorp.errors import ModelError
 from control_rcorp.model import systems
 from control_rcorp.model.timebase import Timebase, checked_timebase
+from control_rcorp.numerics import stacks
 from control_rcorp.support import arguments
 from control_rcorp.support.display import counted
 from control_rcorp.support.types import Array
@@ -43,6 +44,21 @@ class Plant(NamedTuple):
             name=name,
         )
 
+    def delayed(self, samples: int) -> Plant:
+        """Return the plant whose output comes so much later. Its past outputs follow its state."""
+        if not samples:
+            return self
+        p, past = len(self.C), samples * len(self.C)
+        entry = np.eye(past, p)
+        return Plant(
+            A=stacks.block([[self.A, None], [entry @ self.C, np.eye(past, k=-p)]]),
+            B=np.vstack([self.B, entry @ self.D]),
+            C=np.eye(p, len(self.A) + past, len(self.A) + past - p),
+            D=np.zeros_like(self.D),
+            E=np.vstack([self.E, entry @ self.H]),
+            H=np.zeros_like(self.H),
+        )
+
     def or_disturbed_by(self, E: Array, H: Array, owner: str) -> Plant:
         """Give E and H to a plant that has no exo inputs of its own."""
         if not self.E.shape[1]:
@@ -53,6 +69,12 @@ class Plant(NamedTuple):
                 f"{counted(E.shape[1], 'state')}. E needs a column for each; fill in zeros."
             )
         return self
+
+
+def delay_line(p: int, samples: int) -> tuple[Array, ...]:
+    """Return the A, B, C and D that hold p signals back by so many samples."""
+    none = np.zeros((p, 0))
+    return Plant(none[:0], none.T, none, np.eye(p), none[:0], none).delayed(samples)[:4]
 
 
 def labels(base: str, count: int) -> list[str]:

@@ -26,7 +26,12 @@ from control_rcorp.support.types import Array, Sparse
 
 
 class Member(NamedTuple):
-    """One agent: its plant, its internal model and its reference."""
+    """One agent: its plant, its internal model and its reference.
+
+    An agent that compares values of `delay` samples ago behaves exactly like one on perfect links
+    whose output is that late. Designs and proofs see that `design_plant`, and the controller keeps
+    its further states, the past outputs.
+    """
 
     plant: Plant
     model: InternalModel
@@ -36,11 +41,23 @@ class Member(NamedTuple):
     disturbed: bool  # whether it shows exo inputs
     name: str
     tag: str  # its name in signal labels
+    delay: int  # in samples
+    loss: float
+    design_plant: Plant
+
+    def with_plant(self, plant: Plant) -> "Member":
+        """Return the same agent with another plant."""
+        return self._replace(plant=plant, design_plant=plant.delayed(self.delay))
+
+    @property
+    def past(self) -> int:
+        """The number of past outputs that its controller keeps."""
+        return self.delay * len(self.F)
 
     @property
     def order(self) -> int:
-        """The number of states in [x; z]."""
-        return len(self.plant.A) + len(self.model.G1)
+        """The number of states that its gain acts on: [x; past outputs; z]."""
+        return len(self.design_plant.A) + len(self.model.G1)
 
     @property
     def lasting(self) -> tuple[complex, ...]:
@@ -52,14 +69,15 @@ class Member(NamedTuple):
         """The number of entries in u."""
         return int(self.plant.B.shape[1])
 
-    def loop(self, plant: Plant | None = None) -> LocalLoop:
-        """Return its plant, or a variant of it, joined to its internal model."""
-        return local_loop(*(plant or self.plant)[:4], self.model)
+    def loop(self) -> LocalLoop:
+        """Return its design plant, joined to its internal model."""
+        return local_loop(*self.design_plant[:4], self.model)
 
     def labels(self, signal: str) -> list[str]:
         """Return the labels of one of its signals, such as ``"u"``."""
         n, p = len(self.plant.A), len(self.F)
         sizes = {"x": n, "xhat": n, "u": self.controls, "z": len(self.model.G1)}
+        sizes |= {"past": self.past, "late": self.past}
         return labels(f"{signal}_{self.tag}", sizes.get(signal, p))
 
 
@@ -87,6 +105,27 @@ class Problem(Frozen):
         return tuple(member.plant for member in self.members)
 
     @cached_property
+    def design_plants(self) -> tuple[Plant, ...]:
+        """The plants with their outputs as late as their messages."""
+        return tuple(member.design_plant for member in self.members)
+
+    @cached_property
+    def losses(self) -> Array:
+        """The share of its messages that each agent may lose."""
+        return np.array([member.loss for member in self.members])
+
+    def undelayed(self) -> "Problem":
+        """Return the problem with messages that come at once."""
+        members = (m._replace(delay=0, design_plant=m.plant) for m in self.members)
+        return self.changed(members=members)
+
+    def changed(
+        self, members: Iterable[Member] | None = None, topology: Topology | None = None
+    ) -> "Problem":
+        """Return the problem with other members, or on another topology."""
+        return Problem(members or self.members, topology or self.topology, self.leader, self.dt)
+
+    @cached_property
     def roster(self) -> Roster:
         """Reads arguments that pick agents."""
         return Roster([member.name for member in self.members])
@@ -105,7 +144,7 @@ class Problem(Frozen):
     def loops(self, agents: Sequence[int]) -> LocalLoop:
         """Return the stacked loops of agents that all have one shape."""
         chosen = [self.members[i] for i in agents]
-        A, B, C, D = (np.stack([member.plant[k] for member in chosen]) for k in range(4))
+        A, B, C, D = (np.stack([member.design_plant[k] for member in chosen]) for k in range(4))
         G1, G2 = (np.stack([member.model[k] for member in chosen]) for k in range(2))
         return local_loop(A, B, C, D, InternalModel(G1, G2))
 
@@ -131,18 +170,18 @@ class Problem(Frozen):
     def alone(self, i: int) -> "Problem":
         """Return agent i as a problem of its own, which is all that a worker needs."""
         pinned = Topology(sp.csr_array((1, 1)), np.ones(1))
-        return Problem([self.members[i]], pinned, self.leader, self.dt)
+        return self.changed([self.members[i]], pinned)
 
     def with_output_units(self, units: Array) -> "Problem":
-        """Return the problem with its outputs in `units`. States and gains stay the same."""
+        """Return the design problem with its outputs in `units`. States and gains stay the same."""
         rows, members = units[:, None], []
         models = {id(m.model): m.model._replace(G2=m.model.G2 * units) for m in self.members}
         for member in self.members:
-            _, _, C, D, _, H = member.plant
-            plant = member.plant._replace(C=C / rows, D=D / rows, H=H / rows)
+            _, _, C, D, _, H = member.design_plant
+            plant = member.design_plant._replace(C=C / rows, D=D / rows, H=H / rows)
             model = models[id(member.model)]
-            members.append(member._replace(plant=plant, model=model, F=member.F / rows))
-        return Problem(members, self.topology, self.leader, self.dt)
+            members.append(member._replace(design_plant=plant, model=model, F=member.F / rows))
+        return self.changed(members)
 
     def as_systems(self, plants: Sequence[Plant]) -> tuple[ct.StateSpace, ...]:
         """Return a plant for each agent as a python-control system."""

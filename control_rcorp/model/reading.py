@@ -5,10 +5,11 @@ from typing import NamedTuple, TypeVar
 
 import numpy as np
 
-from control_rcorp.errors import ModelError
+from control_rcorp.errors import ModelError, SizeError
 from control_rcorp.model import internal_models, timebase
 from control_rcorp.model.internal_models import InternalModel
 from control_rcorp.model.leader import Leader
+from control_rcorp.model.links import Links, Reception, reception_of
 from control_rcorp.model.plant import Plant, distinct_names, given_name, read_plant
 from control_rcorp.model.problem import Member, Problem
 from control_rcorp.model.systems import is_system, sample_time
@@ -20,6 +21,8 @@ from control_rcorp.support.containers import is_cell
 from control_rcorp.support.display import counted
 from control_rcorp.support.frozen import freeze
 from control_rcorp.support.types import Array
+
+MOST_PAST_OUTPUTS = 200  # of one agent: the samples of its delay, times its outputs
 
 Entry = TypeVar("Entry")
 Matrices = tuple[Array | None, ...] | dict[int, Array | None] | None
@@ -43,7 +46,13 @@ class Given(NamedTuple):
 
 
 def read_problem(
-    agents: object, topology: Topology, leader: Leader, internal_model: object, E: object, F: object
+    agents: object,
+    topology: Topology,
+    leader: Leader,
+    internal_model: object,
+    E: object,
+    F: object,
+    links: Links | None,
 ) -> tuple[Problem, Given]:
     """Return the problem, and the arguments from which it can be built again."""
     count, n0 = len(topology.f), len(leader.A0)
@@ -59,14 +68,17 @@ def read_problem(
     Fs = _references(roster.one_each(F, "F"), p, n0)
     common = leader.reference(p).copy() if any(F_i is None for F_i in Fs) else np.zeros((p, n0))
 
+    reception = _reception(links, roster, dt, p)
+
     members = []
     for i, ((own, _, _), E_i, F_i) in enumerate(zip(described, Es, Fs, strict=True)):
         plant = own.or_disturbed_by(np.zeros((len(own.A), n0)), np.zeros((p, n0)), f"Agent {i}")
         model, own_modes = models[i]
         modes = leader.modes if own_modes is None else own_modes
+        plant, delay = plant if E_i is None else plant._replace(E=E_i), int(reception.delays[i])
         members.append(
             Member(
-                plant=plant if E_i is None else plant._replace(E=E_i),
+                plant=plant,
                 model=model,
                 F=common if F_i is None else F_i.repeat(p // len(F_i), axis=0),
                 modes=tuple(mode.value for mode in modes if not mode.fades),
@@ -74,6 +86,9 @@ def read_problem(
                 disturbed=E_i is not None or own.E.shape[1] > 0,
                 name=names[i],
                 tag=tags[i],
+                delay=delay,
+                loss=float(reception.losses[i]),
+                design_plant=plant.delayed(delay),
             )
         )
     own_models = [None if own_modes is None else model for model, own_modes in models]
@@ -85,6 +100,21 @@ def read_problem(
     if any(internal_models.missing_modes(G, held, slow) for G, held in distinct.values()):
         leader = leader._replace(tracks_decaying=False)
     return Problem(members, topology, leader, dt), given
+
+
+def _reception(links: Links | None, roster: Roster, dt: timebase.Timebase, p: int) -> Reception:
+    reception = reception_of(links, roster, dt)
+    if reception.recording is not None:
+        raise ModelError(
+            "Recorded links are for regulation_response. Design for Links(delay=, loss=), with a "
+            "delay that most messages keep to, and the share of the others as loss."
+        )
+    if (longest := reception.delays.max()) * p > MOST_PAST_OUTPUTS:
+        raise SizeError(
+            f"The delay is {longest:.4g} samples, and with {counted(p, 'output')} the limit is "
+            f"{MOST_PAST_OUTPUTS // p}. Check its unit against dt, or sample more slowly."
+        )
+    return reception
 
 
 def _systems(agents: object, count: int) -> list[object]:

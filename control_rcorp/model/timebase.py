@@ -34,6 +34,11 @@ def period_of(dt: Timebase) -> float:
     return 1.0 if dt is None else float(dt)
 
 
+def whole_samples(times: Array | float, dt: Timebase) -> Array:
+    """Round times up to samples. 0.3 at dt = 0.1 is three, although the quotient is a hair more."""
+    return np.ceil(np.asarray(times) / period_of(dt) * (1 - 1e-6))
+
+
 def common_timebase(owners: Iterable[tuple[str, Timebase]]) -> Timebase:
     """Combine the time bases of named things, or name two that clash."""
     source, common = "", None

@@ -101,5 +101,5 @@ def single(proofs: Sequence[Proof]) -> bool:
 def of_one_shape(proofs: Sequence[Proof], loop: ClosedLoop) -> Iterator[list[Proof]]:
     """Sort proofs of single agents into groups that can be stacked."""
     members = (loop.problem.members[proof.agents[0]] for proof in proofs)
-    for group in stacks.groups((m.plant.B.shape, m.order) for m in members):
+    for group in stacks.groups((m.design_plant.B.shape, m.order) for m in members):
         yield [proofs[k] for k in group]

@@ -97,7 +97,7 @@ class RobustProof(Kind):
         for proof in proofs:
             (i,), extra = proof.agents, dict(proof.extra)
             member, signals = loop.problem.members[i], 2 * loop.problem.p * (proof.peak != np.inf)
-            nominal, n = Hull.of([member.plant], member.model).corners, member.order
+            nominal, n = Hull.of([member.design_plant], member.model).corners, member.order
             stored = shaped(extra.get("corners"), len(proof.P), *nominal.shape[1:])
             known = (stored == nominal).all(axis=(1, 2)).any()
             hull = Hull(stored if known else np.concatenate([nominal, stored[1:]]), member.model)

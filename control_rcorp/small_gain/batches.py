@@ -35,7 +35,7 @@ def batches(
     kind: Callable[[int], Hashable] = lambda _: None,
 ) -> list[Batch]:
     """Split `agents`. Twins have equal plants and `options`, and a batch has one `kind`."""
-    plants, models = problem.plants, [member.model for member in problem.members]
+    plants, models = problem.design_plants, [member.model for member in problem.members]
     shapes = ((plants[i].B.shape, stacks.fingerprint(*models[i]), kind(i)) for i in agents)
     parts = []
     for positions in stacks.groups(shapes):

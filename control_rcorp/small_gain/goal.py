@@ -53,16 +53,20 @@ def lqr_weights(Q: object, R: object, member: Member, owner: str) -> tuple[Array
     """
     if Q is None and R is None:
         return None
-    n, order = len(member.plant.A), member.order
+    n, order = len(member.plant.A), member.order - member.past
     name = f"Q of {owner}, which weighs its plant's {n} states or those and the internal model's,"
     given = arguments.real_array(aligned(1 if Q is None else Q, name), name)
     if given.shape in ((1,), (1, 1)):
         given = given.reshape(())
     elif n and given.shape in ((n,), (1, n), (n, 1), (n, n)):
         order = n
-    return (
-        arguments.weight(given, name, order, definite=False),
-        arguments.weight(1 if R is None else R, f"R of {owner}", member.controls, definite=True),
+    elif member.past and given.shape in ((member.order,), (member.order,) * 2):
+        order = member.order
+    Q = arguments.weight(given, name, order, definite=False)
+    for axis in (0, 1) if order < member.order else ():
+        Q = np.insert(Q, [n] * member.past, 0, axis)  # past outputs cost nothing more
+    return Q, arguments.weight(
+        1 if R is None else R, f"R of {owner}", member.controls, definite=True
     )
 
 

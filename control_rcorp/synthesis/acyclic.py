@@ -8,7 +8,8 @@ from numpy.typing import ArrayLike
 from control_rcorp.errors import InfeasibleError, ModelError, NotApplicableError, SolverError
 from control_rcorp.loop.tracking import explaining
 from control_rcorp.model.conditions import solvable
-from control_rcorp.model.network import Network
+from control_rcorp.model.internal_models import looking_ahead
+from control_rcorp.model.network import Network, problem_of
 from control_rcorp.model.problem import Problem
 from control_rcorp.numerics import stacks
 from control_rcorp.numerics.placement import place
@@ -66,7 +67,8 @@ def design_acyclic(
     """
     watched = arguments.flag(progress, "progress")
     network = network_for_weights(network, Q, poles)
-    problem = solvable(network)
+    # Off a cycle a delay moves no pole, if each agent makes up for it with its past outputs.
+    members, problem = problem_of(network).members, solvable(network).undelayed()
     for component in problem.topology.components:
         if component.is_cycle:
             raise NotApplicableError(
@@ -83,7 +85,7 @@ def design_acyclic(
     parts = batches(
         problem,
         range(count),
-        lambda i: stacks.fingerprint(*wishes[i]),
+        lambda i: (stacks.fingerprint(*wishes[i]), members[i].delay),
         lambda i: tuple(X.shape for X in wishes[i]),
     )
     with progress_bar("Designing agents", count, watched) as advance:
@@ -91,9 +93,9 @@ def design_acyclic(
             game, firsts = batch.game(), [twins[0] for twins in batch.agents]
             stack = game.user_gain(_gains(game, firsts, [wishes[i] for i in firsts]))
             for twins, K in zip(batch.agents, stack, strict=True):
-                proof = StructuredProof.find_alone(
-                    twins[0], problem.members[twins[0]].loop().closed(K).A
-                )
+                member = members[twins[0]]
+                K = looking_ahead(K, member.model, member.delay)
+                proof = StructuredProof.find_alone(twins[0], member.loop().closed(K).A)
                 if proof is None:
                     raise SolverError(
                         f"The gain of {agent_list(twins)} could not be proved stable: its poles "

@@ -15,6 +15,7 @@ from control_rcorp.loop.tracking import explained, leader_notes, pace_notes
 from control_rcorp.model.conditions import solvable
 from control_rcorp.model.exosystem import Exosystem
 from control_rcorp.model.graph import Graph
+from control_rcorp.model.links import Links
 from control_rcorp.model.network import Network
 from control_rcorp.model.problem import Problem
 from control_rcorp.small_gain.goal import Goal, network_for_weights
@@ -56,6 +57,7 @@ def design_agent(
     Q: ArrayLike | None = None,
     R: ArrayLike | None = None,
     internal_model: tuple[ArrayLike, ArrayLike] | None = None,
+    delay: float = 0,
 ) -> AgentDesign:
     """Design one agent from its own model and one number from the graph.
 
@@ -79,6 +81,8 @@ def design_agent(
         As in `design`.
     internal_model : (G1, G2), optional
         Your own model.
+    delay : float, optional
+        The delay of its links. K then acts on [x; past outputs; z], as in `Regulator`.
 
     Returns
     -------
@@ -100,7 +104,9 @@ def design_agent(
             f"peak_gain is {peak:g}, but tracking itself has gain 1. Take it from "
             "graph.peak_gain()."
         )
-    network = Network([agent], Graph.chain(1), exosystem, internal_model=internal_model)
+    network = Network(
+        [agent], Graph.chain(1), exosystem, internal_model=internal_model, links=Links(delay)
+    )
     network = network_for_weights(network, Q)
     problem = solvable(network)
     goals = read_goals(problem, settling_time, input_limit, delay_margin)

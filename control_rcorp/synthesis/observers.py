@@ -76,7 +76,9 @@ def add_observers(
     options = zip(*(problem.roster.per_agent(X, name) for X, name in given), strict=True)
     wishes = [_wish(problem.plants[i], i, *option) for i, option in enumerate(options)]
     families = stacks.groups(
-        stacks.fingerprint(*problem.members[i].loop(), regulator.gains[i], *wishes[i])
+        stacks.fingerprint(
+            *problem.members[i].loop(), *problem.plants[i][:4], regulator.gains[i], *wishes[i]
+        )
         for i in range(count)
     )
     kept = [] if regulator.certificate is None else list(regulator.certificate.proofs)

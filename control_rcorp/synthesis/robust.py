@@ -9,7 +9,7 @@ import control as ct
 import numpy as np
 from numpy.typing import ArrayLike
 
-from control_rcorp.errors import InfeasibleError, SolverError
+from control_rcorp.errors import InfeasibleError, NotApplicableError, SolverError
 from control_rcorp.lmi.slack import Target
 from control_rcorp.loop.goals import Goals, read_goals
 from control_rcorp.loop.tracking import explaining
@@ -132,6 +132,16 @@ def _corners(problem: Problem, models: object) -> list[list[Plant]]:
             [problem.variant(i, s, f"Corner {k} of agent {i}") for k, s in enumerate(systems)]
         )
     plants = [(i, plant) for i, own in enumerate(corners) for plant in own]
+    for i, plant in plants:
+        member = problem.members[i]
+        if member.delay and stacks.fingerprint(*plant[2:4]) != stacks.fingerprint(
+            *member.plant[2:4]
+        ):
+            raise NotApplicableError(
+                f"The corners of agent {i} differ in C or D. On links with a delay only A and B "
+                "may vary, since the controller works its past outputs out from the model. Make "
+                "the output a state, or check those corners with closed_loop(agents)."
+            )
     refuse(plant_failures(problem, plants), "A corner model cannot be regulated.\n")
     return corners
 
@@ -139,7 +149,10 @@ def _corners(problem: Problem, models: object) -> list[list[Plant]]:
 def _hulls(problem: Problem, corners: list[list[Plant]]) -> list[Hull]:
     hulls = []
     for member, own in zip(problem.members, corners, strict=True):
-        distinct = {stacks.fingerprint(*plant[:4]): plant for plant in [member.plant, *own]}
+        distinct = {
+            stacks.fingerprint(*plant[:4]): plant.delayed(member.delay)
+            for plant in [member.plant, *own]
+        }
         hulls.append(Hull.of(list(distinct.values()), member.model))
     return hulls
 

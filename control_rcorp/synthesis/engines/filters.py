@@ -98,7 +98,13 @@ def _by_robustness(loop: ClosedLoop, i: int, sensors: Array | None, gains: Array
     plant, model = loop.problem.members[i][:2]
     controllers = [Controller.of(plant, model, loop.gains[i], Observer(L, sensors)) for L in gains]
     wrong = [plant._replace(B=plant.B * error, D=plant.D * error) for error in GAIN_ERRORS]
-    channel = Channel.stack([Node.of(true, c).channel for c in controllers for true in wrong])
+    channel = Channel.stack(
+        [
+            Node.of(true, c.behind(loop.problem.members[i].delay)).channel
+            for c in controllers
+            for true in wrong
+        ]
+    )
     radii = stacks.radius(channel.A)
     peaks = contraction.peak_estimate(channel.in_basis(contraction.balancing_basis(channel.A)))
     scores = np.nan_to_num(np.where(radii < 1, peaks, 1e9 * radii), nan=np.inf)

@@ -26,10 +26,10 @@ def scenarios(problem: Problem, corners: Sequence[Sequence[Plant]]) -> Iterator[
     """Yield the problem with every agent at its k-th corner, or nominal if it has no such one."""
     for k in range(max(map(len, corners))):
         members = (
-            member._replace(plant=own[k]) if k < len(own) else member
+            member.with_plant(own[k]) if k < len(own) else member
             for member, own in zip(problem.members, corners, strict=True)
         )
-        yield Problem(members, problem.topology, problem.leader, problem.dt)
+        yield problem.changed(members)
 
 
 class CornerJudge(Judge):

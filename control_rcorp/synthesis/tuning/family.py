@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from control_rcorp.loop.stacked import Group
-from control_rcorp.model.internal_models import InternalModel
+from control_rcorp.model.internal_models import InternalModel, looking_ahead
 from control_rcorp.numerics import stacks
 from control_rcorp.numerics.local_loop import LocalLoop
 from control_rcorp.numerics.modes import Mode
@@ -46,6 +46,7 @@ class Family:
     ) -> None:
         """Take each agent's limits, with infinity for none, and any weights of the user's."""
         self.game = Game.of(*group.plant[:4], group.model, ())
+        self.link_delay = group.delay
         self.n = n = group.plant.A.shape[-1]
         A, B, _, C, D = self.game.loops
         self.A, self.B, self.C, self.D = A[:, :n, :n], B[:, :n], C[..., :n], D
@@ -144,7 +145,7 @@ class Family:
         G1 = self.game.model.G1
         ahead = np.linalg.matrix_power(G1, int(whole)) @ ((1 - part) * np.eye(len(G1)) + part * G1)
         K[..., n:] = knobs.push * K[..., n:] @ ahead
-        return self.game.user_gain(K)
+        return looking_ahead(self.game.user_gain(K), self.game.model, self.link_delay)
 
 
 def _lqr(loops: LocalLoop, cost: Stack) -> Stack:

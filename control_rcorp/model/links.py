@@ -1,0 +1,141 @@
+"""How late and how unreliable the agents' messages are."""
+
+from __future__ import annotations  # keeps ArrayLike short in help()
+
+from collections.abc import Mapping
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from control_rcorp.errors import ModelError
+from control_rcorp.model.timebase import Timebase, whole_samples
+from control_rcorp.support import arguments
+from control_rcorp.support.agents import Roster
+from control_rcorp.support.display import Table, Tabulated
+from control_rcorp.support.types import Array, PerAgent
+
+Setting = float | tuple[tuple[int | str, float], ...]  # a mapping is kept as its items
+
+
+class Links(Tabulated):
+    """Messages that arrive late, or not at all. The leader's are no exception.
+
+    Each message carries the number of the sample at which its value was taken. An agent waits for
+    its `delay`, and then compares values of the same sample, so tracking stays exact. It leaves out
+    the messages that have not come by then.
+
+    Parameters
+    ----------
+    delay : float or mapping, optional
+        The longest that a message takes, in the unit of dt. It is rounded up to whole samples. A
+        mapping gives it by receiving agent, with 0 for the rest.
+    loss : float or mapping, optional
+        The probability that a message is lost, independently of all others. A mapping as above.
+
+    See Also
+    --------
+    Network, regulation_response
+
+    Examples
+    --------
+    >>> rc.Links(delay=0.3, loss={"truck": 0.2})
+    Links
+      delay  0.3
+      loss   {'truck': 0.2}
+    """
+
+    _delay: Setting
+    _loss: Setting
+    _recording: Array | None = None
+
+    def __init__(self, delay: PerAgent[float] = 0, loss: PerAgent[float] = 0) -> None:
+        self._set(_delay=_setting(delay, "delay", np.inf), _loss=_setting(loss, "loss", 1))
+
+    @classmethod
+    def recorded(cls, delays: ArrayLike) -> Links:
+        """Return links that replay measured delays, for `regulation_response`.
+
+        Parameters
+        ----------
+        delays : array_like
+            One for each message in turn, in the unit of dt. NaN or infinity is a lost message.
+            Each link starts at another place, and goes round when it reaches the end.
+
+        Returns
+        -------
+        Links
+        """
+        try:
+            given = np.where(np.isnan(delays), np.inf, delays)
+        except (TypeError, ValueError):
+            given = delays  # type: ignore[assignment]
+        times = arguments.bounds(given, "delays")
+        if times.min() < 0:
+            raise ModelError(f"delays holds {times.min():g}. Give times from 0 up.")
+        links = cls()
+        lost = np.isinf(times)
+        links._set(
+            _recording=times, _delay=float(times[~lost].max(initial=0)), _loss=float(lost.mean())
+        )
+        return links
+
+    @property
+    def delay(self) -> float | dict[int | str, float]:
+        """The longest delay, as given."""
+        return dict(self._delay) if isinstance(self._delay, tuple) else self._delay
+
+    @property
+    def loss(self) -> float | dict[int | str, float]:
+        """The probability of a loss, as given."""
+        return dict(self._loss) if isinstance(self._loss, tuple) else self._loss
+
+    def _table(self) -> Table:
+        title = (
+            "Links"
+            if self._recording is None
+            else f"Links: {len(self._recording):,} recorded delays"
+        )
+        return Table(title, rows=[["delay", self.delay], ["loss", self.loss]])
+
+
+class Reception(NamedTuple):
+    """Links on a given network, with times in samples."""
+
+    delays: Array  # by receiving agent
+    losses: Array
+    recording: Array | None
+
+
+def reception_of(links: Links | None, roster: Roster, dt: Timebase) -> Reception:
+    """Return what each agent can expect of its messages."""
+    links = Links() if links is None else arguments.instance(links, Links, "links")
+    delays, losses = (
+        np.array([value or 0.0 for value in roster.per_agent(getattr(links, name), name)], float)
+        for name in ("delay", "loss")
+    )
+    recording = None if links._recording is None else whole_samples(links._recording, dt)
+    return Reception(whole_samples(delays, dt), losses, recording)
+
+
+def _setting(option: object, name: str, bound: float) -> Setting:
+    def checked(value: object) -> float:
+        number = 0.0 if value is None else arguments.number(value, name)
+        if not 0 <= number < bound:
+            wanted = (
+                "a probability from 0 to under 1, such as 0.05"
+                if bound == 1
+                else "a time from 0 up"
+            )
+            raise ModelError(f"{name} is {number:g}. Give {wanted}.")
+        return number
+
+    if not isinstance(option, Mapping):
+        return checked(option)
+    return tuple(
+        (
+            str(key) if isinstance(key, str) else arguments.integer(key, f"A key of {name}", 0),
+            checked(value),
+        )
+        for key, value in option.items()
+    )
