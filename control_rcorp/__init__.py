@@ -9,8 +9,9 @@ from control_rcorp import paper, plants
 from control_rcorp.analysis.info import RegulationInfo, regulation_info
 from control_rcorp.analysis.margin import RobustnessMargin, robustness_margin
 from control_rcorp.analysis.membership import GainSets, gain_sets
+from control_rcorp.analysis.response import RegulationResponse
 from control_rcorp.analysis.sampling import MonteCarloResult, monte_carlo
-from control_rcorp.analysis.simulation import RegulationResponse, regulation_response
+from control_rcorp.analysis.simulation import regulation_response
 from control_rcorp.errors import (
     ConditionError,
     InfeasibleError,
@@ -20,6 +21,8 @@ from control_rcorp.errors import (
     SizeError,
     SolverError,
 )
+from control_rcorp.export.c import export_c
+from control_rcorp.export.storage import load, save
 from control_rcorp.lmi.global_printed import GlobalLMI, global_lmi
 from control_rcorp.lmi.local_printed import LocalLMI, local_lmi
 from control_rcorp.model.conditions import ConditionReport, check_conditions
@@ -35,10 +38,12 @@ from control_rcorp.plots.topology import graph_plot
 from control_rcorp.proofs.certificate import Certificate
 from control_rcorp.proofs.proof import Proof
 from control_rcorp.regulator import Regulator
+from control_rcorp.runtime.running import RunningController
 from control_rcorp.synthesis.acyclic import design_acyclic
 from control_rcorp.synthesis.agent import AgentDesign, design_agent
 from control_rcorp.synthesis.default import design
 from control_rcorp.synthesis.global_lmi import design_global
+from control_rcorp.synthesis.limits import add_limits
 from control_rcorp.synthesis.local_lmi import design_local
 from control_rcorp.synthesis.observers import add_observers
 from control_rcorp.synthesis.robust import design_robust
@@ -70,8 +75,10 @@ __all__ = [
     "RegulationResponse",
     "Regulator",
     "RobustnessMargin",
+    "RunningController",
     "SizeError",
     "SolverError",
+    "add_limits",
     "add_observers",
     "agent",
     "check_conditions",
@@ -83,10 +90,12 @@ __all__ = [
     "design_robust",
     "design_search",
     "design_small_gain",
+    "export_c",
     "gain_sets",
     "global_lmi",
     "graph_plot",
     "internal_model",
+    "load",
     "local_lmi",
     "monte_carlo",
     "paper",
@@ -96,4 +105,5 @@ __all__ = [
     "regulation_info",
     "regulation_response",
     "robustness_margin",
+    "save",
 ]

@@ -33,5 +33,13 @@ class FalseCertificateError(ModelError):
     """A certificate was given with gains or a network that it does not prove stable."""
 
 
+class FileError(ModelError, OSError):
+    """A file cannot be read or written."""
+
+
+class MissingFileError(FileError, FileNotFoundError):
+    """A file or its folder does not exist."""
+
+
 class RcorpWarning(UserWarning):
     """A result was returned, but it falls short in a way that a script would not notice."""

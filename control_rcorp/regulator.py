@@ -2,8 +2,10 @@
 
 from __future__ import annotations  # keeps ArrayLike short in help()
 
+import inspect
 from collections.abc import Sequence
 from functools import cached_property
+from typing import Any
 
 import control as ct
 import numpy as np
@@ -12,13 +14,14 @@ from numpy.typing import ArrayLike
 from control_rcorp.errors import (
     ConditionError,
     FalseCertificateError,
+    InfeasibleError,
     SizeError,
     SolverError,
 )
 from control_rcorp.loop.closed_loop import STABLE_RADIUS, ClosedLoop, Regulating
 from control_rcorp.loop.goals import Goals, checked_goals
+from control_rcorp.loop.loss import Standing, standing
 from control_rcorp.loop.margins import stands_a_sample
-from control_rcorp.loop.node import Observer
 from control_rcorp.loop.reading import network_for_gains, read_gains, read_observers
 from control_rcorp.loop.stacked import StackedLoop
 from control_rcorp.loop.steady_state import steady_state
@@ -29,10 +32,15 @@ from control_rcorp.loop.tracking import (
     rounding_notes,
 )
 from control_rcorp.model.conditions import refuse, structure_failures
-from control_rcorp.model.network import Network, problem_of, require_dense
+from control_rcorp.model.graph import Graph
+from control_rcorp.model.network import Network, problem_of, require_dense, with_graphs
 from control_rcorp.model.plant import labels, state_space
 from control_rcorp.model.timebase import is_open, period_of
 from control_rcorp.proofs.certificate import Certificate
+from control_rcorp.runtime.limits import Limits, checked_limits
+from control_rcorp.runtime.machine import Machine
+from control_rcorp.runtime.program import Program
+from control_rcorp.runtime.running import RunningController
 from control_rcorp.support import arguments
 from control_rcorp.support.display import Table, counted, radius_text, some_rows
 from control_rcorp.support.guard import guarded, warn_of
@@ -55,6 +63,10 @@ class Regulator(Regulating):
         Use +1 for gains meant as u = +K[x; z], as in the paper.
     observer_gains, measured : sequence of array_like, optional
         Each agent's L and sensor matrix, as `add_observers` leaves them.
+    limits : named tuple, optional
+        As `add_limits` leaves them.
+    also_on : list of Graph, optional
+        Further graphs, on which the certificate must hold too.
     certificate : Certificate, optional
         It must verify for these gains.
     method, goals, notes, attempts : optional
@@ -73,8 +85,12 @@ class Regulator(Regulating):
         ``"tuned"`` or ``"user"``. Where `design` needed several, they are joined by ``+``.
     goals : named tuple or None
         The ``.settling_time``, ``.input_limit`` and ``.delay_margin`` that it was tuned for.
+    limits : named tuple or None
+        ``.lower`` and ``.upper``, each with an array for every agent.
+    also_on : tuple of Graph
+        The further graphs that it is certified on.
     certificate : Certificate or None
-        The matrices that prove stability. None for your own gains.
+        The matrices that prove the linear loop stable. None for your own gains.
     notes : tuple of str
         What the design gave up or changed. The summary prints them.
     attempts : tuple
@@ -96,6 +112,8 @@ class Regulator(Regulating):
     method: str
     certificate: Certificate | None
     goals: Goals | None
+    limits: Limits | None
+    also_on: tuple[Graph, ...]
     notes: tuple[str, ...]
     attempts: tuple[Attempt, ...]
 
@@ -107,6 +125,8 @@ class Regulator(Regulating):
         sign: int = -1,
         observer_gains: OneEach[ArrayLike] = None,
         measured: OneEach[ArrayLike] = None,
+        limits: Limits | None = None,
+        also_on: Sequence[Graph] = (),
         certificate: Certificate | None = None,
         method: str = "user",
         goals: Goals | None = None,
@@ -114,7 +134,7 @@ class Regulator(Regulating):
         attempts: Sequence[Attempt] = (),
     ) -> None:
         given, network = network, network_for_gains(network, gains)
-        problem = problem_of(network)
+        graphs, problem = with_graphs(problem_of(network), also_on)
         observers = read_observers(problem, observer_gains, measured)
         loop = ClosedLoop(problem, read_gains(problem, gains, sign), observers)
         if certificate is not None:
@@ -122,6 +142,8 @@ class Regulator(Regulating):
         self._set(network=network, gains=loop.gains, certificate=certificate, _loop=loop)
         self._set(method=arguments.instance(method, str, "method"))
         self._set(goals=None if goals is None else checked_goals(problem, goals))
+        self._set(limits=None if limits is None else checked_limits(problem, limits))
+        self._set(also_on=graphs)
         self._set(notes=arguments.instances(notes, str, "notes"))
         self._set(attempts=arguments.instances(attempts, Attempt, "attempts"))
         if certificate is not None and (certificate.alone or not certificate.verify(self)):
@@ -223,7 +245,7 @@ class Regulator(Regulating):
         """
         loop, problem = self._loop, self._loop.problem
         i = problem.roster.index(i)
-        member, (A, B, G, C, D, sensors) = problem.members[i], loop.controllers[i]
+        member, (A, B, G, C, D, sensors) = problem.members[i], loop.controller(i)
         sensed = "x" if loop.observers is None else "y" if sensors is None else "m"
         return state_space(
             *(A, np.hstack([B, G]), C, np.hstack([D, np.zeros((len(D), problem.p))]), problem.dt),
@@ -234,6 +256,43 @@ class Regulator(Regulating):
             + member.labels("past"),
             name=f"controller_{member.tag}",
         )
+
+    @guarded
+    def start(
+        self,
+        i: int | str,
+        measurement: ArrayLike | None = None,
+        *,
+        control: ArrayLike | None = None,
+        sample: int = 0,
+    ) -> RunningController:
+        """Return a running controller for agent i, with its limits and its mailbox.
+
+        Parameters
+        ----------
+        i : int or str
+            The agent.
+        measurement : array_like, optional
+            The plant's state now, or what its observer senses. With it the controller takes over
+            without a bump. Without it, its states are zero. An observer that must first see how
+            fast the plant moves holds the control meanwhile: for two samples behind a ramp.
+        control : array_like, optional
+            The control to continue. By default it is zero.
+        sample : int, optional
+            The number of the current sample, which all agents must agree on.
+
+        Returns
+        -------
+        RunningController
+
+        See Also
+        --------
+        add_limits, regulation_response, export_c
+        """
+        roster = self._loop.problem.roster
+        i = roster.index(i)
+        program = Program.of(self._loop, self.limits, i)
+        return RunningController(program, roster, i, measurement, control, sample)
 
     @guarded
     def steady_state(self, agents: Sequence[ct.StateSpace] | None = None) -> Array:
@@ -261,6 +320,11 @@ class Regulator(Regulating):
                 "so it has no steady state. design_robust can take them as corners."
             )
         return steady_state(problem, plants, loop.nodes(plants))
+
+    @cached_property
+    def _machine(self) -> tuple[StackedLoop, Machine]:
+        loop = StackedLoop.of(self._loop)
+        return loop, Machine.of(loop, self.limits)
 
     def _sign_hint(self) -> str:
         try:
@@ -317,6 +381,38 @@ class Regulator(Regulating):
     def _pace_notes(self) -> tuple[str, ...]:
         return () if self.radius_bound is None else tuple(pace_notes(self._loop, self.radius_bound))
 
+    @cached_property
+    @guarded
+    def _under_loss(self) -> Standing:
+        return standing(self._loop)
+
+    def _loss_notes(self) -> list[str]:
+        if not (loss := self._loop.problem.losses.max()):
+            return []
+        subject = f"With up to {100 * loss:.3g}% of the messages lost, the nominal loop is"
+        return {
+            Standing.STABLE: [f"{subject} proved stable in mean square."],
+            Standing.UNSTABLE: [f"{subject} unstable in mean square."],
+            Standing.UNPROVED: [
+                f"{subject} not proved stable in mean square: its cycles are too large for the "
+                "exact "
+                "test. Check it with regulation_response, or design for a longer settling_time."
+            ],
+        }[self._under_loss]
+
+    def _scope(self) -> list[str]:
+        """Say what the verdict covers beside the nominal loop, and what it does not."""
+        lines = []
+        if self.also_on and self.certificate is not None:
+            lines.append(f"It is also certified on {counted(len(self.also_on), 'other graph')}.")
+        lines += self._loss_notes()
+        if self.limits is not None:
+            lines.append(
+                "Controls are clipped to their limits, with anti-windup. The certificate and "
+                "closed_loop() are those of the linear loop, without limits."
+            )
+        return lines
+
     def _table(self) -> Table:
         def row(i: int) -> list[object]:
             K = self.gains[i]
@@ -331,7 +427,14 @@ class Regulator(Regulating):
             title + (", with observers" if self._loop.observers else ""),
             ["agent", "name", "K"],
             some_rows(len(self.gains), row),
-            [*self._verdict(), *self._pace_notes, *self.notes, *self._delay_notes, *of_leader],
+            [
+                *self._verdict(),
+                *self._scope(),
+                *self._pace_notes,
+                *self.notes,
+                *self._delay_notes,
+                *of_leader,
+            ],
         )
 
 
@@ -342,16 +445,19 @@ def designed(
     certificate: Certificate | None,
     notes: Sequence[str] = (),
     attempts: Sequence[Attempt] = (),
-    observers: Sequence[Observer] | None = None,
     goals: Goals | None = None,
+    **more: Any,
 ) -> Regulator:
     """Return a design's result. The constructor verifies it, so a failure there is ours."""
+    if goals is not None and goals.input_limit is not None:
+        more.setdefault(
+            "limits", Limits(tuple(-top for top in goals.input_limit), goals.input_limit)
+        )
     try:
         regulator = Regulator(
             network,
             gains,
-            observer_gains=None if observers is None else [L for L, _ in observers],
-            measured=None if observers is None else [sensors for _, sensors in observers],
+            **more,
             certificate=certificate,
             method=method,
             goals=goals,
@@ -363,8 +469,27 @@ def designed(
             f"The gains of the method {method} failed their last check in NumPy: the problem is "
             "too ill-conditioned. Ask for a slower design, or try another method."
         ) from None
-    warn_of([*leader_notes(problem_of(network)), *regulator._pace_notes])
+    if regulator._under_loss is Standing.UNSTABLE:
+        raise InfeasibleError(
+            f"The gains of the method {method} are unstable in mean square at the loss of these "
+            "links. Call design with a settling_time or an input_limit, which finds a gain that is "
+            "gentle enough, or let each agent hear more others."
+        )
+    unproved = regulator._loss_notes() if regulator._under_loss is Standing.UNPROVED else []
+    warn_of([*leader_notes(problem_of(network)), *regulator._pace_notes, *unproved])
     return regulator
+
+
+def machine_of(regulator: Regulator) -> tuple[StackedLoop, Machine]:
+    """Return all the agents' laws as one, with the loop whose order they have."""
+    return regulator._machine
+
+
+def rebuilt(regulator: Regulator, **changes: Any) -> Regulator:
+    """Return the regulator with some arguments of its constructor changed."""
+    names = list(inspect.signature(Regulator).parameters)
+    kept = {name: getattr(regulator, name) for name in names if name != "sign"}
+    return Regulator(**kept | changes)
 
 
 def require_stable(regulator: Regulator, consequence: str) -> None:

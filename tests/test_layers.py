@@ -16,12 +16,12 @@ LAYERS = [
     {"numerics"},
     {"model"},
     {"loop"},
-    {"proofs"},
+    {"proofs", "runtime"},
     {"regulator"},
     {"small_gain"},
     {"lmi"},
     {"plots"},
-    {"synthesis", "analysis", "plants", "paper"},
+    {"synthesis", "analysis", "export", "plants", "paper"},
     {"__init__"},
 ]
 APART = {("synthesis", "plots")}  # a design draws nothing

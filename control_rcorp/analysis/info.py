@@ -1,18 +1,29 @@
 """A regulator in an engineer's figures: settling time, peak controls, margins and noise."""
 
+from collections.abc import Iterator, Sequence
+from functools import cached_property
+
 import numpy as np
 
-from control_rcorp.loop.closed_loop import loop_of
+from control_rcorp.analysis.scenario import Scenario
+from control_rcorp.analysis.stepping import Stepper
+from control_rcorp.loop.closed_loop import ClosedLoop, loop_of
+from control_rcorp.loop.loss import loss_margin
 from control_rcorp.loop.noise import noise_gains
 from control_rcorp.loop.performance import Performance
-from control_rcorp.loop.stacked import StackedLoop
-from control_rcorp.loop.start_up import most_samples
+from control_rcorp.loop.stacked import Layout, StackedLoop
+from control_rcorp.loop.start_up import most_samples, start_up
 from control_rcorp.model.conditions import refuse, structure_failures
 from control_rcorp.model.timebase import period_of
-from control_rcorp.regulator import Regulator
+from control_rcorp.regulator import Regulator, machine_of
+from control_rcorp.runtime.limits import Limits
 from control_rcorp.support.display import Table, Tabulated, counted, some_rows
 from control_rcorp.support.guard import guarded
 from control_rcorp.support.types import Array
+
+WIDTH = 64  # samples at a time
+PATIENCE = 50  # a start-up within limits is followed this many times as long as the linear one
+MOST_STEPS = 200_000  # which take some ten seconds
 
 
 class RegulationInfo(Tabulated):
@@ -47,8 +58,11 @@ class RegulationInfo(Tabulated):
     noise_gain: tuple[Array, ...]
     _names: tuple[str, ...]
     _lines: tuple[str, ...]
+    _loop: ClosedLoop
 
-    def __init__(self, performance: Performance, noise: Array) -> None:
+    def __init__(
+        self, performance: Performance, noise: Array, lines: Sequence[str], loop: ClosedLoop
+    ) -> None:
         layout, start, (low, high, delay), _ = performance
         period = period_of(layout.problem.dt)
         self._set(settling_time=start.samples * period, overshoot=start.overshoot)
@@ -56,7 +70,16 @@ class RegulationInfo(Tabulated):
         self._set(delay_margin=int(delay) * period, gain_margin=(low, high))
         self._set(noise_gain=tuple(layout.controls_by_agent(noise)))
         self._set(_names=tuple(member.name for member in layout.problem.members))
-        self._set(_lines=tuple(_lines(performance)))
+        self._set(_lines=tuple(lines), _loop=loop)
+
+    @cached_property
+    @guarded
+    def loss_margin(self) -> float | None:
+        """The share of its messages that every agent may lose, with the loop stable in mean square.
+
+        It is exact to 0.002, and None where cycles join over 200 states.
+        """
+        return loss_margin(self._loop)
 
     def _table(self) -> Table:
         def row(i: int) -> list[object]:
@@ -65,7 +88,10 @@ class RegulationInfo(Tabulated):
 
         header, count = ["agent", "name", "peak inputs", "noise gain"], len(self._names)
         title = f"Regulation: {counted(count, 'agent')}"
-        return Table(title, header, some_rows(count, row), self._lines)
+        lines = list(self._lines)
+        if self._loop.problem.losses.any() and self.loss_margin is not None:
+            lines.append(f"It stands the loss of {self.loss_margin:.1%} of its messages.")
+        return Table(title, header, some_rows(count, row), lines)
 
 
 def _lines(performance: Performance) -> list[str]:
@@ -88,9 +114,10 @@ def _lines(performance: Performance) -> list[str]:
 def regulation_info(regulator: Regulator) -> RegulationInfo:
     """Report how soon a regulator settles, how hard it drives the plants, and what it stands.
 
-    The start-up is what ``regulation_response(regulator, T)`` shows: everything at rest, and the
-    leader from its `v0`. The margins are exact unless cycles join over 400 states or 48 controls.
-    They are then lower bounds, found agent by agent.
+    The start-up is what ``regulation_response(regulator, T)`` shows if no message is lost:
+    everything at rest, the leader from its `v0`, and the controls within any limits. The margins
+    are exact unless cycles join over 400 states or 48 controls. They are then lower bounds, found
+    agent by agent.
 
     Parameters
     ----------
@@ -123,6 +150,46 @@ def regulation_info(regulator: Regulator) -> RegulationInfo:
     performance = Performance.of(loop)
     samples = performance.start.samples
     unbounded = np.full(loop.layout.controls.sum(), np.inf)
-    return RegulationInfo(
-        performance, unbounded if np.isinf(samples) else noise_gains(loop, samples)
+    noise = unbounded if np.isinf(samples) else noise_gains(loop, samples)
+    lines = _lines(performance)
+    if np.isfinite(samples) and _touches(
+        regulator.limits, loop.layout, performance.start.peak_inputs
+    ):
+        performance, lines = _clipped(regulator, performance)
+    return RegulationInfo(performance, noise, lines, closed)
+
+
+def _touches(limits: Limits | None, layout: Layout, peaks: Array) -> bool:
+    if limits is None:
+        return False
+    lower, upper = (np.concatenate([side[i] for i in layout.agents]) for side in limits)
+    return bool((peaks > np.minimum(upper, -lower)).any())
+
+
+def _clipped(regulator: Regulator, linear: Performance) -> tuple[Performance, list[str]]:
+    """Measure the start-up again, within the limits."""
+    loop, machine = machine_of(regulator)
+    longest = min(
+        PATIENCE * (linear.start.samples + WIDTH), most_samples(loop.layout) / 10, MOST_STEPS
     )
+    peaks = np.zeros_like(linear.start.peak_inputs)
+
+    def signals() -> Iterator[tuple[Array, Array, Array]]:
+        stepper = Stepper(loop, machine, Scenario(loop.layout.problem.plants))
+        while stepper.sample < longest:
+            errors, inputs = stepper.run(WIDTH)
+            np.fmax(peaks, np.abs(inputs).max(axis=0), out=peaks)
+            yield stepper.sample + np.arange(-WIDTH, 0), errors.T, inputs.T
+
+    start = start_up(loop, signals=signals)
+    if np.isfinite(start.samples):
+        clipped = linear._replace(start=start)
+        return clipped, [
+            *_lines(clipped),
+            "That start-up keeps to the limits. The margins are those without them.",
+        ]
+    line = (
+        f"Within its limits the start-up has not settled after {int(longest):,} samples: the "
+        "reference may need more than they give, or an unstable plant was lost."
+    )
+    return linear._replace(start=start._replace(peak_inputs=peaks)), [line, *_lines(linear)[1:]]

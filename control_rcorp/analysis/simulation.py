@@ -2,103 +2,31 @@
 
 from __future__ import annotations  # keeps ArrayLike short in help()
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
 
 import control as ct
 import numpy as np
 from numpy.typing import ArrayLike
 
+from control_rcorp.analysis.response import RegulationResponse
+from control_rcorp.analysis.scenario import Reference, Scenario, read_input_delay, read_noise
+from control_rcorp.analysis.stepping import Stepper
+from control_rcorp.analysis.traffic import Traffic
 from control_rcorp.errors import ModelError, SizeError
 from control_rcorp.loop.closed_loop import loop_of
 from control_rcorp.model import timebase
-from control_rcorp.plots import canvas
-from control_rcorp.plots.response import Traces, response_plot
-from control_rcorp.regulator import Regulator
+from control_rcorp.model.links import Links
+from control_rcorp.regulator import Regulator, machine_of
 from control_rcorp.support import arguments
-from control_rcorp.support.display import Table, Tabulated, counted
-from control_rcorp.support.guard import guarded
-from control_rcorp.support.types import Array
+from control_rcorp.support.guard import guarded, warn_of
+from control_rcorp.support.types import Advance, Array, PerAgent
 from control_rcorp.support.workers import progress_bar
 
 MOST_VALUES = 500_000_000  # 4 GB of results
 MOST_SAMPLES = 20_000_000
+MOST_STEPS = 2_000_000  # of the running controllers, which take ten times as long
 BLOCK_VALUES = 500_000  # states held at a time
-
-
-class RegulationResponse(Tabulated):
-    """The result of `regulation_response`, for N agents, p outputs and T times.
-
-    Attributes
-    ----------
-    time : ndarray
-        Shape (T,).
-    errors, outputs, references : ndarray
-        Each e_i, y_i and F_i v, with shape (N, p, T).
-    inputs : tuple of ndarray
-        Each u_i, with shape (m_i, T).
-    final_state : ndarray
-        The closed loop's state at the last time.
-    regulator : Regulator
-        What was simulated.
-    """
-
-    time: Array
-    errors: Array
-    outputs: Array
-    references: Array
-    inputs: tuple[Array, ...]
-    final_state: Array
-    regulator: Regulator
-    _nominal: bool
-    _samples: Array
-
-    def __init__(
-        self,
-        regulator: Regulator,
-        time: Array,
-        samples: Array,
-        outputs: Array,
-        references: Array,
-        inputs: Sequence[Array],
-        final_state: Array,
-        nominal: bool,
-    ) -> None:
-        self._set(regulator=regulator, time=time, outputs=outputs, references=references)
-        self._set(errors=outputs - references, inputs=tuple(inputs), final_state=final_state)
-        self._set(_samples=samples, _nominal=nominal)
-
-    def plot(self, *, ax: canvas.Panels = None) -> ct.ControlPlot:
-        """Draw the outputs with their references, the errors on a log scale, and the controls.
-
-        Parameters
-        ----------
-        ax : array of matplotlib.axes.Axes, optional
-            One axes for each output, then one for the errors and one for the controls. With
-            fewer, the panels from the top are drawn.
-
-        Returns
-        -------
-        control.ControlPlot
-        """
-        signals = (self.outputs, self.references, self.errors, self.inputs)
-        traces = Traces(self.time, self._samples, *signals, self._nominal)
-        return response_plot(self.regulator, traces, ax)
-
-    def _table(self) -> Table:
-        sizes = np.abs(self.errors[..., -1]).max(axis=1)
-        worst = int(sizes.argmax())
-        rows = [
-            ["time", f"{self.time[0]:g} to {self.time[-1]:g}"],
-            ["largest error", f"{np.maximum(self.errors.max(), -self.errors.min()):.3g}"],
-            ["final error", f"{sizes[worst]:.3g} ({self.regulator.network.names[worst]})"],
-        ]
-        size = f"{counted(len(sizes), 'agent')}, {counted(len(self.time), 'time point')}"
-        scale = np.abs(self.errors[..., : 1 + len(self.time) // 10]).max()
-        diverged = scale > 0 and not sizes[worst] < 1e6 * scale
-        notes = ["The errors have grown enormously: check that this loop is stable."] * bool(
-            diverged
-        )
-        return Table(f"Response: {size}", rows=rows, notes=notes)
 
 
 @guarded
@@ -108,9 +36,18 @@ def regulation_response(
     *,
     initial_state: ArrayLike | None = None,
     agents: Sequence[ct.StateSpace] | None = None,
+    reference: ArrayLike | None = None,
+    noise: PerAgent[ArrayLike] = None,
+    input_delay: float | None = None,
+    links: Links | None = None,
+    outages: Sequence[tuple[int | str, int | str, float, float | None]] | None = None,
+    seed: int | np.random.Generator | None = None,
     progress: bool = True,
 ) -> RegulationResponse:
     """Simulate the closed loop under its exosystem, at a cost that follows agents and edges.
+
+    The result is that of stepping the agents' running controllers by hand: with the regulator's
+    limits, and with messages as late and as unreliable as the network's links say.
 
     Parameters
     ----------
@@ -125,12 +62,39 @@ def regulation_response(
         of it. If only the plants' states are given, the controllers start at zero.
     agents : sequence of StateSpace, optional
         True plants, as in `Regulator.closed_loop`.
+    reference : array_like, optional
+        A signal in place of the exosystem's reference, with a row for each output and a column for
+        each time. Straight lines fill the gaps of a coarse grid. The offsets of a formation and the
+        disturbances stay.
+    noise : float, array_like or mapping, optional
+        The standard deviation of white noise on the state, or on what an observer senses: one
+        number, one for each measurement, or either by agent. The values that agents compare are
+        exact.
+    input_delay : float, optional
+        A delay at every plant's input, rounded up to whole samples.
+    links : Links, optional
+        The true links, by default the network's. A message takes from one sample up to their delay,
+        each as likely, and it is ignored if that is more than the network allows for.
+    outages : list of (sender, receiver, from, until), optional
+        Links that lose every message of a time span. The sender may be ``"leader"``, and `until`
+        may be None.
+    seed : int or numpy.random.Generator, optional
+        Makes the noise and the links repeatable.
     progress : bool, optional
         False turns the progress bar off.
 
     Returns
     -------
     RegulationResponse
+
+    Warns
+    -----
+    RcorpWarning
+        If most messages come too late.
+
+    See Also
+    --------
+    regulation_info, add_limits, Links, Regulator.start
 
     Examples
     --------
@@ -143,35 +107,111 @@ def regulation_response(
     watched = arguments.flag(progress, "progress")
     controls = [len(K) for K in regulator.gains]
     times, samples = _times(timepts, problem.dt, 3 * len(problem) * problem.p + sum(controls))
-    A, B, C, H, F, U = loop.sparse(problem.true_plants(agents))
-    state = _initial_state(initial_state, len(B), sum(len(plant.A) for plant in problem.plants))
+    for_noise, for_links = map(np.random.default_rng, arguments.seed_sequence(seed).spawn(2))
+    traffic = Traffic(
+        problem, regulator.network.links if links is None else links, outages, for_links
+    )
+    scenario = Scenario(
+        problem.true_plants(agents),
+        None if traffic.is_perfect else traffic,
+        None if reference is None else Reference.read(problem, reference, samples),
+        read_noise(loop, noise),
+        for_noise,
+        read_input_delay(problem, input_delay),
+    )
+    state = _initial_state(initial_state, regulator, scenario.input_delay)
 
-    outputs, inputs = np.empty((len(F), len(times))), np.empty((U.shape[0], len(times)))
-    first, end, length = samples[0], samples[-1] + 1, max(8, BLOCK_VALUES // (len(B) + 8))
-    with progress_bar("Simulating", int(end - first), watched) as advance:
-        for start in range(first, end, length):
-            steps = np.arange(start, min(start + length, end))
-            history = problem.leader.at_samples(steps).T @ B.T
-            for row in history:  # each row holds the drive until the state takes its place
-                state, row[:] = A @ state + row, state
-            wanted = slice(*np.searchsorted(samples, [steps[0], steps[-1] + 1]))
-            kept = np.ascontiguousarray(history[samples[wanted] - start].T)
-            outputs[:, wanted], inputs[:, wanted] = C @ kept, U @ kept
-            advance(len(steps))
-
-    v, shape = problem.leader.at_samples(samples), (len(problem), problem.p, len(times))
-    if H.any():
-        outputs += H @ v
+    v = problem.leader.at_samples(samples)
+    references = np.stack(regulator.network.F) @ v
+    if scenario.reference is not None:
+        references += scenario.reference.shift(samples, v)
+    with progress_bar("Simulating", int(samples[-1] - samples[0] + 1), watched) as advance:
+        run = (
+            _linear(regulator, scenario, state, samples, advance)
+            if scenario.is_linear_loop
+            else None
+        )
+        linear = run is not None
+        if run is None:
+            run = _stepped(regulator, scenario, state, samples, advance)
+            run.outputs[:] += references.reshape(run.outputs.shape)
+    warn_of(traffic.notes())
     return RegulationResponse(
         regulator,
         times,
         samples,
-        outputs=outputs.reshape(shape),
-        references=(F @ v).reshape(shape),
-        inputs=np.split(inputs, np.cumsum(controls)[:-1]),
-        final_state=history[-1].copy(),
+        outputs=run.outputs.reshape(references.shape),
+        references=references,
+        inputs=np.split(run.inputs, np.cumsum(controls)[:-1]),
+        final_state=run.final_state,
         nominal=agents is None,
+        linear=linear,
+        notes=traffic.notes(),
     )
+
+
+class _Run(NamedTuple):
+    outputs: Array
+    inputs: Array
+    final_state: Array
+
+
+def _blocks(samples: Array, width: int) -> Iterator[tuple[Array, slice, Array]]:
+    """Yield runs of successive samples, the place of the wanted ones, and their rows in the run."""
+    end, length = samples[-1] + 1, max(8, BLOCK_VALUES // (width + 8))
+    for start in range(samples[0], end, length):
+        steps = np.arange(start, min(start + length, end))
+        wanted = slice(*np.searchsorted(samples, [steps[0], steps[-1] + 1]))
+        yield steps, wanted, samples[wanted] - start
+
+
+def _linear(
+    regulator: Regulator, scenario: Scenario, state: Array, samples: Array, advance: Advance
+) -> _Run | None:
+    """Run the closed loop's matrices, or return None as soon as a limit matters."""
+    loop = loop_of(regulator)
+    A, B, C, H, _, U = loop.sparse(scenario.plants)
+    if state[len(B) :].any():
+        return None
+    state, leader = state[: len(B)], loop.problem.leader
+    ranges = [np.concatenate(side)[:, None] for side in regulator.limits or ()]
+    outputs, inputs = np.empty((len(H), len(samples))), np.empty((U.shape[0], len(samples)))
+    for steps, wanted, rows in _blocks(samples, len(B)):
+        history = leader.at_samples(steps).T @ B.T
+        for row in history:  # each row holds the drive until the state takes its place
+            state, row[:] = A @ state + row, state
+        if ranges and not ((u := U @ history.T) == u.clip(*ranges)).all():
+            advance(int(samples[0] - steps[0]))
+            return None
+        kept = np.ascontiguousarray(history[rows].T)
+        outputs[:, wanted], inputs[:, wanted] = C @ kept, U @ kept
+        advance(len(steps))
+    if H.any():
+        outputs += H @ leader.at_samples(samples)
+    return _Run(outputs, inputs, history[-1].copy())
+
+
+def _stepped(
+    regulator: Regulator, scenario: Scenario, state: Array, samples: Array, advance: Advance
+) -> _Run:
+    """Run every agent's law. The outputs are still short of their references."""
+    if samples[-1] - samples[0] > MOST_STEPS:
+        raise SizeError(
+            f"With limits, noise, loss or a reference a response may take {MOST_STEPS:,} samples, "
+            f"not {samples[-1] - samples[0]:,}. Take a shorter time, and continue from final_state."
+        )
+    stepper = Stepper(*machine_of(regulator), scenario)
+    stepper.restart(state, int(samples[0]))
+    y, u = stepper.places.y, stepper.places.u
+    errors, inputs = np.empty((len(y), len(samples))), np.empty((len(u), len(samples)))
+    for steps, wanted, rows in _blocks(samples, len(state)):
+        parts = [stepper.run(len(steps) - 1)] if len(steps) > 1 else []
+        if steps[-1] == samples[-1]:
+            state = stepper.state()
+        own, applied = map(np.vstack, zip(*parts, stepper.run(1), strict=True))
+        errors[y, wanted], inputs[u, wanted] = own[rows].T, applied[rows].T
+        advance(len(steps))
+    return _Run(errors, inputs, state)
 
 
 def _times(timepts: ArrayLike, dt: timebase.Timebase, signals: int) -> tuple[Array, Array]:
@@ -198,10 +238,16 @@ def _times(timepts: ArrayLike, dt: timebase.Timebase, signals: int) -> tuple[Arr
     return times, samples
 
 
-def _initial_state(given: ArrayLike | None, order: int, plant_order: int) -> Array:
+def _initial_state(given: ArrayLike | None, regulator: Regulator, input_delay: int) -> Array:
+    members = loop_of(regulator).problem.members
+    plant_order = sum(len(member.plant.A) for member in members)
+    order = sum(m.order + m.past for m in members) + plant_order * (regulator.measured is not None)
     state = arguments.vector(0 if given is None else given, "initial_state")
     if given is None or (len(state) == 1 and np.ndim(given) != 1):
         return np.full(order, state[0])
+    full = order + plant_order + input_delay * sum(member.controls for member in members)
+    if len(state) == full and (regulator.limits or input_delay):
+        return state
     if len(state) not in (order, plant_order):
         raise ModelError(
             f"initial_state has {len(state)} entries. Give {order} for the whole closed loop, or "

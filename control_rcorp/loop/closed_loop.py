@@ -34,11 +34,17 @@ class ClosedLoop(Frozen):
     @cached_property
     def controllers(self) -> tuple[Controller, ...]:
         """Each agent's controller."""
-        observers = self.observers or [None] * len(self.gains)
-        return tuple(
-            Controller.of(member.plant, member.model, K, observer)
-            for member, K, observer in zip(self.problem.members, self.gains, observers, strict=True)
-        )
+        return tuple(map(self.controller, range(len(self.gains))))
+
+    def controller(self, i: int) -> Controller:
+        """Return one agent's controller, without the work for the others."""
+        member, observer = self.problem.members[i], self.observers[i] if self.observers else None
+        return Controller.of(member.plant, member.model, self.gains[i], observer)
+
+    def node(self, i: int) -> Node:
+        """Return one agent's controller behind its links, closed around its nominal plant."""
+        member = self.problem.members[i]
+        return Node.of(member.plant, self.controller(i).behind(member.delay))
 
     @cached_property
     def linked_controllers(self) -> tuple[Controller, ...]:

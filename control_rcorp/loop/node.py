@@ -66,6 +66,16 @@ class Controller(NamedTuple):
         (A, B), (C, D) = (np.split(X, ends[-1:], axis=-1) for X in (following, u))
         return cls(A, B, G, C, D, sensors)
 
+    def actuation(self, nominal: Plant, observer: Observer | None, past: int) -> Array:
+        """Return the part of c⁺ that comes from the control, as a matrix on u."""
+        (n, m), p = nominal.B.shape[-2:], nominal.C.shape[-2]
+        rows = [np.eye(past, p) @ nominal.D]
+        if observer is not None:
+            sensed = observer.L @ nominal.D if observer.sensors is None else 0
+            rows.insert(0, nominal.B - sensed)
+        nz = self.A.shape[-1] - past - n * (observer is not None)
+        return np.concatenate([np.zeros((*self.A.shape[:-2], nz, m)), *rows], axis=-2)
+
     def behind(self, delay: int) -> "Controller":
         """Return it with the virtual errors that are still on their way, as further states."""
         if not delay:

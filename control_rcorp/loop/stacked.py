@@ -82,8 +82,9 @@ class Part(NamedTuple):
     """One group under its controllers."""
 
     group: Group
-    controller: Controller
+    controller: Controller  # behind its links
     node: Node
+    bare: Controller  # as the agent runs it
 
     @property
     def actuation(self) -> Stack:
@@ -104,8 +105,9 @@ class StackedLoop:
         self.layout, self.gains, self.parts = layout, list(gains), []
         for k, (group, K) in enumerate(zip(layout.groups, gains, strict=True)):
             observer = observers[k] if observers else None
-            controller = Controller.of(group.plant, group.model, K, observer).behind(group.delay)
-            self.parts.append(Part(group, controller, Node.of(group.plant, controller)))
+            bare = Controller.of(group.plant, group.model, K, observer)
+            controller = bare.behind(group.delay)
+            self.parts.append(Part(group, controller, Node.of(group.plant, controller), bare))
 
     @classmethod
     def of(cls, loop: ClosedLoop) -> "StackedLoop":

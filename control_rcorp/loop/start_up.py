@@ -1,7 +1,8 @@
 """The start-up: everything at rest, the leader from v0, and the figures that describe it."""
 
-from collections.abc import Iterator
-from typing import NamedTuple
+from collections.abc import Callable, Iterator
+from functools import partial
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 import scipy.sparse as sp
@@ -19,6 +20,9 @@ MOST_SAMPLES = 20_000_000
 MOST_WORK = 3e10  # multiplications, or about half a minute
 STEP_WORK = 5000  # what Python spends on one sparse step, in multiplications
 DENSE_SPEED = 20  # multiplications in a dense product that take the time of a sparse one
+
+# Yields sample numbers, and the errors and the controls there, with a column for each sample.
+Signals: TypeAlias = Callable[[], Iterator[tuple[Array, Array, Array]]]
 
 
 class StartUp(NamedTuple):
@@ -76,6 +80,10 @@ class _Motion(NamedTuple):
             longest=most_samples(layout),
         )
 
+    def signals(self, rough: bool) -> Iterator[tuple[Array, Array, Array]]:
+        """Yield `Signals`."""
+        return ((now, self.E @ states, self.U @ states) for now, states in self.blocks(rough))
+
     def blocks(self, rough: bool) -> Iterator[tuple[Array, Array]]:
         """Yield sample numbers and the states there. Rough ones thin out as time goes on."""
         order = len(self.start)
@@ -111,9 +119,19 @@ def most_samples(layout: Layout) -> int:
     return int(min(MOST_SAMPLES, MOST_WORK / work))
 
 
-def start_up(loop: StackedLoop, *, rough: bool = False, give_up: float = np.inf) -> StartUp:
-    """Simulate until the errors have settled for good, or up to the sample `give_up`."""
+def start_up(
+    loop: StackedLoop,
+    *,
+    rough: bool = False,
+    give_up: float = np.inf,
+    signals: Signals | None = None,
+) -> StartUp:
+    """Simulate until the errors have settled for good, or up to the sample `give_up`.
+
+    `signals` takes the place of the linear loop's motion.
+    """
     motion, problem = _Motion.of(loop), loop.layout.problem
+    signals = signals or partial(motion.signals, rough)
     shape, leader = (len(problem), problem.p), problem.leader
     F = loop.rows(lambda part: part.group.F)
     # n samples of a signal from n states show all that it ever does.
@@ -124,10 +142,10 @@ def start_up(loop: StackedLoop, *, rough: bool = False, give_up: float = np.inf)
     highest, lowest = np.zeros((2, *shape))
     peak_inputs, squares = np.zeros(len(motion.steady)), np.zeros(problem.p)
     times, curves, samples, check = [], [], np.nan, WIDTH // 8
-    for now, states in motion.blocks(rough):
-        errors = (motion.E @ states).reshape(*shape, -1)
+    for now, flat, inputs in signals():
+        errors = flat.reshape(*shape, -1)
         highest, lowest = np.maximum(highest, errors.max(-1)), np.minimum(lowest, errors.min(-1))
-        peak_inputs = np.maximum(peak_inputs, np.abs(motion.U @ states).max(axis=1))
+        peak_inputs = np.maximum(peak_inputs, np.abs(inputs).max(axis=1))
         squares += (errors**2).sum(axis=(0, 2)) * (now[1] - now[0] if len(now) > 1 else 1)
         times.append(now)
         curves.append(np.abs(errors).max(axis=0))
@@ -145,7 +163,7 @@ def start_up(loop: StackedLoop, *, rough: bool = False, give_up: float = np.inf)
 
     steady, grows = _steady_inputs(loop, motion.steady, peak_inputs, max(samples, 1))
     if grows:
-        peak_inputs = steady = _peak_inputs_until(motion, samples, rough)
+        peak_inputs = steady = _peak_inputs_until(signals, samples)
     judged = _judged(largest, commanded)
     first = (motion.E @ motion.start).reshape(shape)
     # A step overshoots against its first error. Any other signal does against its largest.
@@ -204,11 +222,10 @@ def _steady_inputs(
     return sizes, not (np.abs(steady @ far) <= 2 * np.maximum(sizes, peaks)).all()
 
 
-def _peak_inputs_until(motion: _Motion, samples: float, rough: bool) -> Array:
-    peaks = np.zeros(len(motion.steady))
-    for now, states in motion.blocks(rough):
-        sizes = np.abs(motion.U @ states[:, now <= samples])
-        peaks = np.maximum(peaks, sizes.max(axis=1, initial=0))
+def _peak_inputs_until(signals: Signals, samples: float) -> Array:
+    peaks = np.zeros(1)
+    for now, _, inputs in signals():
+        peaks = np.maximum(peaks, np.abs(inputs[:, now <= samples]).max(axis=1, initial=0))
         if now[-1] >= samples:
             break
     return peaks

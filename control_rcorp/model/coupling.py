@@ -2,11 +2,12 @@
 
 from collections.abc import Sequence
 
+import numpy as np
 import scipy.sparse as sp
 
 from control_rcorp.numerics.contraction import Channel
 from control_rcorp.numerics.sparse import block_diagonal
-from control_rcorp.support.types import Array, Sparse
+from control_rcorp.support.types import Array, Sparse, Stack
 
 
 def coupling(M: Sparse, p: int) -> Sparse:
@@ -23,3 +24,8 @@ def coupled(channels: Sequence[Channel], M: Sparse) -> Sparse:
     """Return the state matrix of agents that hear each other, ordered agent by agent."""
     A, Bf, C = zip(*channels, strict=True)
     return block_diagonal(A) + across(Bf, M, C)
+
+
+def dense_coupling(M: Stack, p: int) -> Stack:
+    """Return M ⊗ I for a stack of dense M."""
+    return np.kron(M, np.eye(p))

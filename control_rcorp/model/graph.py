@@ -198,6 +198,11 @@ def topology_of(graph: Graph) -> Topology:
     return arguments.instance(graph, Graph, "graph")._topology
 
 
+def is_sparse(graph: Graph) -> bool:
+    """Tell whether a graph shows its adjacency as a sparse array."""
+    return not graph._dense
+
+
 def require_order(graph: Graph, names: Sequence[str]) -> None:
     """Refuse a graph whose labels are the agents' names in another order."""
     labels = [label.replace(".", "_") for label in graph._labels]

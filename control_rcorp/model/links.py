@@ -74,11 +74,13 @@ class Links(Tabulated):
         if times.min() < 0:
             raise ModelError(f"delays holds {times.min():g}. Give times from 0 up.")
         links = cls()
-        lost = np.isinf(times)
-        links._set(
-            _recording=times, _delay=float(times[~lost].max(initial=0)), _loss=float(lost.mean())
-        )
+        links._replay(times)
         return links
+
+    def _replay(self, times: Array) -> None:
+        lost = np.isinf(times)
+        self._set(_recording=times, _loss=float(lost.mean()))
+        self._set(_delay=float(times[~lost].max(initial=0)))
 
     @property
     def delay(self) -> float | dict[int | str, float]:

@@ -10,7 +10,7 @@ import control as ct
 import numpy as np
 from numpy.typing import ArrayLike
 
-from control_rcorp.errors import SizeError
+from control_rcorp.errors import ConditionError, ModelError, SizeError
 from control_rcorp.model import timebase
 from control_rcorp.model.exosystem import Exosystem, leader_of
 from control_rcorp.model.graph import Graph, require_order, topology_of
@@ -243,6 +243,25 @@ class Network(Tabulated):
 def problem_of(network: Network) -> Problem:
     """Return what the library knows of a user's network."""
     return arguments.instance(network, Network, "network")._problem
+
+
+def with_graphs(problem: Problem, also_on: object) -> tuple[tuple[Graph, ...], Problem]:
+    """Check the further graphs that a user names, and return them with the problem on them all."""
+    listed = () if also_on is None else [also_on] if isinstance(also_on, Graph) else also_on
+    graphs = arguments.instances(listed, Graph, "also_on")
+    for k, graph in enumerate(graphs):
+        if len(graph) != len(problem):
+            raise ModelError(
+                f"also_on[{k}] has {counted(len(graph), 'agent')}, and the network has "
+                f"{len(problem)}. Keep every agent, and remove only the links that fail."
+            )
+        require_order(graph, problem.roster.names)
+        if message := topology_of(graph).unreached_message():
+            raise ConditionError(f"On also_on[{k}] no gain can regulate. {message}")
+    if not graphs:
+        return graphs, problem
+    others = list(map(topology_of, graphs))
+    return graphs, Problem(problem.members, problem.topology, problem.leader, problem.dt, others)
 
 
 def given_of(network: Network) -> Given:

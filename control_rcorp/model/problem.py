@@ -89,12 +89,18 @@ class Problem(Frozen):
     leader: Leader
     dt: timebase.Timebase
     p: int
+    others: tuple[Topology, ...]  # what is left after failures; the gains must serve these too
 
     def __init__(
-        self, members: Iterable[Member], topology: Topology, leader: Leader, dt: timebase.Timebase
+        self,
+        members: Iterable[Member],
+        topology: Topology,
+        leader: Leader,
+        dt: timebase.Timebase,
+        others: Sequence[Topology] = (),
     ) -> None:
         self._set(members=tuple(members), topology=topology, leader=leader, dt=dt)
-        self._set(p=len(self.members[0].F))
+        self._set(p=len(self.members[0].F), others=tuple(others))
 
     def __len__(self) -> int:
         return len(self.members)
@@ -122,8 +128,27 @@ class Problem(Frozen):
     def changed(
         self, members: Iterable[Member] | None = None, topology: Topology | None = None
     ) -> "Problem":
-        """Return the problem with other members, or on another topology."""
-        return Problem(members or self.members, topology or self.topology, self.leader, self.dt)
+        """Return the problem with other members, or on another topology and no further one."""
+        graphs = (self.topology, *self.others) if topology is None else (topology,)
+        return Problem(members or self.members, graphs[0], self.leader, self.dt, graphs[1:])
+
+    @property
+    def topologies(self) -> tuple[Topology, ...]:
+        """Its own topology, and then the others."""
+        return (self.topology, *self.others)
+
+    def loop_peaks(self) -> Array:
+        """Return the peak gain of each agent under which every topology is stable."""
+        return np.min([topology.loop_peaks() for topology in self.topologies], axis=0)
+
+    def largest_peak(self, amplification: float) -> float:
+        """Return the peak gain that every agent may have on every topology."""
+        return min(topology.largest_peak(amplification) for topology in self.topologies)
+
+    def amplification(self, peaks: Array) -> float | None:
+        """Bound the amplification on every topology, given each agent's peak gain."""
+        bound = max(topology.amplification(peaks) or np.inf for topology in self.topologies)
+        return bound if bound < np.inf else None
 
     @cached_property
     def roster(self) -> Roster:
@@ -147,6 +172,13 @@ class Problem(Frozen):
         A, B, C, D = (np.stack([member.design_plant[k] for member in chosen]) for k in range(4))
         G1, G2 = (np.stack([member.model[k] for member in chosen]) for k in range(2))
         return local_loop(A, B, C, D, InternalModel(G1, G2))
+
+    def common_reference(self) -> Array:
+        """Return the F of the leader's own value. An agent's F less this is its offset."""
+        try:
+            return self.leader.reference(self.p)
+        except ModelError:  # every agent has an F of its own, and the exosystem has none for them
+            return self.members[int(np.argmax(self.topology.f > 0))].F
 
     def virtual_errors(self) -> Sparse:
         """Return the paper's W, which maps every e_i to every e_vi."""

@@ -15,6 +15,8 @@ from control_rcorp.support.frozen import Frozen
 from control_rcorp.support.guard import guarded
 from control_rcorp.support.types import Array, Sparse
 
+LEADER = -1  # its number as a sender
+
 
 class Component(NamedTuple):
     """A strongly connected component. The closed loop's spectrum is the union of theirs."""
@@ -119,8 +121,18 @@ class Topology(Frozen):
 
     def require_virtual_errors(self) -> None:
         """Raise if an agent hears nobody, and so has no virtual error."""
-        if not (np.diff(self.M.indptr) + self.pinning).all():
+        if not self._everyone_hears:
             self.require_reached()
+
+    @cached_property
+    def _everyone_hears(self) -> bool:
+        return bool((np.diff(self.M.indptr) + self.pinning).all())
+
+    def senders(self, i: int) -> tuple[Array, Array]:
+        """Return whom agent i hears, the leader first, and their shares of its average."""
+        row = slice(*self.M.indptr[i : i + 2])
+        heard, shares = np.r_[LEADER, self.M.indices[row]], np.r_[self.f[i], self.M.data[row]]
+        return heard[shares > 0], shares[shares > 0]
 
     def heard_by(self, i: int) -> str:
         """List whom agent i hears, for a table."""

@@ -44,7 +44,7 @@ class Channel(NamedTuple):
         """Stack systems of one shape."""
         return cls(*(np.stack(parts) for parts in zip(*channels, strict=True)))
 
-    def take(self, which: Array) -> "Channel":
+    def take(self, which: Array | int) -> "Channel":
         """Return some of the systems."""
         return Channel(*(X[which] for X in self))
 

@@ -34,6 +34,7 @@ class Traces(NamedTuple):
     errors: Array
     inputs: Sequence[Array]
     nominal: bool  # whether the plants were the models
+    linear: bool  # whether it was the loop that the certificate speaks of
 
 
 def _drawable(values: Array) -> Array:
@@ -63,7 +64,12 @@ def response_plot(regulator: Regulator, response: Traces, ax: canvas.Panels) -> 
         reference = panel.plot(time, references[:: 1 + len(references) // 11].T, **REFERENCE)[0]
     if len(axes) > p:
         curves(axes[p], sizes[shown], "size of error")
-        _log_scale(axes[p], response, regulator.radius_bound, np.nan_to_num(sizes).max(axis=0))
+        _log_scale(
+            axes[p],
+            response,
+            regulator.radius_bound if response.linear else None,
+            np.nan_to_num(sizes).max(axis=0),
+        )
     if len(axes) > p + 1:
         curves(axes[p + 1], [response.inputs[i] for i in shown], "control", drawstyle="steps-post")
     axes[-1].set_xlabel("sample" if is_open(network.dt) else "time")

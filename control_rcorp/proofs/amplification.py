@@ -44,7 +44,7 @@ class AmplificationProof(Kind):
         B = np.vstack([share * channel.B for share, channel in zip(topology.f, own, strict=True)])
         owners = np.repeat(np.arange(count), [len(channel.A) for channel in own])
         C = np.hstack([channel.C for channel in own]) * (owners == np.arange(count)[:, None, None])
-        return Channel(np.stack([A] * count), np.stack([B] * count), C)
+        return Channel(np.broadcast_to(A, (count, *A.shape)), np.stack([B] * count), C)
 
     @classmethod
     def hold(cls, proofs: Sequence[Proof], loop: ClosedLoop) -> bool:

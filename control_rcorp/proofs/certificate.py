@@ -7,7 +7,7 @@ import numpy as np
 
 from control_rcorp.errors import ModelError
 from control_rcorp.loop.closed_loop import ClosedLoop, Regulating, loop_of
-from control_rcorp.model.topology import Topology
+from control_rcorp.model.problem import Problem
 from control_rcorp.numerics import stacks
 from control_rcorp.proofs.amplification import AmplificationProof
 from control_rcorp.proofs.local import LocalProof
@@ -106,7 +106,7 @@ class Certificate(Tabulated):
         -------
         bool
             Whether every inequality holds, together they cover the whole loop with its
-            observers, and they give `amplification`.
+            observers, and they give `amplification`: on its graph, and on each of its `also_on`.
 
         Examples
         --------
@@ -117,7 +117,14 @@ class Certificate(Tabulated):
         >>> regulator.certificate.verify(edited)
         False
         """
-        loop, everything = loop_of(regulator), self.proofs + self.peak_proofs
+        loop = loop_of(regulator)
+        others = (loop.problem.changed(topology=other) for other in loop.problem.others)
+        return self._proves(loop) and all(
+            self._proves(ClosedLoop(problem, loop.gains, loop.observers)) for problem in others
+        )
+
+    def _proves(self, loop: ClosedLoop) -> bool:
+        everything = self.proofs + self.peak_proofs
         return (
             all(_is_well_formed(proof, len(loop.gains)) for proof in everything)
             and all(kind.hold(proofs, loop) for kind, proofs in _by_kind(everything))
@@ -147,7 +154,7 @@ class Certificate(Tabulated):
     def _gives_amplification(self, loop: ClosedLoop) -> bool:
         if self.amplification is None:
             return True
-        bound = proved_amplification(self.proofs + self.peak_proofs, loop.problem.topology)
+        bound = proved_amplification(self.proofs + self.peak_proofs, loop.problem)
         # The bound comes from a sparse solve, whose last digits differ between machines.
         return bound is not None and bool(bound <= self.amplification * (1 + 1e-9))
 
@@ -172,10 +179,10 @@ def proved_peaks(proofs: Sequence[Proof], count: int) -> Array:
     return peaks
 
 
-def proved_amplification(proofs: Sequence[Proof], topology: Topology) -> float | None:
+def proved_amplification(proofs: Sequence[Proof], problem: Problem) -> float | None:
     """Return the lowest bound on the amplification that these proofs give, or None."""
-    count = len(topology.f)
-    bounds = [topology.amplification(proved_peaks(proofs, count))]
+    count = len(problem)
+    bounds = [problem.amplification(proved_peaks(proofs, count))]
     own = {
         p.agents: AmplificationProof.gamma(p) for p in proofs if p.kind == AmplificationProof.NAME
     }

@@ -48,6 +48,10 @@ class LyapunovProof(Kind):
     @classmethod
     def hold(cls, proofs: Sequence[Proof], loop: ClosedLoop) -> bool:
         """Check each inequality as a contraction, in the basis L."""
+        for proof in (proof for proof in proofs if len(proof.agents) > 1):
+            order = sum(loop.problem.members[i].order for i in proof.agents)
+            if [np.shape(P) for P in proof.P] != [(order, order)]:
+                return False  # before a false proof costs the memory of a dense loop
         matrices = [cls.matrix(proof.agents, loop) for proof in proofs]
         for group in stacks.groups(map(len, matrices)):
             A = np.stack([matrices[k] for k in group])

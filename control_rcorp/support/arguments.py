@@ -84,6 +84,17 @@ def vector(value: object, name: str, length: int | None = None) -> Array:
     return array.ravel()
 
 
+def raw_vector(value: object, name: str, length: int) -> Array:
+    """Return a `vector` whose entries may be NaN or of any size, as a message's may."""
+    try:
+        array = np.asarray(value)
+    except ValueError:
+        array = np.asarray(None)
+    if array.dtype.kind in "iuf" and array.size == length and not np.ma.is_masked(value):
+        return array.astype(float).ravel()
+    return vector(value, name, length)
+
+
 def bounds(value: object, name: str) -> Array:
     """Return a `vector` that is not empty, in which an infinite entry stands for no bound."""
     try:

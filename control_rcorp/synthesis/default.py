@@ -2,6 +2,7 @@
 
 from __future__ import annotations  # keeps ArrayLike short in help()
 
+from collections.abc import Sequence
 from concurrent.futures import Executor
 
 import numpy as np
@@ -10,15 +11,17 @@ from numpy.typing import ArrayLike
 from control_rcorp.loop.goals import read_goals
 from control_rcorp.loop.tracking import explaining
 from control_rcorp.model.conditions import solvable
-from control_rcorp.model.graph import checked_amplification
-from control_rcorp.model.network import Network
+from control_rcorp.model.graph import Graph, checked_amplification
+from control_rcorp.model.network import Network, with_graphs
 from control_rcorp.regulator import Regulator, designed
 from control_rcorp.small_gain.goal import Goal, network_for_weights
 from control_rcorp.support.guard import guarded
 from control_rcorp.support.trail import Trail
 from control_rcorp.support.types import PerAgent
 from control_rcorp.support.workers import Workers
+from control_rcorp.synthesis.engines.agentwise import Result
 from control_rcorp.synthesis.engines.cascade import solve_any_units
+from control_rcorp.synthesis.engines.lossy import standing_loss
 from control_rcorp.synthesis.tuning.certification import certificate_of
 from control_rcorp.synthesis.tuning.judge import Judge
 from control_rcorp.synthesis.tuning.tuner import layout_of, read_weights, require_compatible, tune
@@ -32,6 +35,7 @@ def design(
     settling_time: float | None = None,
     input_limit: PerAgent[ArrayLike] = None,
     delay_margin: float | None = None,
+    also_on: Sequence[Graph] | None = None,
     max_radius: float | None = None,
     fastest: bool = False,
     Q: PerAgent[ArrayLike] = None,
@@ -52,6 +56,8 @@ def design(
     strongly connected component goes to the global LMI and then to the search, each only where it
     is small enough.
 
+    On links that lose messages, the design slows down until it is stable in mean square.
+
     Parameters
     ----------
     network : Network
@@ -61,10 +67,14 @@ def design(
         dt. The gain is a gentle one, which settles no sooner than 0.7 of this if it can.
     input_limit : float, array_like or mapping, optional
         A bound on the size of each control during the start-up: one number, one for each control,
-        or either by agent. Without `settling_time`, the gain is the quickest within it.
+        or either by agent. Without `settling_time`, the gain is the quickest within it. The
+        result carries these limits, as if from `add_limits`.
     delay_margin : float, optional
         A delay at every input that the network must stand, rounded up to whole samples. Alone, it
         gives a gentle gain that takes 1.5 times as long to settle as the quickest.
+    also_on : list of Graph, optional
+        What is left of the graph after links fail. The same gains are certified on each, held
+        fixed, and tuned gains keep their margins there.
     max_radius : float, optional
         A bound on the closed loop's spectral radius, met with a gentle gain. By default the
         design aims at a third of the best rate 1 - radius that it can certify.
@@ -100,7 +110,7 @@ def design(
 
     See Also
     --------
-    regulation_info, add_observers, design_robust
+    regulation_info, add_observers, add_limits, design_robust, Links
 
     Examples
     --------
@@ -113,11 +123,15 @@ def design(
     goal, workers = Goal.checked(max_radius, fastest), Workers.checked(executor, progress)
     allowed = checked_amplification(max_amplification)
     network = network_for_weights(network, Q)
-    problem, trail = solvable(network), Trail()
+    (graphs, problem), trail = with_graphs(solvable(network), also_on), Trail()
     goals = read_goals(problem, settling_time, input_limit, delay_margin)
     if goals is None:
-        result = solve_any_units(problem, goal, Q, R, allowed, workers, trail)
-        return designed(network, *result, trail.attempts)
+
+        def solve(goal: Goal, allowed: float) -> Result:
+            return solve_any_units(problem, goal, Q, R, allowed, workers, trail)
+
+        result = standing_loss(problem, solve, goal, allowed, trail)
+        return designed(network, *result, trail.attempts, also_on=graphs)
     require_compatible(goal)
     weights, notes = read_weights(problem, Q, R)
     judge = Judge(layout_of(problem, weights), goals, goal.limit, allowed)
@@ -126,4 +140,6 @@ def design(
     if not (certificate.amplification or np.inf) <= allowed:
         notes.append(f"max_amplification={allowed:g} was given up, to meet the goals.")
     gains = loop.layout.by_agent(loop.gains)
-    return designed(network, gains, "tuned", certificate, notes, trail.attempts, goals=goals)
+    return designed(
+        network, gains, "tuned", certificate, notes, trail.attempts, goals=goals, also_on=graphs
+    )

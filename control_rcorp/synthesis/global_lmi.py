@@ -1,5 +1,7 @@
 """The global design: all gains from one LMI, the paper's Theorem 2."""
 
+import numpy as np
+
 from control_rcorp.errors import InfeasibleError
 from control_rcorp.lmi.global_fast import solve_components
 from control_rcorp.loop.tracking import explaining
@@ -11,7 +13,10 @@ from control_rcorp.regulator import Regulator, designed
 from control_rcorp.small_gain.goal import Goal
 from control_rcorp.support import arguments
 from control_rcorp.support.guard import guarded
+from control_rcorp.support.trail import Trail
 from control_rcorp.support.workers import progress_bar
+from control_rcorp.synthesis.engines.agentwise import Result
+from control_rcorp.synthesis.engines.lossy import standing_loss
 
 
 @guarded
@@ -62,16 +67,22 @@ def design_global(
     """
     goal, chosen = Goal.checked(max_radius, fastest), Solver.checked(solver)
     problem = solvable(network)
-    components = problem.topology.components
-    with progress_bar("Global LMI", None, arguments.flag(progress, "progress")) as advance:
-        try:
-            gains, point = solve_components(
-                problem, components, goal, chosen._replace(advance=advance)
-            )
-        except InfeasibleError as error:
-            raise InfeasibleError(
-                f"The global LMI found no gain for {goal}: {error}. It is only a sufficient "
-                "test. On a small network, design_search may find one; more pins help any method."
-            ) from None
-    ordered = [gains[i] for i in range(len(network))]
-    return designed(network, ordered, "global", Certificate(point.proofs))
+    components, watched = problem.topology.components, arguments.flag(progress, "progress")
+
+    def solve(goal: Goal, _: float) -> Result:
+        with progress_bar("Global LMI", None, watched) as advance:
+            try:
+                gains, point = solve_components(
+                    problem, components, goal, chosen._replace(advance=advance)
+                )
+            except InfeasibleError as error:
+                raise InfeasibleError(
+                    f"The global LMI found no gain for {goal}: {error}. It is only a sufficient "
+                    "test. On a small network, design_search may find one; more pins help any "
+                    "method."
+                ) from None
+        ordered = [gains[i] for i in range(len(network))]
+        return Result(ordered, "global", Certificate(point.proofs), [])
+
+    trail = Trail()
+    return designed(network, *standing_loss(problem, solve, goal, np.inf, trail), trail.attempts)

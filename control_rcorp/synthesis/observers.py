@@ -125,8 +125,11 @@ def add_observers(
         certificate,
         notes,
         regulator.attempts,
-        observers,
         goals,
+        observer_gains=[L for L, _ in observers],
+        measured=[sensors for _, sensors in observers],
+        limits=regulator.limits,
+        also_on=regulator.also_on,
     )
 
 

@@ -32,7 +32,9 @@ from control_rcorp.support.guard import guarded
 from control_rcorp.support.trail import Trail
 from control_rcorp.support.types import Array, PerAgent
 from control_rcorp.support.workers import Workers
+from control_rcorp.synthesis.engines.agentwise import Result
 from control_rcorp.synthesis.engines.hull import AMPLIFICATION, Hulls
+from control_rcorp.synthesis.engines.lossy import standing_loss
 from control_rcorp.synthesis.tuning.corners import CornerJudge, scenarios
 from control_rcorp.synthesis.tuning.tuner import layout_of, read_weights, tune
 
@@ -112,13 +114,18 @@ def design_robust(
     problem, trail = solvable(network), Trail()
     goals = read_goals(problem, settling_time, input_limit, delay_margin)
     corners = _corners(problem, models)
-    hulls = Hulls(problem, _hulls(problem, corners), goal, chosen, workers)
-    gains, proofs, notes = (
-        _weighted(hulls, Q, R) if goals is None else _tuned(hulls, corners, goals, Q, R, trail)
-    )
-    certificate = Certificate(proofs, amplification=proved_amplification(proofs, problem.topology))
-    notes = ["These bounds hold for every plant in the hull of the corners.", *notes]
-    return designed(network, gains, "robust", certificate, notes, trail.attempts, goals=goals)
+
+    def solve(goal: Goal, _: float) -> Result:
+        hulls = Hulls(problem, _hulls(problem, corners), goal, chosen, workers)
+        gains, proofs, notes = (
+            _weighted(hulls, Q, R) if goals is None else _tuned(hulls, corners, goals, Q, R, trail)
+        )
+        certificate = Certificate(proofs, amplification=proved_amplification(proofs, problem))
+        notes = ["These bounds hold for every plant in the hull of the corners.", *notes]
+        return Result(list(gains), "robust", certificate, notes)
+
+    result = solve(goal, np.inf) if goals else standing_loss(problem, solve, goal, np.inf, trail)
+    return designed(network, *result, trail.attempts, goals=goals)
 
 
 def _corners(problem: Problem, models: object) -> list[list[Plant]]:

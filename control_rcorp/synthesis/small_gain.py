@@ -18,12 +18,14 @@ from control_rcorp.support.trail import Trail
 from control_rcorp.support.types import PerAgent
 from control_rcorp.support.workers import Workers
 from control_rcorp.synthesis.engines.agentwise import (
+    Result,
     missing,
     requests_of,
     result_of,
     shortfall,
     solve_requests,
 )
+from control_rcorp.synthesis.engines.lossy import standing_loss
 
 
 @guarded
@@ -70,12 +72,16 @@ def design_small_gain(
     allowed = checked_amplification(max_amplification)
     network = network_for_weights(network, Q)
     problem, trail = solvable(network), Trail()
-    requests = requests_of(problem, goal, Q, R, allowed)
-    solutions = solve_requests(problem, requests, goal, workers, trail)
-    if missing(solutions, goal):
-        raise InfeasibleError(
-            f"The small-gain design found no gain for {goal} with "
-            f"max_amplification={allowed:g}: {shortfall(solutions, goal)}. Relax either, pin "
-            "more agents, or call design, which goes on to stronger methods."
-        )
-    return designed(network, *result_of(problem, requests, solutions), trail.attempts)
+
+    def solve(goal: Goal, allowed: float) -> Result:
+        requests = requests_of(problem, goal, Q, R, allowed)
+        solutions = solve_requests(problem, requests, goal, workers, trail)
+        if missing(solutions, goal):
+            raise InfeasibleError(
+                f"The small-gain design found no gain for {goal} with "
+                f"max_amplification={allowed:g}: {shortfall(solutions, goal)}. Relax either, pin "
+                "more agents, or call design, which goes on to stronger methods."
+            )
+        return result_of(problem, requests, solutions)
+
+    return designed(network, *standing_loss(problem, solve, goal, allowed, trail), trail.attempts)

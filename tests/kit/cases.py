@@ -1,5 +1,7 @@
 """Small problems that several test files use."""
 
+import functools
+
 import numpy as np
 import pytest
 
@@ -33,3 +35,34 @@ def mixed(seed=0):
 
 def alone(system, leader=CONSTANT, **options):
     return rc.Network([system], rc.Graph.chain(1), leader, **options)
+
+
+@functools.cache
+def running(name):
+    """Return one of `RUNNING`: regulators that between them have every feature of a running one."""
+    links = rc.Links(delay={0: 2, 2: 1})
+    if name.startswith("mixed"):
+        regulator = rc.design(mixed()[0].replace(links=links if "late" in name else None))
+        if "observers" in name:
+            regulator = rc.add_observers(regulator, measured={1: np.eye(3)[:2] + 0.3})
+        peaks = [0.7 * abs(u).max(axis=1) for u in rc.regulation_response(regulator, 300).inputs]
+        if "limits" not in name:
+            return regulator
+        return rc.add_limits(regulator, {0: peaks[0], 1: peaks[1]}, {1: [-np.inf, *-peaks[1][1:]]})
+    if name == "no states":
+        network = rc.Network([rc.agent([], [], [], 2)] * 2, rc.Graph.ring(2), CONSTANT)
+        return rc.add_limits(rc.design(network), 0.45)
+    cars = [rc.plants.vehicle(lag, dt=0.1, disturbance=[0, -0.2]) for lag in (0.2, 0.3, 0.4)]
+    F = [[20, -10 * i] for i in range(3)]
+    leader, links = rc.Exosystem.ramp(20, dt=0.1), rc.Links(delay=0.2)
+    network = rc.Network(
+        cars, rc.Graph([[0, 0, 1], [2, 0, 1], [0, 1, 0]], [3, 1, 0]), leader, F=F, links=links
+    )
+    regulator = rc.design(network, Q=1, R=100)
+    return rc.add_limits(rc.add_observers(regulator) if "observers" in name else regulator, 2.5, -4)
+
+
+RUNNING = (
+    *("mixed", "mixed, late, limits", "mixed, late, observers, limits"),
+    *("no states", "platoon", "platoon, observers"),
+)

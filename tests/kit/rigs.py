@@ -95,3 +95,10 @@ def lqr_settling(rig, graph=problems.TRIAL_GRAPH):
                 if overshoot <= 0.2 and (np.array(peaks) <= rig.limit).all():
                     best = min(best, time)
     return best
+
+
+def larger_step(regulator, factor):
+    """Return the same gains without limits, behind a larger step."""
+    leader = regulator.network.exosystem
+    larger = rc.Exosystem.constant(factor * leader.F, dt=leader.dt)
+    return rc.Regulator(regulator.network.replace(exosystem=larger), regulator.gains)

@@ -36,9 +36,9 @@ def requests_of(
     """Check the weights, and say what each agent must achieve."""
     if goal.fastest and not (Q is None and R is None):
         raise ModelError("fastest=True spends any effort, so it takes no Q or R. Use max_radius.")
-    peak = problem.topology.largest_peak(allowed)
+    peak = problem.largest_peak(allowed)
     Qs, Rs = problem.roster.per_agent(Q, "Q"), problem.roster.per_agent(R, "R")
-    loop_peaks = problem.topology.loop_peaks().tolist()
+    loop_peaks = problem.loop_peaks().tolist()
     return [
         Request(i, peak, loop_peaks[i], lqr_weights(Qs[i], Rs[i], m, f"agent {i}"))
         for i, m in enumerate(problem.members)
@@ -95,6 +95,6 @@ def result_of(
     certificate = Certificate(
         [proof_of(i, s.rate, s.margin) for i, s in solved],
         [proof_of(i, s.peak, s.margin) for i, s in solved],
-        problem.topology.amplification(peaks),
+        problem.amplification(peaks),
     )
     return Result([s.K for _, s in solved], "small_gain", certificate, list(notes))

@@ -88,6 +88,12 @@ def _solve(
     stubborn = set(agentwise.missing(solutions, goal))
     if not stubborn:
         return agentwise.result_of(problem, requests, solutions, notes)
+    if problem.others:
+        raise InfeasibleError(
+            f"No gain was found for {goal} that also serves every graph of also_on: "
+            f"{agentwise.shortfall(solutions, goal)}. Only the small-gain design covers several "
+            "graphs. Relax the goal, or let more agents hear the leader in each."
+        )
 
     gains: dict[int, Array] = {}
     proofs: list[Proof] = []

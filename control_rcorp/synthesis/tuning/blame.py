@@ -26,6 +26,10 @@ def limiting_causes(judge: Judge, verdict: Verdict) -> list[str]:
             f"The input gains from {GAIN_MARGIN[0]} to {GAIN_MARGIN[1]} that it must stand.",
         ),
         (shortfalls.overshoot, f"The overshoot of {MOST_OVERSHOOT:.0%} that it must keep to."),
+        (
+            shortfalls.loss,
+            "The loss of messages that it must stand. Let each agent hear more others.",
+        ),
         (shortfalls.radius, judge.radius_cause),
     ]
     lines = [text for shortfall, text in causes if shortfall > NEAR]

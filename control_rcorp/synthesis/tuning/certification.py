@@ -47,14 +47,17 @@ def certificate_of(loop: StackedLoop, max_radius: float, allowed: float) -> Cert
     """Prove a radius within `max_radius`, and the amplification if it can be bounded."""
     problem, topology = loop.layout.problem, loop.layout.problem.topology
     closed = ClosedLoop(problem, loop.layout.by_agent(loop.gains))
-    loop_peaks, peak = topology.loop_peaks(), topology.largest_peak(allowed)
+    loop_peaks, peak = problem.loop_peaks(), problem.largest_peak(allowed)
     rates, peaks = agent_proofs(loop, peak, loop_peaks, np.ones(problem.p))
 
     def settled(proofs: dict[int, Proof], component: Component) -> bool:
         return all(i in proofs and proofs[i].radius <= max_radius for i in component.agents)
 
-    proofs = [rates[i] for c in topology.components if settled(rates, c) for i in c.agents]
-    waiting = [c for c in topology.components if not settled(rates, c)]
+    # Several graphs have no components in common, so all their agents stand or fall together.
+    everyone = Component(tuple(range(len(problem))), topology.M, topology.root)
+    components = [everyone] if problem.others else topology.components
+    proofs = [rates[i] for c in components if settled(rates, c) for i in c.agents]
+    waiting = [c for c in components if not settled(rates, c)]
     if problem.p > 1 and waiting:
         units = margins.even_units(loop)
         scaled = agent_proofs(loop, np.inf, loop_peaks, units)[0]
@@ -65,17 +68,16 @@ def certificate_of(loop: StackedLoop, max_radius: float, allowed: float) -> Cert
 
     peak_proofs: Sequence[Proof] = [peaks[i] for i in sorted(peaks)]
     if len(peaks) < len(problem):
-        small = margins.is_small(problem.members, margins.ROUGH)
+        small = margins.is_small(problem.members, margins.ROUGH) and not problem.others
         peak_proofs = _network_gains(closed, allowed) if small else ()
-    bound = proved_amplification(peak_proofs, topology) if peak_proofs else None
+    bound = proved_amplification(peak_proofs, problem) if peak_proofs else None
     return Certificate(proofs, peak_proofs if bound is not None else (), bound)
 
 
 def _as_a_whole(loop: ClosedLoop, component: Component, max_radius: float) -> Proof:
     agents, proof = component.agents, None
-    if len(agents) == 1 or margins.is_small(
-        [loop.problem.members[i] for i in agents], margins.FINE
-    ):
+    small = margins.is_small([loop.problem.members[i] for i in agents], margins.FINE)
+    if len(agents) == 1 or (small and not loop.problem.others):
         proof = LyapunovProof.find(agents, LyapunovProof.matrix(agents, loop), max_radius)
     if proof is None:
         raise SolverError(

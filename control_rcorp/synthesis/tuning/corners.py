@@ -63,7 +63,8 @@ class CornerJudge(Judge):
             if (own := judge.verdict(StackedLoop(judge.layout, loop.gains), give_up)) is None:
                 return None
             delay = own.shortfalls.delay if self.delay_is_goal else AMPLE
-            firm = Shortfalls(radius=own.shortfalls.radius, limit=own.shortfalls.limit, delay=delay)
+            radius, limit, *_, loss = own.shortfalls
+            firm = Shortfalls(radius=radius, limit=limit, delay=delay, loss=loss)
             worst = Verdict(
                 _slower(worst.start, own.start),
                 worst.shortfalls.worst(firm),

@@ -15,6 +15,7 @@ from control_rcorp.loop.stacked import Layout, StackedLoop
 from control_rcorp.loop.start_up import StartUp, most_samples, start_up
 from control_rcorp.numerics.frequency import Modal, largest_gain
 from control_rcorp.support.types import Array, Stack
+from control_rcorp.synthesis.tuning.lossy import LossJudge
 
 AMPLE = -3.0  # the shortfall of a demand that is far off, or not made
 USUAL_AMPLIFICATION = 10
@@ -32,6 +33,7 @@ class Shortfalls(NamedTuple):
     high_gain: float = AMPLE
     overshoot: float = AMPLE
     amplification: float = AMPLE
+    loss: float = AMPLE
 
     def worst(self, other: "Shortfalls") -> "Shortfalls":
         """Return the larger of each."""
@@ -66,8 +68,11 @@ class Judge:
         self.layout, self.max_radius, self.amplification = layout, max_radius, amplification
         self.delay, self.limits = goals.delay_samples(problem), limits_of(layout, goals)
         self.whole = loop_peak is not None or margins.is_small(problem.members, margins.ROUGH)
-        self.peak = problem.topology.largest_peak(amplification)
+        self.peak = problem.largest_peak(amplification)
         self.sorting = Sorting.of(layout, margins.ROUGH)
+        if problem.others:  # only tests of single agents serve several graphs
+            self.sorting, self.whole = Sorting([], problem.loop_peaks()), False
+        self.lossy = LossJudge(layout) if problem.losses.any() else None
         if loop_peak is not None:
             self.sorting = Sorting([], np.full(len(problem), loop_peak))
         self.radius_cause = f"The bound max_radius={max_radius:.10g}. Relax it."
@@ -121,7 +126,11 @@ class Judge:
         if self.whole and np.isfinite(self.amplification):
             reached = self._in_either_units(partial(_largest, _reference_response(loop)), loop)
             shortfalls = shortfalls._replace(amplification=np.log(reached / self.amplification))
+        loss = AMPLE if self.lossy is None else self.lossy.shortfall(loop.gains)
+        if not loss < np.inf:
+            return None
         own = Shortfalls(
+            loss=loss,
             radius=np.log(RATE_ROOM * (1 - self.max_radius) / (1 - radius)),
             delay=np.log(GRID_ROOM * self.delay / max(exact.delay, 1e-9)),
             low_gain=np.log(GRID_ROOM * exact.low / GAIN_MARGIN[0]),

@@ -29,6 +29,7 @@ def tuned_filters(
     """Return each agent's L, for a loop of radius `alpha`, or None if no filter is stable."""
     layout = Layout(loop.problem, [None if S is None else len(S) for S in sensors])
     judge, samples = Judge(layout, goals, 1.0, np.inf), goals.settling_samples(loop.problem)
+    judge.lossy = None  # no observer changes what a loss does
     gains = [np.stack([loop.gains[i] for i in group.agents]) for group in layout.groups]
     sensed = [
         None if sensors[group.agents[0]] is None else np.stack([sensors[i] for i in group.agents])

@@ -27,7 +27,14 @@ TIME_CONSTANTS = 4  # in a settling time
 PATIENCE = 6  # a trial that takes this many times as long as the last good one is dropped
 # What a unit of each shortfall costs, against a factor of e in time. The user's goals come first.
 PENALTIES = Shortfalls(
-    radius=100, limit=100, delay=30, low_gain=20, high_gain=20, overshoot=10, amplification=4
+    radius=100,
+    limit=100,
+    delay=30,
+    low_gain=20,
+    high_gain=20,
+    overshoot=10,
+    amplification=4,
+    loss=100,
 )
 LATE, EARLY = 30, 3  # the same for missing the settling time, either way
 ERROR_WEIGHT = 0.3  # of the start-up's rms error against the effort; from 0.75 up, gains run away
@@ -120,15 +127,15 @@ class Search:
         step, pace, peaked = np.zeros(len(START)), 0.7, True
         if trial is not None:
             misses = trial.verdict.shortfalls
-            peaked = max(misses.amplification, misses.low_gain, misses.overshoot) > 0
-            hasty = max(misses.limit, misses.high_gain, misses.delay) > 0
+            peaked = max(misses.amplification, misses.low_gain, misses.overshoot, misses.loss) > 0
+            hasty = max(misses.limit, misses.high_gain, misses.delay, misses.loss) > 0
             pace = max(1, misses.limit / 3) if hasty or not peaked else 0.3
         step[:4] = -pace, 0.7 * peaked, 0, -0.4 * peaked
         return step
 
     def _first_spread(self) -> float:
         """Return a spread that suits the graph: a ramp's peak is about 1 + spread."""
-        loop_peak = self.judge.layout.problem.topology.loop_peaks().min()
+        loop_peak = self.judge.layout.problem.loop_peaks().min()
         return float(min(START.spread, 2 * (min(self.judge.peak, loop_peak) - 1)))
 
     def _find_slack(self, trial: Trial) -> None:
@@ -190,8 +197,8 @@ class Search:
             trial = faster
         return trial if done(trial) else self._improve(trial, self._time, np.array(PENALTIES), done)
 
-    def gentlest(self, trial: Trial, samples: float) -> Trial:
-        """Lower the gains as far as a start-up of so many samples allows."""
+    def gentlest(self, trial: Trial, samples: float, goal: float) -> Trial:
+        """Lower the gains as far as a start-up of so many samples allows, within a `goal`."""
         hops = self.judge.layout.problem.topology.hops()
         sizes = [family.sizes(min(TIME_CONSTANTS * hops / samples, 1)) for family in self.families]
 
@@ -210,7 +217,7 @@ class Search:
         def demands(found: Trial) -> Array:
             start = found.verdict.start
             late = np.log(start.soft_samples / samples)
-            early = np.log(1.1 * EARLIEST * samples / max(start.samples, 1))
+            early = np.log(EARLIEST * max(1.1 * samples, 1.04 * goal) / max(start.samples, 1))
             return np.r_[self.excess(found), late, early]
 
         def thrift(found: Trial) -> float:

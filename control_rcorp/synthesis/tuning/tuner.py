@@ -23,6 +23,7 @@ from control_rcorp.synthesis.tuning.search import START, TIME_CONSTANTS, Search,
 LEISURE = 1.5  # with only a delay to stand, settle this much later than the quickest gain does
 SLACK = 0.03  # a default that the plant rules out is eased this far past the best that was reached
 MOST_CORRECTIONS = 3  # of a result that the rough measurements passed and the full ones do not
+QUICKEST_AIM = 0.8  # of the settling time; any lower, and a start-up without loss is too early
 NAMES = Shortfalls._fields
 
 
@@ -104,7 +105,7 @@ class _Tuner:
         self.search, self.judge, self.goals, self.trail = search, search.judge, goals, trail
         self.problem = search.judge.layout.problem
         self.samples = goals.settling_samples(self.problem)
-        self.firm = {"radius", "limit", *["delay"] * (goals.delay_margin is not None)}
+        self.firm = {"radius", "limit", "loss", *["delay"] * (goals.delay_margin is not None)}
 
     def run(self) -> Tuned:
         trial = self._within_demands(self._start())
@@ -112,7 +113,7 @@ class _Tuner:
             self.samples = LEISURE * trial.verdict.start.soft_samples
         for _ in range(MOST_CORRECTIONS):
             if np.isfinite(self.samples):
-                trial = self.search.gentlest(trial, self.samples)
+                trial = self.search.gentlest(trial, self._aim(trial), self.samples)
                 self._record("gentlest gain", trial)
             loop = StackedLoop(self.judge.layout, trial.gains)
             # Only a dense start-up is thinned out in the search.
@@ -135,6 +136,13 @@ class _Tuner:
                     self.search.allowance[k] = min(reached, 0) - misses[name].size - 0.005
             trial = self._within_demands(trial)
         raise self._failure(trial, f"Its last gain failed the full check: {text}.")
+
+    def _aim(self, trial: Trial) -> float:
+        """Return the samples to aim at. Silences slow a loop by about their share."""
+        if self.judge.lossy is None:
+            return self.samples
+        share = max(float(self.judge.lossy.tests[0].hearing.min()), QUICKEST_AIM)
+        return max(share * self.samples, min(self.samples, trial.verdict.start.soft_samples))
 
     def _is_eased(self, name: str) -> bool:
         return name in NAMES and bool(self.search.allowance[NAMES.index(name)] > 0)
@@ -216,7 +224,8 @@ class _Tuner:
 
     def _notes(self, performance: Performance) -> list[str]:
         start, duration = performance.start, self.problem.duration
-        notes = [f"Tuned for {self.goals}: the start-up settles in {duration(start.samples)}."]
+        time = duration(start.samples) + " if no message is lost" * (self.judge.lossy is not None)
+        notes = [f"Tuned for {self.goals}: the start-up settles in {time}."]
         if texts := dict.fromkeys(miss.text for miss in performance.misses(self.goals).values()):
             notes.append(f"Given up, since no gain was found that has it all: {'; '.join(texts)}.")
         if self.goals.settling_time is not None and start.samples < EARLIEST * self.samples:

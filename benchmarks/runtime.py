@@ -1,0 +1,141 @@
+"""Limits, simulation, files and C: python benchmarks/runtime.py [parts...]."""
+
+import resource
+import subprocess
+import sys
+import tempfile
+from pathlib import Path
+
+import numpy as np
+
+import control_rcorp as rc
+
+import _kit  # noqa: F401
+import by_hand
+import problems
+import rigs
+from cases import platoon
+from reporting import missed, report, seconds
+
+
+def limits():
+    targets = {"cacc_vehicle": 1.5, "crazyflie": 3}
+    chosen = {**rigs.published(), **rigs.made_up()}
+    for name in (*targets, "motor angle", "crane", "ball and beam", "robot"):
+        for label, graph in (("trial graph", problems.TRIAL_GRAPH), ("chain", rc.Graph.chain(4))):
+            if rig := chosen.get(name):
+                free = rigs.larger_step(rc.design(rig.network(graph), input_limit=rig.limit), 30)
+                time = rc.regulation_info(free).settling_time
+                errors = rc.regulation_response(rc.add_limits(free, rig.limit), 8 * time).errors
+                ratio = by_hand.settling(errors) * rig.plant.dt / time
+                strays = abs(errors).max() / abs(errors[..., 0]).max()
+                target = targets.get(name, np.inf) if label == "trial graph" else np.inf
+                figure = (
+                    f"{ratio:.2f} of the unlimited {time:.3g} s, largest error {strays:.2f} steps"
+                )
+                report(f"{name}, {label}, 30 times the step", figure, ratio < target)
+
+
+def vehicles(count, links=None):
+    graph = problems.random_graph(np.random.default_rng(0), count, count // 4)
+    return platoon(graph).replace(exosystem=rc.Exosystem.ramp(20, dt=0.1), links=links)
+
+
+def simulation():
+    for count in (2000, 10_000):
+        regulator, times = rc.design(vehicles(count), Q=1, R=100), np.arange(0, 200.1, 1)
+        linear, _ = seconds(lambda: rc.regulation_response(regulator, times), 2)  # noqa: B023
+        limited, links = rc.add_limits(regulator, 2.5), rc.Links(loss=0.2)
+        rough, response = seconds(
+            lambda: rc.regulation_response(limited, times, noise=0.01, links=links, seed=0)  # noqa: B023
+        )
+        assert np.abs(response.inputs).max() == 2.5
+        figure = f"{rough / linear:.1f} times the linear run"
+        report(f"{count:,} vehicles with limits, loss and noise", figure, rough < 15 * linear)
+    memory = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6
+    report("peak memory of this process", f"{memory:.2f} GB", memory < 1)
+
+
+def files():
+    design, regulator = seconds(lambda: rc.design(vehicles(10_000)))
+    with tempfile.TemporaryDirectory() as folder:
+        path = Path(folder, "design.json")
+        saving, loading = (
+            seconds(work)[0] for work in (lambda: rc.save(regulator, path), lambda: rc.load(path))
+        )
+        figure = f"{path.stat().st_size / 1e6:.0f} MB, saved in {saving:.1f} s, loaded in {loading:.1f} s"
+    report("10,000 vehicles", f"{figure}, designed in {design:.1f} s", saving + loading < 20)
+
+
+TIMER = r"""
+#include <stdio.h>
+#include <time.h>
+#include "unit.h"
+enum { N = %(rows)d, K = %(columns)d, STEPS = 2000000 };
+double A[N][K], x[K], y[N];
+void product(void);
+int main(void) {
+    static unit_state s;
+    double m[unit_MEASUREMENTS] = {0}, u[unit_CONTROLS], value[unit_OUTPUTS] = {0};
+    clock_t start, middle;
+    unit_start(&s, 0, 0, 0);
+    start = clock();
+    for (int k = 0; k < STEPS; k++) {
+        if (k %% 1000 == 0) unit_start(&s, 0, 0, 0);
+        m[0] = %(size)g * (k %% 7);
+        unit_control(&s, m, u);
+        unit_receive(&s, unit_LEADER, value, s.sample);
+        unit_update(&s, value);
+    }
+    middle = clock();
+    for (int k = 0; k < STEPS; k++) product();
+    printf("%%f %%f %%zu", 1e9 * (middle - start) / CLOCKS_PER_SEC / STEPS,
+           1e9 * (clock() - middle) / CLOCKS_PER_SEC / STEPS, sizeof s);
+}
+"""
+PRODUCT = """
+extern double A[%(rows)d][%(columns)d], x[], y[];
+void product(void) {
+    for (int i = 0; i < %(rows)d; i++) {
+        double sum = 0;
+        for (int j = 0; j < %(columns)d; j++) sum += A[i][j] * x[j];
+        y[i] = sum;
+    }
+}
+"""
+
+
+def c_step():
+    plain = rc.design(platoon(), Q=1, R=100)
+    full = rc.add_limits(
+        rc.add_observers(rc.design(platoon().replace(links=rc.Links(0.3)), Q=1, R=100)), 2.5
+    )
+    for label, regulator, size in (
+        ("state feedback", plain, 1),
+        ("observer, limits and three samples of delay", full, 1e-6),
+        ("the same while it clips", full, 1e3),
+    ):
+        system = regulator.controller(0)
+        sizes = {
+            "rows": system.nstates + system.noutputs,
+            "columns": system.nstates + system.ninputs,
+            "size": size,
+        }
+        with tempfile.TemporaryDirectory() as folder:
+            rc.export_c(regulator, 0, folder, name="unit")
+            Path(folder, "main.c").write_text(TIMER % sizes)
+            Path(folder, "product.c").write_text(PRODUCT % sizes)
+            subprocess.run(["gcc", "-O2", "main.c", "product.c", "unit.c"], cwd=folder, check=True)
+            step, product, state = map(
+                float, subprocess.check_output(["./a.out"], cwd=folder).split()
+            )
+        figure = f"{step:.0f} ns, {step / product:.1f} times its bare product, {state:.0f} bytes of state"
+        report(f"one step in C, vehicle, {label}", figure)
+
+
+PARTS = {f.__name__: f for f in (simulation, limits, files, c_step)}
+
+if __name__ == "__main__":
+    for part in sys.argv[1:] or PARTS:
+        PARTS[part]()
+    sys.exit(bool(missed))

@@ -1,0 +1,211 @@
+"""Writes a program as C. The templates hold what every controller shares, and the law the rest."""
+
+import re
+import textwrap
+from collections.abc import Iterable, Mapping
+from importlib import resources
+from string import Template
+from typing import NamedTuple
+
+import numpy as np
+
+from control_rcorp.errors import ModelError
+from control_rcorp.runtime.law import Sum
+from control_rcorp.runtime.mailbox import AHEAD
+from control_rcorp.runtime.program import Program
+from control_rcorp.support.arguments import LARGEST_ENTRY
+from control_rcorp.support.types import Array
+
+WIDTH = 100
+MEANINGS = {
+    "state": "the internal model, then any estimate, then any past outputs",
+    "recovery": "what clipping has done to the plant",
+    "fade": "the part of the control at the start that dies away",
+    "measurement": "of this sample",
+    "cut": "what clipping changed in this sample's control",
+    "held": "the control while an observer sees how the plant moves",
+}
+
+
+class Precision(NamedTuple):
+    """A floating-point type of C."""
+
+    name: str
+    dtype: type[np.floating]
+    suffix: str
+    largest: float  # of a measurement or a message
+    endless: float  # stands for no limit, and its square is still finite
+
+    def literal(self, value: float) -> str:
+        """Write a number so that the compiler reads back the nearest one of this type."""
+        rounded = self.dtype(np.copysign(self.endless, value) if np.isinf(value) else value)
+        if not np.isfinite(rounded):
+            raise ModelError(
+                f"This controller holds the number {value:.3g}, which a {self.name} cannot. Export "
+                "it in double, or give the plant units that are nearer to 1."
+            )
+        return "0" if abs(rounded) < np.finfo(self.dtype).tiny else f"{rounded!s}{self.suffix}"
+
+    def table(self, values: Array) -> str:
+        """Write an initialiser, with a line for each matrix of a stack."""
+
+        def braced(part: Array) -> str:
+            entries = map(braced, part) if part.ndim > 1 else map(self.literal, part)
+            return "{" + ", ".join(entries) + "}"
+
+        if values.ndim == 1 and len(values) <= 2:
+            return braced(values)
+        rows = map(braced, values) if values.ndim > 1 else [braced(values)[1:-1]]
+        return "{\n" + _block(f"{row}," for row in rows) + "\n}"
+
+    def sums(self, target: str, terms: Sum, names: Mapping[str, str], sign: str = "=") -> list[str]:
+        """Write a statement for each row of a sum, without its zeros."""
+        lines = []
+        for row in range(next(iter(terms.values())).shape[0]):
+            products = [
+                ("- " if factor < 0 else "+ ")
+                + f"{self.literal(abs(factor))} * " * bool(abs(factor) != 1)
+                + f"{names.get(signal, f's->{signal}')}[{k}]"
+                for signal, matrix in terms.items()
+                for k, factor in enumerate(matrix[row])
+                if factor
+            ]
+            if products or sign == "=":
+                # A line may break only between products.
+                total = " ".join(product.replace(" ", "~") for product in products) or "0"
+                lines.append(f"{target}[{row}] {sign} {re.sub('^[+]~|(?<=^-)~', '', total)};")
+        return lines
+
+
+PRECISIONS = {
+    "double": Precision("double", np.float64, "", LARGEST_ENTRY, 1e150),
+    "float": Precision("float", np.float32, "f", 1e15, 1e19),
+}
+
+
+def c_files(
+    program: Program, name: str, real: Precision, about: Mapping[str, object]
+) -> tuple[str, str]:
+    """Return the header and the source. `about` fills in the header's first comment."""
+    memory = {signal: len(value) for signal, value in program.machine.law.at_rest().items()}
+    sizes = memory | {"measurement": program.measurements}
+    sizes |= {"cut": program.controls} if program.machine.ladders else {}
+    waits = program.takeover.window > 1
+    sizes |= {"held": program.controls} if waits else {}
+    fields = [
+        f"{name}_real {signal}[{max(size, 1)}]; /* {MEANINGS[signal]} */"
+        for signal, size in sizes.items()
+    ]
+    clear = [f"copy(s->{signal}, 0, {max(size, 1)});" for signal, size in sizes.items()]
+    statements = {
+        "fields": fields + ["int waiting; /* samples for which it is still held */"] * waits,
+        "clear": clear + ["s->waiting = 0;"] * waits,
+        **_start(program, name, real),
+        **_law(program, name, real, memory),
+    }
+    values = {
+        **about,
+        **{key: _block(lines) for key, lines in statements.items()},
+        "name": name,
+        "real": real.name,
+        "largest": real.literal(real.largest),
+        "measurements": program.measurements,
+        "controls": program.controls,
+        "outputs": program.outputs,
+        "delay": program.delay,
+        "ahead": AHEAD,
+        "slots": program.delay + 1 + AHEAD,
+        "senders": len(program.senders),
+        "sender_table": "{" + _block([", ".join(map(str, program.senders))]).strip() + "}",
+        "weights": real.table(program.weights),
+        "limits": _limits(program, real),
+        "result": "limited" if program.machine.ladders else "wanted",
+    }
+    return _filled("controller.h.in", values), _filled("controller.c.in", values)
+
+
+def _filled(template: str, values: Mapping[str, object]) -> str:
+    text = resources.files(__package__).joinpath("templates", template).read_text("ascii")
+    return Template(text).substitute(values)
+
+
+def _block(lines: Iterable[str]) -> str:
+    """Indent statements, and break the long ones."""
+    wrapper = textwrap.TextWrapper(
+        WIDTH, " " * 4, " " * 12, break_long_words=False, break_on_hyphens=False
+    )
+    return "\n".join(wrapper.fill(line).replace("~", " ") for line in lines)
+
+
+def _nested(head: str, body: Iterable[str]) -> list[str]:
+    return [f"{head} {{", *(f"    {line}" for line in body), "}"]
+
+
+def _start(program: Program, name: str, real: Precision) -> dict[str, list[str]]:
+    takeover, local = program.takeover, {"measurement": "measurement", "held": "held"}
+    lines = ["for (j = 0; j < CONTROLS; j++) held[j] = clip(held[j], j);"] * len(
+        program.machine.ladders
+    )
+    for signal, X in takeover.on_measurements.items():
+        lines += real.sums(
+            f"s->{signal}", {"measurement": X[0], "held": takeover.on_control[signal]}, local
+        )
+    if takeover.window == 1:
+        return {"take_over": lines, "hold": [], "wait": []}
+    hold = ["copy(s->measurement, measurement, MEASUREMENTS);", "copy(u, s->held, CONTROLS);"]
+    wait = []
+    for k in range(1, takeover.window):
+        body = [
+            line
+            for signal, X in takeover.on_measurements.items()
+            for line in real.sums(f"s->{signal}", {"measurement": X[k]}, {}, "+=")
+        ]
+        wait += _nested(f"if (s->waiting == {takeover.window - k})", body)
+    done = f"return {name}_OK;"
+    return {
+        "take_over": [*lines, "copy(s->held, held, CONTROLS);", f"s->waiting = {takeover.window};"],
+        "hold": _nested("if (s->waiting)", [*hold, "s->controlled = 1;", done]),
+        "wait": _nested(
+            "if (s->waiting)", [*wait, "s->waiting--;", "next_sample(s, output);", done]
+        ),
+    }
+
+
+def _law(
+    program: Program, name: str, real: Precision, memory: Mapping[str, int]
+) -> dict[str, list[str]]:
+    law, refusal = program.machine.law, f"return {name}_BAD_VALUE;"
+    lasting = {signal: size for signal, size in memory.items() if size}
+    advance = []
+    for signal in lasting:
+        advance += real.sums(f"next_{signal}", law.following[signal], {"error": "error"})
+    advance += [
+        f"if (!is_finite(next_{signal}, {size})) {refusal}" for signal, size in lasting.items()
+    ]
+    advance += [f"copy(s->{signal}, next_{signal}, {size});" for signal, size in lasting.items()]
+    limit = [
+        "real limited[CONTROLS];",
+        "limit(wanted, s->recovery, limited);",
+        f"if (!is_finite(limited, CONTROLS)) {refusal}",
+        "for (int i = 0; i < CONTROLS; i++) s->cut[i] = limited[i] - wanted[i];",
+    ]
+    return {
+        "wanted": real.sums("wanted", law.wanted, {"measurement": "measurement"}),
+        "limit": limit * len(program.machine.ladders),
+        "following": [f"real next_{signal}[{size}];" for signal, size in lasting.items()],
+        "hide": real.sums("own", law.hidden, {}, "-=") if law.hidden else [],
+        "advance": advance,
+    }
+
+
+def _limits(program: Program, real: Precision) -> str:
+    for ladder in program.machine.ladders:
+        tables = {key: value[0] for key, value in ladder._asdict().items()}
+        rungs, controls, order = tables["gains"].shape
+        if not order:  # C has no empty arrays
+            tables |= {"gains": np.zeros((rungs, controls, 1)), "levels": np.zeros((rungs, 1, 1))}
+        sizes = {"folds": int(tables.pop("folds")), "rungs": rungs, "order": max(order, 1)}
+        return "\n" + _filled(
+            "limits.c.in", sizes | {key: real.table(X) for key, X in tables.items()}
+        )
+    return ""

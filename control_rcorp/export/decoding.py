@@ -1,0 +1,247 @@
+"""From the record of a file back to a regulator, through the same checks as a user's arguments."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+import scipy.sparse as sp
+from scipy.optimize import linear_sum_assignment
+
+from control_rcorp.export.encoding import VERSION
+from control_rcorp.export.entries import Entry
+from control_rcorp.loop.goals import Goals
+from control_rcorp.model.conditions import refuse, structure_failures
+from control_rcorp.model.exosystem import Exosystem
+from control_rcorp.model.graph import MOST_DENSE_AGENTS, Graph
+from control_rcorp.model.internal_models import InternalModel, model_of
+from control_rcorp.model.leader import Leader, Term
+from control_rcorp.model.links import Links
+from control_rcorp.model.network import Network, problem_of
+from control_rcorp.model.plant import Plant
+from control_rcorp.model.reading import Described
+from control_rcorp.model.timebase import Timebase, checked_timebase
+from control_rcorp.numerics import stacks
+from control_rcorp.numerics.modes import LASTING, Mode
+from control_rcorp.proofs.certificate import Certificate
+from control_rcorp.proofs.proof import Proof
+from control_rcorp.regulator import Regulator
+from control_rcorp.runtime.limits import Limits
+from control_rcorp.support.trail import Attempt
+from control_rcorp.support.types import Array
+
+KEYS = (
+    "format version method notes goals exosystem graph also_on links internal_models agents "
+    "certificate attempts"
+)
+AGENT_KEYS = "name dt A B C D E H F internal_model gain observer limits input_limit"
+MOST_DENSE_ROWS = 10 * MOST_DENSE_AGENTS  # a few edges must not ask for gigabytes of zeros
+
+
+class _Agent(NamedTuple):
+    described: Described
+    E: Array | None  # as an argument of the network
+    F: Array | None
+    model: Entry
+    gain: Array
+    observer: Entry
+    limits: Entry
+    input_limit: Entry
+
+
+def regulator_from(record: object) -> Regulator:
+    """Build the regulator, whose constructor verifies the certificate."""
+    top = dict(zip(KEYS.split(), Entry(record, "").fields(KEYS), strict=True))
+    top["version"].whole(1, VERSION)
+    leader = _leader(top["exosystem"])
+    agents = [_agent(entry, len(leader.A0)) for entry in top["agents"].items()]
+    if not agents:
+        raise top["agents"].fault("a list of one or more agents")
+    models = _models(top["internal_models"], leader, len(agents[0].described.plant.C))
+    network = Network(
+        [agent.described for agent in agents],
+        _graph(top["graph"], len(agents)),
+        Exosystem(leader),
+        internal_model=_own_models([models[a.model.whole(0, len(models) - 1)] for a in agents]),
+        E=_by_agent([agent.E for agent in agents]),
+        F=_by_agent([agent.F for agent in agents]),
+        links=_links(top["links"]) if top["links"] else None,
+    )
+    certificate = _certificate(top["certificate"], len(agents)) if top["certificate"] else None
+    if certificate is not None:
+        refuse(structure_failures(problem_of(network)))
+    observers = _of_all([agent.observer for agent in agents], "L measured")
+    limits = _of_all([agent.limits for agent in agents], "lower upper")
+    return Regulator(
+        network,
+        [agent.gain for agent in agents],
+        observer_gains=None if observers is None else [L.array(None, None) for L in observers[0]],
+        measured=None
+        if observers is None
+        else [S.array(None, None) if S else None for S in observers[1]],
+        limits=None
+        if limits is None
+        else Limits(*(tuple(X.numbers() for X in side) for side in limits)),
+        also_on=[_graph(graph, len(agents)) for graph in top["also_on"].items()],
+        certificate=certificate,
+        method=top["method"].of_type(str),
+        goals=_goals(top["goals"], agents) if top["goals"] else None,
+        notes=[note.of_type(str) for note in top["notes"].items()],
+        attempts=[_attempt(attempt, len(agents)) for attempt in top["attempts"].items()],
+    )
+
+
+def _timebase(entry: Entry) -> Timebase:
+    return checked_timebase(
+        entry.value if entry.value in (None, True) else entry.number(), entry.place
+    )
+
+
+def _square(entry: Entry) -> Array:
+    order = len(entry.of_type(list))
+    return entry.array(order, order)
+
+
+def _leader(entry: Entry) -> Leader:
+    dt, matrix, v0, summands, stated = entry.fields("dt A0 v0 terms modes")
+    A0, terms, modes = _square(matrix), [], []
+    for size, F in (term.fields("order F") for term in summands.items()):
+        order = size.whole(1, len(A0))
+        terms.append(Term(order, F.array(None, order) if F else None))
+    if not terms or sum(term.order for term in terms) != len(A0):
+        raise summands.fault("a list whose orders add up to that of A0")
+    for value, power, multiplicity in (
+        m.fields("value power multiplicity") for m in stated.items()
+    ):
+        count = multiplicity.whole(1, len(A0))
+        modes.append(Mode(complex(*value.array(2)), power.whole(1, count), count))
+    if not _are_modes(modes, A0):
+        raise stated.fault("the modes of A0")
+    return Leader(A0, tuple(terms), v0.array(len(A0)), _timebase(dt), tuple(modes))
+
+
+def _are_modes(modes: Sequence[Mode], A0: Array) -> bool:
+    """Compare means, since rounding splits a repeated eigenvalue but keeps the mean."""
+    roots = [(z, mode.multiplicity) for mode in modes for z in {mode.value, mode.value.conjugate()}]
+    if sum(count for _, count in roots) != len(A0) or any(mode.value.imag < 0 for mode in modes):
+        return False
+    values, counts = map(np.array, zip(*roots, strict=True))
+    found = stacks.eigenvalues(A0)
+    pairing = linear_sum_assignment(np.abs(values.repeat(counts)[:, None] - found))[1]
+    means = np.add.reduceat(found[pairing], np.cumsum(counts) - counts) / counts
+    return bool((np.abs(means - values) <= LASTING * np.maximum(1, np.abs(values))).all())
+
+
+def _agent(entry: Entry, n0: int) -> _Agent:
+    name, dt, A, B, C, D, E, H, F, model, gain, *rest = entry.fields(AGENT_KEYS)
+    n, direct = len(A.of_type(list)), D.array(None, None)
+    (p, m), own = direct.shape, n0 * bool(H)
+    if not direct.size:
+        raise D.fault("a matrix with a row for each output and a column for each control")
+    if name and "." in name.of_type(str):
+        raise name.fault("text without a dot, which python-control reserves")
+    disturbance = E.array(n, n0) if E or H else None
+    plant = Plant(
+        *(A.array(n, n), B.array(n, m), C.array(p, n), direct),
+        E=disturbance if H and disturbance is not None else np.zeros((n, own)),
+        H=H.array(p, n0) if H else np.zeros((p, own)),
+    )
+    described = Described(plant, _timebase(dt), name.of_type(str) if name else None)
+    reference = F.array(None, n0) if F else None
+    return _Agent(
+        described, None if H else disturbance, reference, model, gain.array(m, None), *rest
+    )
+
+
+def _models(entry: Entry, leader: Leader, p: int) -> list[InternalModel | None]:
+    """Return the stored models, with None for one that this version builds by itself."""
+    models, usual = [], stacks.fingerprint(*model_of(leader, p))
+    for G1, G2, default in (model.fields("G1 G2 default") for model in entry.items()):
+        model = InternalModel(_square(G1), G2.array(len(G1.of_type(list)), p))
+        same = default.of_type(bool) and stacks.fingerprint(*model) == usual
+        models.append(None if same else model)
+    return models
+
+
+def _own_models(
+    models: Sequence[InternalModel | None],
+) -> InternalModel | dict[int, InternalModel] | None:
+    if all(model is models[0] for model in models):
+        return models[0]
+    return {i: model for i, model in enumerate(models) if model is not None}
+
+
+def _by_agent(matrices: Sequence[Array | None]) -> dict[int, Array] | None:
+    return {i: X for i, X in enumerate(matrices) if X is not None} or None
+
+
+def _of_all(entries: Sequence[Entry], keys: str) -> list[tuple[Entry, ...]] | None:
+    """Return each key's values, for something that every agent has or none."""
+    if not any(entries):
+        return None
+    return list(zip(*(entry.fields(keys) for entry in entries), strict=True))
+
+
+def _graph(entry: Entry, count: int) -> Graph:
+    pinning, edges, sparse = entry.fields("pinning edges sparse")
+    table = edges.array(None, 3)
+    ends = table[:, :2].clip(0, count - 1).astype(int)
+    if (ends != table[:, :2]).any() or len(np.unique(ends, axis=0)) < len(ends):
+        raise edges.fault(f"distinct [receiver, sender, weight], with agents from 0 to {count - 1}")
+    weights = sp.csr_array((table[:, 2], tuple(ends.T)), shape=(count, count))
+    dense = not sparse.of_type(bool) and count <= MOST_DENSE_ROWS
+    return Graph(weights.toarray() if dense else weights, pinning.array(count))
+
+
+def _links(entry: Entry) -> Links:
+    def setting(given: Entry) -> float | dict[int | str, float]:
+        if not isinstance(given.value, list):
+            return given.number()
+        pairs = (pair.items(2) for pair in given.items())
+        return {
+            key.value if isinstance(key.value, str) else key.of_type(int): value.number()
+            for key, value in pairs
+        }
+
+    return Links(*map(setting, entry.fields("delay loss")))
+
+
+def _goals(entry: Entry, agents: Sequence[_Agent]) -> Goals:
+    time, delay = (X.number() if X else None for X in entry.fields("settling_time delay_margin"))
+    limits = [agent.input_limit for agent in agents]
+    return Goals(time, tuple(limit.numbers() for limit in limits) if any(limits) else None, delay)
+
+
+def _indices(entry: Entry, count: int) -> tuple[int, ...]:
+    return tuple(index.whole(0, count - 1) for index in entry.items())
+
+
+def _attempt(entry: Entry, count: int) -> Attempt:
+    method, agents, succeeded, outcome = entry.fields("method agents succeeded outcome")
+    return Attempt(
+        method.of_type(str), _indices(agents, count), succeeded.of_type(bool), outcome.of_type(str)
+    )
+
+
+def _certificate(entry: Entry, count: int) -> Certificate:
+    bound, *lists = entry.fields("amplification proofs peak_proofs")
+    proofs, peak_proofs = ([_proof(proof, count) for proof in X.items()] for X in lists)
+    return Certificate(proofs, peak_proofs, bound.number() if bound else None)
+
+
+def _proof(entry: Entry, count: int) -> Proof:
+    def matrix(given: Entry) -> Array:
+        array = given.numbers()
+        return array.reshape(0, 0) if array.shape == (0,) else array
+
+    kind, agents, radius, margin, peak, P, extra = entry.fields(
+        "kind agents radius margin peak P extra"
+    )
+    return Proof(
+        kind.of_type(str),
+        _indices(agents, count),
+        tuple(map(matrix, P.items())),
+        radius.number(),
+        margin.number(),
+        peak.number() if peak else None,
+        tuple((name.of_type(str), matrix(X)) for name, X in (x.items(2) for x in extra.items())),
+    )

@@ -1,0 +1,134 @@
+"""A regulator as plain lists and dictionaries, in the current version of the format."""
+
+import numpy as np
+import scipy.sparse as sp
+from numpy.typing import ArrayLike
+
+from control_rcorp.loop.closed_loop import loop_of
+from control_rcorp.model.exosystem import Exosystem, leader_of
+from control_rcorp.model.graph import Graph, is_sparse, topology_of
+from control_rcorp.model.links import Links
+from control_rcorp.model.network import given_of
+from control_rcorp.numerics import stacks
+from control_rcorp.proofs.certificate import Certificate
+from control_rcorp.proofs.proof import Proof
+from control_rcorp.regulator import Regulator
+
+FORMAT = "control_rcorp.regulator"
+VERSION = 1
+
+Record = dict[str, object]
+
+
+def record_of(regulator: Regulator) -> Record:
+    """Return all that a regulator is made of."""
+    network, members, goals = regulator.network, loop_of(regulator).problem.members, regulator.goals
+    alike = stacks.groups((m.own_modes is None, stacks.fingerprint(*m.model)) for m in members)
+    models = {i: k for k, agents in enumerate(alike) for i in agents}
+    return {
+        "format": FORMAT,
+        "version": VERSION,
+        "method": regulator.method,
+        "notes": list(regulator.notes),
+        "goals": goals
+        and {"settling_time": goals.settling_time, "delay_margin": goals.delay_margin},
+        "exosystem": _exosystem(network.exosystem),
+        "graph": _graph(network.graph),
+        "also_on": list(map(_graph, regulator.also_on)),
+        "links": network.links and _links(network.links),
+        "internal_models": [
+            {"G1": _numbers(m.model.G1), "G2": _numbers(m.model.G2), "default": m.own_modes is None}
+            for m in (members[agents[0]] for agents in alike)
+        ],
+        "agents": [_agent(regulator, i, models[i]) for i in range(len(members))],
+        "certificate": regulator.certificate and _certificate(regulator.certificate),
+        "attempts": [
+            {
+                "method": str(method),
+                "agents": list(map(int, agents)),
+                "succeeded": bool(succeeded),
+                "outcome": str(outcome),
+            }
+            for method, agents, succeeded, outcome in regulator.attempts
+        ],
+    }
+
+
+def _numbers(values: ArrayLike | None) -> object:
+    """Return nested lists. JSON has no infinity, so that becomes a word."""
+    if values is None:
+        return None
+    array = np.asarray(values, float)
+    if np.isfinite(array).all():
+        return array.tolist()
+    return np.where(np.isfinite(array), array.astype(object), array.astype(str)).tolist()
+
+
+def _exosystem(exosystem: Exosystem) -> Record:
+    leader = leader_of(exosystem)
+    return {
+        "dt": leader.dt,
+        "A0": _numbers(leader.A0),
+        "v0": _numbers(leader.v0),
+        "terms": [{"order": order, "F": _numbers(F)} for order, F in leader.terms],
+        "modes": [
+            {"value": [value.real, value.imag], "power": int(power), "multiplicity": int(count)}
+            for value, power, count in leader.modes
+        ],
+    }
+
+
+def _graph(graph: Graph) -> Record:
+    weights = sp.coo_array(topology_of(graph).weights)
+    edges = zip(weights.row.tolist(), weights.col.tolist(), weights.data.tolist(), strict=True)
+    return {"pinning": _numbers(graph.pinning), "edges": list(edges), "sparse": is_sparse(graph)}
+
+
+def _links(links: Links) -> Record:
+    settings = {"delay": links.delay, "loss": links.loss}
+    return {name: list(X.items()) if isinstance(X, dict) else X for name, X in settings.items()}
+
+
+def _agent(regulator: Regulator, i: int, model: int) -> Record:
+    loop, given, limits = loop_of(regulator), given_of(regulator.network), regulator.limits
+    member, (own, dt, name) = loop.problem.members[i], given.agents[i]
+    F = given.F.get(i) if isinstance(given.F, dict) else given.F[i] if given.F else None
+    observer, asked = (
+        loop.observers and loop.observers[i],
+        regulator.goals and regulator.goals.input_limit,
+    )
+    return {
+        "name": name,
+        "dt": dt,
+        **{key: _numbers(X) for key, X in zip("ABCD", member.plant, strict=False)},
+        "E": _numbers(member.plant.E) if member.disturbed else None,
+        "H": _numbers(member.plant.H) if own.E.shape[1] else None,
+        "F": _numbers(F),
+        "internal_model": model,
+        "gain": _numbers(regulator.gains[i]),
+        "observer": observer
+        and {"L": _numbers(observer.L), "measured": _numbers(observer.sensors)},
+        "limits": limits
+        and {"lower": _numbers(limits.lower[i]), "upper": _numbers(limits.upper[i])},
+        "input_limit": asked and _numbers(asked[i]),
+    }
+
+
+def _certificate(certificate: Certificate) -> Record:
+    return {
+        "amplification": _numbers(certificate.amplification),
+        "proofs": list(map(_proof, certificate.proofs)),
+        "peak_proofs": list(map(_proof, certificate.peak_proofs)),
+    }
+
+
+def _proof(proof: Proof) -> Record:
+    return {
+        "kind": proof.kind,
+        "agents": list(map(int, proof.agents)),
+        "radius": _numbers(proof.radius),
+        "margin": _numbers(proof.margin),
+        "peak": _numbers(proof.peak),
+        "P": list(map(_numbers, proof.P)),
+        "extra": [[name, _numbers(X)] for name, X in proof.extra],
+    }

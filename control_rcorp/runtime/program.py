@@ -1,0 +1,57 @@
+"""All that one agent runs, as data."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from control_rcorp.loop.closed_loop import ClosedLoop
+from control_rcorp.loop.node import Node
+from control_rcorp.model.plant import Plant
+from control_rcorp.runtime.ladder import Ladder
+from control_rcorp.runtime.law import Law
+from control_rcorp.runtime.limits import Limits
+from control_rcorp.runtime.machine import Machine
+from control_rcorp.runtime.takeover import Takeover, takeover_of
+from control_rcorp.support.types import Array
+
+
+class Program(NamedTuple):
+    """An agent's law and start, and whom it hears."""
+
+    machine: Machine
+    takeover: Takeover
+    senders: tuple[int, ...]
+    weights: Array  # of the senders
+    delay: int
+    measurements: int
+    controls: int
+    outputs: int
+
+    @classmethod
+    def of(cls, loop: ClosedLoop, limits: Limits | None, i: int) -> "Program":
+        """Return agent i's program."""
+        problem, controller = loop.problem, loop.controller(i)
+        problem.topology.require_virtual_errors()
+        member, ladders = problem.members[i], []
+        if limits is not None and limits.bind(i):
+            node = loop.node(i)
+            stacked = Plant(*(X[None] for X in member.plant)), Node(*(X[None] for X in node))
+            ladders.append(Ladder.of(*stacked, limits.lower[i][None], limits.upper[i][None]))
+        takeover, law = takeover_of(loop, i, Law.of(member.plant, controller, bool(ladders)))
+        senders, weights = problem.topology.senders(i)
+        return cls(
+            Machine(law, ladders),
+            takeover,
+            tuple(senders.tolist()),
+            weights,
+            member.delay,
+            controller.B.shape[1],
+            member.controls,
+            problem.p,
+        )
+
+    def within_limits(self, control: Array) -> Array:
+        """Clip a control."""
+        for ladder in self.machine.ladders:
+            control = np.clip(control, ladder.lower[0], ladder.upper[0])
+        return control

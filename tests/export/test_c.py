@@ -1,0 +1,174 @@
+import shutil
+import subprocess
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+import control_rcorp as rc
+
+from by_hand import FLAGS, Rig, compiled, needs_compiler
+from cases import CONSTANT, RUNNING, alone, running
+
+
+def rough_air(seed):
+    """Messages are lost, late, too late or doubled."""
+    rng = np.random.default_rng(seed)
+    return lambda *_: rng.integers(0, 4, rng.integers(0, 3))
+
+
+@needs_compiler
+@pytest.mark.parametrize("name", RUNNING)
+def test_c_does_what_python_does(name, tmp_path):
+    regulator = running(name)
+    in_c, rng = compiled(regulator, tmp_path), np.random.default_rng(0)
+    states = [rng.standard_normal(plant.nstates) for plant in regulator.network.agents]
+    for bumpless, first in ((False, 0), (True, 2**32 - 20)):
+        python, c = (
+            Rig(regulator, states=states, first=first).switch_on(start, bumpless)
+            for start in (None, in_c)
+        )
+        (errors, inputs), (own_errors, own_inputs) = (
+            rig.run(80, rough_air(1)) for rig in (python, c)
+        )
+        assert_allclose(own_errors, errors, rtol=0, atol=1e-9 * abs(errors).max())
+        for own, u in zip(own_inputs, inputs, strict=True):
+            assert_allclose(own, u, rtol=0, atol=1e-9 * abs(u).max())
+        assert [k.ignored for k in c.controllers] == [k.ignored for k in python.controllers]
+        assert c.controllers[0].ignored > 0
+
+
+@needs_compiler
+@pytest.mark.parametrize("precision", ["double", "float"])
+def test_bad_values_leave_no_trace_in_c(precision, tmp_path):
+    start = compiled(running("platoon"), tmp_path, precision)
+    controller = start(1, [3, 1, 0], control=[9])
+    assert_allclose(controller.control([3, 1, 0]), 2.5, rtol=1e-4)
+    before = controller.state.copy()
+    for code, call, *arguments in (
+        (1, controller.control, [np.nan, 0, 0]),
+        (1, controller.control, None),
+        (1, controller.update, [np.inf]),
+        (2, controller.receive, 1, [0], 0),
+    ):
+        with pytest.raises(rc.ModelError, match=f"code {code}"):
+            call(*arguments)
+    assert (controller.state == before).all()
+    controller.receive(0, [np.nan], 0)
+    assert controller.ignored == 1
+    controller.update([3])
+    with pytest.raises(rc.ModelError, match="code 3"):
+        controller.update([3])
+
+
+MAIN = """#include "unit.h"
+int main(void) {
+    unit_state s;
+    unit_real m[unit_MEASUREMENTS + 1] = {1}, y[unit_OUTPUTS] = {1}, r[unit_OUTPUTS] = {900};
+    unit_real u[unit_CONTROLS] = {0};
+    int failures = unit_start(&s, m, u, 4294967290u), lead;
+    while (s.sample != 40) {
+        failures += unit_control(&s, m, u);
+        for (lead = -9; lead < 9; lead++)
+            failures += unit_receive(&s, unit_LEADER, r, s.sample + (uint32_t)lead);
+        failures += unit_update(&s, y);
+    }
+    return failures;
+}
+"""
+
+
+@needs_compiler
+@pytest.mark.parametrize(
+    ("name", "precision"),
+    [("platoon, observers", "float"), ("mixed, late, limits", "double"), ("no states", "double")],
+)
+def test_it_is_clean_under_the_sanitizers_and_needs_no_library(name, precision, tmp_path):
+    def run(*command):
+        return subprocess.run(
+            command, cwd=tmp_path, check=True, capture_output=True, text=True
+        ).stdout
+
+    rc.export_c(running(name), 0, tmp_path, name="unit", precision=precision)
+    (tmp_path / "main.c").write_text(MAIN)
+    run(
+        "gcc",
+        *FLAGS,
+        "-Wconversion",
+        "-Wdouble-promotion",
+        "-Wshadow",
+        "-O2",
+        "-ffreestanding",
+        "-c",
+        "unit.c",
+    )
+    kinds = {
+        line.split()[-2] for line in run("nm", "unit.o").splitlines() if "stack_chk" not in line
+    }
+    assert kinds <= set("TtRrSs")
+    run(
+        "gcc",
+        *FLAGS,
+        "-fsanitize=address,undefined",
+        "-fno-sanitize-recover=all",
+        "main.c",
+        "unit.c",
+    )
+    run("./a.out")
+    if shutil.which("g++"):
+        run("g++", *FLAGS[1:], "-x", "c++", "main.c", "-x", "none", "unit.o")
+        run("./a.out")
+
+
+@needs_compiler
+@pytest.mark.parametrize(
+    "name",
+    [
+        "*/ int x = ; /*",
+        "a\\\n#error\n??/",
+        "../../up",
+        "stdint",
+        "7 é\ud800",
+        "$name ${x}",
+        "x" * 300,
+    ],
+)
+def test_a_name_stays_text(name, tmp_path):
+    network = rc.Network(
+        [rc.agent(0.5, 1, 1, name=name), rc.agent(0.5, 1, 1)], rc.Graph.ring(2), CONSTANT
+    )
+    regulator = rc.Regulator(network, [[0, 0.1]] * 2)
+    paths = [rc.export_c(regulator, i, tmp_path / "out") for i in range(2)]
+    assert sorted(tmp_path.rglob("*.*")) == sorted(path for pair in paths for path in pair)
+    subprocess.run(
+        ["gcc", *FLAGS, "-I", tmp_path / "out", "-fsyntax-only", *(c for _, c in paths)], check=True
+    )
+
+
+@needs_compiler
+def test_float_warns_of_the_error_that_it_then_has(tmp_path):
+    network = alone(rc.agent(0, 1, 1), rc.Exosystem.sine(0.5, dt=True))
+    rc.export_c(rc.design(network), 0, tmp_path, precision="float")
+    slow = rc.design(network, max_radius=1 - 2e-5)
+    with pytest.warns(rc.RcorpWarning, match="lasting tracking error") as caught:
+        rc.export_c(slow, 0, tmp_path, precision="float")
+    rounded = [np.float32(X).astype(float) for X in (*network.internal_models[0], slow.gains[0])]
+    loop = rc.Regulator(network.replace(internal_model=rounded[:2]), rounded[2:]).closed_loop()
+    error = abs(loop(np.exp(0.5j))[0] @ [1, 1j])
+    assert f"{error:.2%}" in str(caught[0].message)
+
+
+def test_a_file_of_the_user_is_not_overwritten(tmp_path):
+    (tmp_path / "main.c").write_text("mine")
+    with pytest.raises(rc.ModelError, match="did not write it"):
+        rc.export_c(running("platoon"), 0, tmp_path, name="main")
+    assert [path.read_text() for path in tmp_path.iterdir()] == ["mine"]
+
+
+@pytest.mark.parametrize(
+    "options", [dict(name="a b"), dict(name="../a"), dict(name="math"), dict(precision="half")]
+)
+def test_bad_options_are_refused(options, tmp_path):
+    with pytest.raises(rc.ModelError, match="Give"):
+        rc.export_c(running("platoon"), 0, tmp_path, **options)
+    assert not list(tmp_path.iterdir())

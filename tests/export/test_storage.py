@@ -1,0 +1,245 @@
+import json
+import os
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import control_rcorp as rc
+from control_rcorp.export import storage
+
+import problems
+from cases import CONSTANT, EXAMPLE_6, RUNNING, alone, platoon, running
+
+SAMPLE = Path(__file__).with_name("version_1.json")
+PAIR = rc.Network(
+    [rc.agent(p, 1, 1) for p in (0.5, 1.1)], rc.Graph([[0, 1], [1, 0]], [2, 2]), CONSTANT
+)
+DESIGNS = {
+    **{name: lambda name=name: running(name) for name in RUNNING},
+    "global": lambda: rc.design_global(EXAMPLE_6),
+    "local": lambda: rc.design_local(PAIR),
+    "search": lambda: rc.design_search(PAIR, seed=0),
+    "robust": lambda: rc.design_robust(PAIR, [[rc.agent(0.5, 1.3, 1)], []]),
+    "robust alone": lambda: rc.design_robust(alone(rc.agent(0.5, 1, 1)), [[rc.agent(0.5, 2, 1)]]),
+    "acyclic": lambda: rc.design_acyclic(platoon(rc.Graph.chain(3))),
+    "tuned": lambda: rc.design(PAIR, settling_time=60, input_limit={0: 4}, delay_margin=1),
+    "the paper's": lambda: rc.paper.example_6().regulator,
+    "no model": lambda: rc.Regulator(alone(rc.agent(2, 1, 1), rc.Exosystem(0.5)), [[1.5]]),
+    "slow sines": lambda: rc.Regulator(
+        alone(
+            rc.agent(0.5, 1, 1, dt=1e-4), rc.Exosystem.ramp(dt=1e-4) + rc.Exosystem.sine(1, dt=1e-4)
+        ),
+        [np.arange(5)],
+    ),
+    "sparse": lambda: rc.design(
+        platoon(rc.Graph.chain(1001), "constant").replace(agents=problems.vehicles(1) * 1001)
+    ),
+}
+
+
+def facts(regulator):
+    """Return all that can be read of a regulator, as text that keeps every bit."""
+    network, certificate, leader = (
+        regulator.network,
+        regulator.certificate,
+        regulator.network.exosystem,
+    )
+    adjacency = network.graph.adjacency
+    parts = [
+        [(p.A, p.B, p.C, p.D, p.dt, p.name, p.input_labels) for p in network.agents[:20]],
+        (network.E, network.F, network.names, network.dt, network.internal_models, network.links),
+        (leader.A0, leader.F, leader.v0, leader.dt, leader, network.graph.pinning, type(adjacency)),
+        [graph.adjacency @ np.arange(len(graph)) for graph in (network.graph, *regulator.also_on)],
+        (regulator.gains, regulator.observer_gains, regulator.measured, regulator.limits),
+        (regulator.method, regulator.goals, regulator.notes, regulator.attempts),
+        certificate and [tuple(p) for p in certificate.proofs[:20] + certificate.peak_proofs[:20]],
+        regulator.amplification_bound,
+    ]
+
+    def plain(part):
+        if isinstance(part, np.ndarray):
+            return part.shape, part.astype(float).tolist()
+        if isinstance(part, float) or type(part) is int:
+            return float(part)
+        return list(map(plain, part)) if isinstance(part, list | tuple) else part
+
+    return repr(plain(parts))
+
+
+@pytest.mark.parametrize("name", DESIGNS)
+def test_a_design_comes_back_exactly(name, tmp_path):
+    regulator = DESIGNS[name]()
+    rc.save(regulator, tmp_path / "a.json")
+    loaded = rc.load(str(tmp_path / "a.json"))
+    assert facts(loaded) == facts(regulator)
+    rc.save(loaded, tmp_path / "b.json")
+    assert (tmp_path / "a.json").read_bytes() == (tmp_path / "b.json").read_bytes()
+    json.loads((tmp_path / "a.json").read_text(), parse_constant=pytest.fail)
+
+
+def test_what_was_left_out_still_follows_a_change(tmp_path):
+    rc.save(rc.design(PAIR), tmp_path / "a.json")
+    network = rc.load(tmp_path / "a.json").network.replace(exosystem=rc.Exosystem.ramp(3, dt=True))
+    assert network.F[1].tolist() == [[3, 0]]
+    assert len(network.internal_models[0].G1) == 2
+
+
+def test_the_sample_of_version_1_opens():
+    regulator = rc.load(SAMPLE)
+    network = regulator.network
+    assert network.names == ("tank é", 'the "second"', "agent2")
+    assert (network.links.delay, network.links.loss) == ({"tank é": 0.5}, 0.1)
+    assert [F.tolist() for F in network.F] == [[[2]], [[3]], [[2]]]
+    assert [E.tolist() for E in network.E] == [[[-0.02]], [[0], [0.01]], [[0]]]
+    assert np.ravel(regulator.limits).tolist() == [0, -5, -5, 5, 5, np.inf]
+    assert regulator.goals.settling_time == 150
+    assert regulator.measured[1].tolist() == [[1, 0]]
+    assert regulator.also_on[0].is_acyclic
+    assert regulator.certificate.verify(regulator)
+    stored = json.loads(SAMPLE.read_text())["agents"]
+    assert [K.tolist() for K in regulator.gains] == [agent["gain"] for agent in stored]
+    assert abs(rc.regulation_response(regulator, 900, seed=0).errors[..., -1]).max() < 1e-6
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-be", "utf-32"])
+def test_an_editor_may_save_it_again(encoding, tmp_path):
+    text = json.dumps(json.loads(SAMPLE.read_text()), indent=2, ensure_ascii=False, sort_keys=True)
+    (tmp_path / "a.json").write_text("\n" + text, encoding, newline="\r\n")
+    assert facts(rc.load(tmp_path / "a.json")) == facts(rc.load(SAMPLE))
+
+
+def edited(tmp_path, *changes):
+    record = json.loads(SAMPLE.read_text())
+    for *keys, last, value in changes:
+        place = record
+        for key in keys:
+            place = place[key]
+        place[last] = value
+    (tmp_path / "a.json").write_text(json.dumps(record))
+    return tmp_path / "a.json"
+
+
+@pytest.mark.parametrize(
+    ("change", "cause"),
+    [
+        (("agents", 2, "gain", 0, 0, 50), "does not prove"),
+        (("agents", 2, "A", [[1.5]]), "does not prove"),
+        (("agents", 2, "observer", "L", [[9]]), "does not prove"),
+        (("certificate", "proofs", 0, "radius", 0.1), "does not prove"),
+        (("certificate", "amplification", 1.0), "does not prove"),
+        (("also_on", 0, "edges", [[0, 2, 1e6], [1, 0, 1], [2, 1, 1]]), "does not prove"),
+        (("exosystem", "A0", [[0.99]]), "modes of A0"),
+        (("version", 2), "newer"),
+        (("version", "1"), "whole number"),
+        (("format", "other"), "not a saved design"),
+        (("agents", 1, "B", [[1]]), r"agents\[1\].B must be of shape"),
+        (("agents", 1, "gain", 0, 0, "1"), "numbers"),
+        (("agents", 1, "gain", 0, 0, float("nan")), "numbers"),
+        (("agents", 1, "limit", 3), "without 'limit'"),
+        (("graph", "edges", [[0, 3, 1]]), "from 0 to 2"),
+    ],
+)
+def test_an_edit_that_breaks_it_is_named(change, cause, tmp_path):
+    with pytest.raises(rc.ModelError, match=cause):
+        rc.load(edited(tmp_path, change))
+
+
+def test_edited_gains_open_without_the_certificate(tmp_path):
+    regulator = rc.load(edited(tmp_path, ("agents", 2, "gain", 0, 0, 50), ("certificate", None)))
+    assert not regulator.is_stable
+
+
+@pytest.mark.parametrize(
+    ("content", "cause"),
+    [
+        (b"", "empty"),
+        (b"\x80\x04pickle", "not JSON"),
+        (b"[" * 200_000, "nested"),
+        (b'{"a": 1, "a": 2}', "twice"),
+        (b'{"a": ' + b"9" * 9000 + b"}", "not valid JSON"),
+        (b'{"a": "\xff"}', "not valid JSON"),
+        (b"[1]", "not a saved design"),
+        (SAMPLE.read_bytes()[:2000], "cut short"),
+    ],
+    ids=range(8),
+)
+def test_another_file_is_refused(content, cause, tmp_path):
+    (tmp_path / "a.json").write_bytes(content)
+    with pytest.raises(rc.ModelError, match=cause):
+        rc.load(tmp_path / "a.json")
+
+
+def test_what_is_no_file_or_too_large_is_refused(tmp_path, monkeypatch):
+    with pytest.raises(FileNotFoundError, match="Cannot read"):
+        rc.load(tmp_path / "none.json")
+    with pytest.raises(rc.ModelError, match="Cannot write"):
+        rc.save(running("mixed"), tmp_path / "none" / "a.json")
+    for call in (rc.load, lambda path: rc.save(running("mixed"), path)):
+        with pytest.raises(rc.ModelError, match="folder"):
+            call(tmp_path)
+    monkeypatch.setattr(storage, "MOST_BYTES", 1000)
+    for call in (lambda: rc.load(SAMPLE), lambda: rc.save(running("mixed"), tmp_path / "a.json")):
+        with pytest.raises(rc.SizeError, match="limit"):
+            call()
+    assert not list(tmp_path.iterdir())
+
+
+def test_a_failed_write_leaves_the_old_file(tmp_path, monkeypatch):
+    def full(_):
+        raise OSError(28, "No space left on device")
+
+    (tmp_path / "a.json").write_text("old")
+    monkeypatch.setattr(os, "fsync", full)
+    with pytest.raises(rc.ModelError, match="No space"):
+        rc.save(running("mixed"), tmp_path / "a.json")
+    assert [path.read_text() for path in tmp_path.iterdir()] == ["old"]
+
+
+def places(value, path=()):
+    keys = (
+        value
+        if isinstance(value, dict)
+        else range(min(len(value), 3))
+        if isinstance(value, list)
+        else ()
+    )
+    return [path] * bool(path) + [own for key in keys for own in places(value[key], (*path, key))]
+
+
+@pytest.mark.parametrize("seed", range(2))
+def test_a_fuzzed_file_is_refused_or_true(seed, tmp_path):
+    rng, spots, opened = np.random.default_rng(seed), places(json.loads(SAMPLE.read_text())), 0
+    junk = [
+        None,
+        True,
+        -1,
+        0,
+        3,
+        0.5,
+        1e308,
+        10**400,
+        "inf",
+        "x",
+        [],
+        [[]],
+        {},
+        [[1, 2]],
+        [[1.0]],
+        [None],
+    ]
+    for _ in range(250):
+        path = edited(tmp_path, (*spots[rng.integers(len(spots))], junk[rng.integers(len(junk))]))
+        if rng.random() < 0.2:
+            data = bytearray(SAMPLE.read_bytes())
+            data[rng.integers(len(data))] = rng.integers(256)
+            path.write_bytes(data)
+        try:
+            regulator = rc.load(path)
+        except rc.ModelError:
+            continue
+        opened += 1
+        assert "Regulator" in repr(regulator)
+        if regulator.certificate:
+            assert abs(regulator.closed_loop().poles()).max() <= regulator.radius_bound
+    assert 0 < opened < 125
