@@ -25,7 +25,7 @@ def ramp():
         ("three samples of jitter and 30% loss", rc.Links(0.3, 0.3)),
     ):
         network = platoon(SIX).replace(exosystem=rc.Exosystem.ramp(20, dt=0.1), links=links)
-        response = rc.regulation_response(rc.design(network, input_limit=2.5), 600, seed=0)
+        response = rc.regulation_response(rc.design(network, input_limit=2.5), 1200, seed=0)
         error = abs(response.errors[..., -1000:]).max()
         report(f"six vehicles at 20 m/s, {label}", f"error {error:.1e} m", error < 1e-3)
 
@@ -50,7 +50,7 @@ def measured_delays():
         exosystem=rc.Exosystem.ramp(20, dt=0.02), links=rc.Links(0.04)
     )
     regulator = rc.design(network, input_limit=2.5)
-    response = rc.regulation_response(regulator, 400, links=rc.Links.recorded(delays), seed=0)
+    response = rc.regulation_response(regulator, 1000, links=rc.Links.recorded(delays), seed=0)
     error = abs(response.errors[..., -5000:]).max()
     figure = f"{(delays > 0.04).mean():.1%} too late, error {error:.1e} m"
     return report("six vehicles at 50 Hz, designed for 40 ms", figure, error < 1e-3)

@@ -29,11 +29,11 @@ def limits():
                 errors = rc.regulation_response(rc.add_limits(free, rig.limit), 8 * time).errors
                 ratio = by_hand.settling(errors) * rig.plant.dt / time
                 strays = abs(errors).max() / abs(errors[..., 0]).max()
-                target = targets.get(name, np.inf) if label == "trial graph" else np.inf
+                met = ratio < targets[name] if name in targets and label != "chain" else None
                 figure = (
                     f"{ratio:.2f} of the unlimited {time:.3g} s, largest error {strays:.2f} steps"
                 )
-                report(f"{name}, {label}, 30 times the step", figure, ratio < target)
+                report(f"{name}, {label}, 30 times the step", figure, met)
 
 
 def vehicles(count, links=None):
@@ -63,7 +63,8 @@ def files():
         saving, loading = (
             seconds(work)[0] for work in (lambda: rc.save(regulator, path), lambda: rc.load(path))
         )
-        figure = f"{path.stat().st_size / 1e6:.0f} MB, saved in {saving:.1f} s, loaded in {loading:.1f} s"
+        size = path.stat().st_size / 1e6
+        figure = f"{size:.0f} MB, saved in {saving:.1f} s, loaded in {loading:.1f} s"
     report("10,000 vehicles", f"{figure}, designed in {design:.1f} s", saving + loading < 20)
 
 
@@ -129,7 +130,7 @@ def c_step():
             step, product, state = map(
                 float, subprocess.check_output(["./a.out"], cwd=folder).split()
             )
-        figure = f"{step:.0f} ns, {step / product:.1f} times its bare product, {state:.0f} bytes of state"
+        figure = f"{step:.0f} ns, {step / product:.1f} times its bare product, {state:.0f} bytes"
         report(f"one step in C, vehicle, {label}", figure)
 
 

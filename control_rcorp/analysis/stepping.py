@@ -36,6 +36,7 @@ class Stepper:
             sensors += list(np.broadcast_to(own, (count, *own.shape[-2:])))
             own_output += [np.eye(p) if S is None else np.zeros((own.shape[-2], p))] * count
         self.sensors, self.own_output = joined(sensors), joined(own_output)
+        self.has_observers = loop.has_observers
         self.senses_output = any(part.bare.sensors is None for part in loop.parts)
         self.noise = scenario.noise and np.concatenate([scenario.noise[i] for i in layout.agents])
 
@@ -94,7 +95,8 @@ class Stepper:
 
     def _step(self, drive: Array, offset: Array, reference: Array) -> tuple[Array, Array]:
         machine, rng = self.machine, self.scenario.rng
-        y, measurement = self.C @ self.x + offset, self.sensors @ self.x
+        y = self.C @ self.x + offset
+        measurement = self.sensors @ self.x if self.has_observers else self.x
         if self.noise is not None and rng is not None:
             measurement = measurement + self.noise * rng.standard_normal(len(measurement))
         # The control of an observer does not depend on this sample's output, which it may move.

@@ -200,7 +200,7 @@ def _law(
 
 def _limits(program: Program, real: Precision) -> str:
     for ladder in program.machine.ladders:
-        tables = {key: value[0] for key, value in ladder._asdict().items()}
+        tables = {key: value[..., 0] for key, value in ladder._asdict().items()}
         rungs, controls, order = tables["gains"].shape
         if not order:  # C has no empty arrays
             tables |= {"gains": np.zeros((rungs, controls, 1)), "levels": np.zeros((rungs, 1, 1))}

@@ -103,6 +103,7 @@ class StackedLoop:
     ) -> None:
         """Close the loop, given a stack of gains, and perhaps of observers, for each group."""
         self.layout, self.gains, self.parts = layout, list(gains), []
+        self.has_observers = bool(observers)
         for k, (group, K) in enumerate(zip(layout.groups, gains, strict=True)):
             observer = observers[k] if observers else None
             bare = Controller.of(group.plant, group.model, K, observer)

@@ -1,14 +1,19 @@
 """Frequency responses of stacks of stable systems, on grids that follow their poles."""
 
 import itertools
+from functools import cached_property
 
 import numpy as np
+import scipy.linalg
 from scipy.optimize import linear_sum_assignment
 
 from control_rcorp.numerics import contraction, stacks
 from control_rcorp.support.types import Array, Stack
 
-LARGEST_TERM = 1e6  # a repeated pole splits into terms that are larger and cancel; we then solve
+# A repeated pole, such as a delay's, splits into large terms that cancel, or fail to. A system with
+# such terms, or with a wrong response at z = 1, is put into triangular form instead.
+LARGEST_TERM = 1e6
+LARGEST_ERROR = 1e-7
 
 
 class Modal:
@@ -29,7 +34,15 @@ class Modal:
             np.abs(self.left[:, :pairs] * self.right.mT[:, :pairs])
             / np.abs(1 - np.abs(self.poles))[:, None]
         )
-        self.defective = np.flatnonzero(~(terms.max(axis=(1, 2), initial=0) < LARGEST_TERM))
+        summed = (self.left[:, :pairs] * self.right.mT[:, :pairs] / -shifted[:, None]).sum(axis=-1)
+        solved = stacks.diagonal(
+            C[:, :pairs] @ stacks.solve(np.eye(A.shape[-1]) - A, B[..., :pairs])
+        )
+        sound = (np.abs(summed - solved) <= LARGEST_ERROR * np.maximum(1, np.abs(solved))).all(
+            axis=1
+        )
+        sound &= terms.max(axis=(1, 2), initial=0) < LARGEST_TERM
+        self.defective = np.flatnonzero(~sound)
 
     @property
     def radius(self) -> Array:
@@ -69,10 +82,30 @@ class Modal:
         weights = 1 / (points[..., None] - self.poles[:, None])
         response = weights @ residues.reshape(count, n, outputs * inputs)
         response = response.reshape(*points.shape, outputs, inputs)
-        for k in self.defective:
-            pencils = stacks.each(points[k]) * np.eye(n) - self.A[k]
-            response[k] = self.C[k] @ stacks.solve(pencils, self.B[k] + 0j)
+        if self.defective.size:
+            response[self.defective] = self._by_substitution(points[self.defective] - 1)
         return response
+
+    @cached_property
+    def _triangular(self) -> tuple[Stack, Stack, Stack]:
+        """Return the Schur form of each defective A - I, with its B and C."""
+        A, B, C = (X[self.defective] for X in (self.A, self.B, self.C))
+        A, B, C = contraction.Channel(A, B, C).in_basis(contraction.balancing_basis(A))
+        forms = (
+            scipy.linalg.schur(X, "complex", check_finite=False) for X in A - np.eye(A.shape[-1])
+        )
+        T, U = map(np.stack, zip(*forms, strict=True))
+        return T, U.conj().mT @ B, C @ U
+
+    def _by_substitution(self, shifted: Array) -> Array:
+        T, B, C = self._triangular
+        count, n, inputs = B.shape
+        states = np.empty((count, n, shifted.shape[1] * inputs), complex)
+        for k in reversed(range(n)):
+            drive = (T[:, k, None, k + 1 :] @ states[:, k + 1 :]).reshape(count, -1, inputs)
+            gaps = shifted - T[:, k, k, None]
+            states[:, k] = ((drive + B[:, k, None]) / gaps[..., None]).reshape(count, -1)
+        return np.asarray((C @ states).reshape(count, -1, shifted.shape[1], inputs).swapaxes(1, 2))
 
 
 def largest_gain(G: Array) -> Array:

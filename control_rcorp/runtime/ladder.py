@@ -23,12 +23,16 @@ STRENGTHS = np.r_[2.0 ** -np.arange(-1, 13), 2.0**-12 * 5.0 ** -np.arange(1, 11)
 # In `benchmarks/runtime.py limits` the quadrotor is up to a third slower with 2, and lost with 8.
 OVERDRIVE = 3.5
 LEAST_ROOM = 0.5  # of half the range, so that a control at its limit does not halt the recovery
+AT_ONCE = 4  # rungs that are tried together, which changes only the speed
 STATE_WEIGHT = 1e-4  # beside the outputs', for the states that no output shows
 INTEGRATING = 0.1  # a pole this near the unit circle, as a share of the loop's distance, is on it
 
 
 class Ladder(NamedTuple):
-    """For a stack of agents. The second axis of `gains`, `levels` and `demands` counts rungs."""
+    """For a stack of agents, which every array has as its last axis, since that is quickest.
+
+    The first axis of `gains`, `levels` and `demands` counts rungs.
+    """
 
     gains: Array
     levels: Array  # the level of a state ξ is |levels ξ|²
@@ -66,37 +70,34 @@ class Ladder(NamedTuple):
 
         gap = np.abs(1 - stacks.radius(plant.A))
         folds = gap < INTEGRATING * np.abs(1 - stacks.radius(node.A))
-        gains, levels, demands = (np.stack(X, axis=1) for X in zip(*rungs, strict=True))
-        return cls(gains, levels, demands, lower, upper, LEAST_ROOM * span, folds)
+        tables = [np.stack(X, axis=1) for X in zip(*rungs, strict=True)]
+        tables += [lower, upper, LEAST_ROOM * span, folds]
+        return cls(*(np.moveaxis(X, 0, -1).copy() for X in tables))
 
     def control(self, wanted: Array, recovery: Array) -> Array:
         """Return the controls, within their limits."""
-        held = wanted.clip(self.lower, self.upper)
+        held = np.minimum(np.maximum(wanted, self.lower), self.upper)
         # An integrating plant remembers every push. Bang-bang after a control far past its limit
         # throws it off course, so such a control is folded back towards rest.
-        if (past := (held != wanted) & self.folds[:, None]).any():
-            rest = np.clip(0, self.lower[past], self.upper[past])
-            held[past] = rest + (held[past] - rest) ** 2 / (wanted[past] - rest)
-            wanted = np.where(past, held, wanted)
+        if (past := (held != wanted) & self.folds).any():
+            rest = np.minimum(np.maximum(0, self.lower), self.upper)
+            wanted = np.where(past, rest + (held - rest) ** 2 / (wanted - rest), wanted)
+            held = np.where(past, wanted, held)
         if not recovery.any():
             return held
         room = np.maximum(np.minimum(self.upper - held, held - self.lower), self.least_room) ** 2
-        back = (self.gains[:, 0] @ recovery[..., None])[..., 0]
-        far = np.flatnonzero(~self._fits(slice(None), 1, recovery, room)[:, 0])
-        if far.size:
-            fits = self._fits(far, None, recovery, room)
-            fits[:, -1] = True
-            back[far] = (self.gains[far, fits.argmax(axis=1)] @ recovery[far, :, None])[..., 0]
-        return np.asarray((wanted - back).clip(self.lower, self.upper))
-
-    def _fits(
-        self, agents: Array | slice, rungs: int | None, recovery: Array, room: Array
-    ) -> Array:
-        images = np.einsum("arij,aj->ari", self.levels[agents, :rungs], recovery[agents])
-        levels = np.einsum("ari,ari->ar", images, images)
-        return np.asarray(
-            (levels[..., None] * self.demands[agents, :rungs] <= room[agents, None]).all(axis=-1)
-        )
+        rungs, searching = np.zeros(len(self.folds), int), np.ones(len(self.folds), bool)
+        for first in range(0, len(self.gains) - 1, AT_ONCE):
+            tried = slice(first, min(first + AT_ONCE, len(self.gains) - 1))
+            images = np.einsum("rija,ja->ria", self.levels[tried], recovery)
+            needed = np.einsum("ria,ria->ra", images, images)[:, None] * self.demands[tried]
+            for fits in (needed <= room).all(axis=1):
+                searching &= ~fits
+                rungs += searching
+            if not searching.any():
+                break
+        back = np.einsum("aij,ja->ia", self.gains[rungs, ..., np.arange(len(rungs))], recovery)
+        return np.asarray(np.minimum(np.maximum(wanted - back, self.lower), self.upper))
 
 
 def _half_range(lower: Array, upper: Array) -> Array:

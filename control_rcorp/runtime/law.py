@@ -64,7 +64,12 @@ class Law(NamedTuple):
 
         def join(sums: Sequence[Sum]) -> Sum:
             parts = {name: [terms[name] for terms in sums] for name in sums[0]}
-            return {name: stacked_diagonal(stack, dense) for name, stack in parts.items()}
+            first = next(iter(parts))  # which stays even if it is zero, to give the sum its size
+            return {
+                name: stacked_diagonal(stack, dense)
+                for name, stack in parts.items()
+                if name == first or any(X.any() for X in stack)
+            }
 
         return cls(
             join([law.wanted for law in laws]),

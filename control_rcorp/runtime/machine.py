@@ -37,10 +37,10 @@ class Machine(NamedTuple):
         if self.ladders:
             parts, state, control = [], 0, 0
             for ladder in self.ladders:
-                count, _, m, n = ladder.gains.shape
+                _, m, n, count = ladder.gains.shape
                 recovery = memory["recovery"][state : state + count * n].reshape(count, n)
                 own = wanted[control : control + count * m].reshape(count, m)
-                parts.append(ladder.control(own, recovery).ravel())
+                parts.append(ladder.control(own.T.copy(), recovery.T.copy()).T.ravel())
                 state, control = state + count * n, control + count * m
             u = np.concatenate(parts)
         return u, signals | {"cut": u - wanted}

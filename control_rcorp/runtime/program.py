@@ -53,5 +53,5 @@ class Program(NamedTuple):
     def within_limits(self, control: Array) -> Array:
         """Clip a control."""
         for ladder in self.machine.ladders:
-            control = np.clip(control, ladder.lower[0], ladder.upper[0])
+            control = np.clip(control, ladder.lower[:, 0], ladder.upper[:, 0])
         return control

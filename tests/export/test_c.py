@@ -149,7 +149,7 @@ def test_a_name_stays_text(name, tmp_path):
 def test_float_warns_of_the_error_that_it_then_has(tmp_path):
     network = alone(rc.agent(0, 1, 1), rc.Exosystem.sine(0.5, dt=True))
     rc.export_c(rc.design(network), 0, tmp_path, precision="float")
-    slow = rc.design(network, max_radius=1 - 2e-5)
+    slow = rc.design(network, max_radius=1 - 2e-6)
     with pytest.warns(rc.RcorpWarning, match="lasting tracking error") as caught:
         rc.export_c(slow, 0, tmp_path, precision="float")
     rounded = [np.float32(X).astype(float) for X in (*network.internal_models[0], slow.gains[0])]

@@ -253,3 +253,9 @@ def test_bad_links_are_refused():
     ):
         with pytest.raises(rc.RcorpError, match=cause):
             call()
+
+
+def test_a_large_late_network_is_tuned():
+    graph = problems.random_graph(np.random.default_rng(0), 40, 10)
+    regulator = rc.design(platoon(graph, "constant").replace(links=rc.Links(0.3)), input_limit=2.5)
+    assert rc.regulation_info(regulator).delay_margin >= 0.1

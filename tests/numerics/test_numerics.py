@@ -6,6 +6,7 @@ import scipy.sparse as sp
 from numpy.testing import assert_allclose
 
 from control_rcorp.numerics import cliques, contraction, riccati, sparse, stacks
+from control_rcorp.numerics.frequency import Modal
 
 
 def test_doubling_agrees_with_scipy_and_a_failure_stays_alone():
@@ -49,3 +50,12 @@ def test_cliques_hold_every_support_and_form_a_tree(seed):
         assert all(set(supports[term]) <= set(clique.members) for term in clique.terms)
         if clique.parent is not None:
             assert set(clique.shared) == set(clique.members) & set(tree[clique.parent].members)
+
+
+def test_a_response_is_right_behind_a_delay():
+    rng, points = np.random.default_rng(0), np.exp(1j * np.tile([0, 0.01, 1, 3], (40, 1)))
+    basis = np.eye(7) + np.triu(rng.standard_normal((40, 7, 7)), 1) * (rng.random((40, 7, 7)) < 0.2)
+    line = np.eye(7, k=-1) + np.diag([0.9, 0, 0, 0, 0, 0, 0])
+    inverse = np.linalg.inv(basis)
+    system = Modal(basis @ line @ inverse, 0.1 * basis[..., :1], inverse[:, -1:])
+    assert np.allclose(system.at(points)[..., 0, 0], 0.1 / (points - 0.9) / points**6, atol=1e-9)
