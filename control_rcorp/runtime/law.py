@@ -64,11 +64,11 @@ class Law(NamedTuple):
 
         def join(sums: Sequence[Sum]) -> Sum:
             parts = {name: [terms[name] for terms in sums] for name in sums[0]}
-            first = next(iter(parts))  # which stays even if it is zero, to give the sum its size
+            # The first term stays even if it is zero, to give the sum its size.
             return {
                 name: stacked_diagonal(stack, dense)
-                for name, stack in parts.items()
-                if name == first or any(X.any() for X in stack)
+                for k, (name, stack) in enumerate(parts.items())
+                if k == 0 or any(X.any() for X in stack)
             }
 
         return cls(

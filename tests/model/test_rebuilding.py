@@ -65,7 +65,7 @@ def test_a_regulator_is_rebuilt_from_what_it_shows():
     assert base.measured is None
     assert [sensors is None for sensors in regulator.measured] == [True, False, True, True]
     assert_array_equal(regulator.measured[1], np.eye(2, 3))
-    names = "network gains observer_gains measured certificate method goals notes attempts"
+    names = "network gains observer_gains measured limits certificate method goals notes attempts"
     twin = rc.Regulator(**{name: getattr(regulator, name) for name in names.split()})
     assert_same_loop(twin, regulator)
     assert str(twin) == str(regulator)
