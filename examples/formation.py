@@ -23,15 +23,22 @@ links = nx.DiGraph([("leader", 0), ("leader", 2), (0, 1), (1, 2), (2, 3), (3, 0)
 graph = rc.Graph.from_networkx(links, "leader", nodelist=range(4))
 network = rc.Network(robots, graph, leader, F=references)
 
-regulator = rc.design(network)
-response = rc.regulation_response(regulator, 56)
+regulator = rc.design(network, settling_time=40)
+response = rc.regulation_response(regulator, 96)
 print(network, regulator, response, sep="\n\n")
 
 figure, (left, right) = plt.subplots(1, 2, figsize=(11, 5), layout="constrained")
 rc.graph_plot(network, ax=left)
+right.plot(*circle.F @ circle.trajectory(response.time), "k--", linewidth=0.8, label="leader")
+# Whole paths would cross each other, so the last lap is shown at a few moments.
+moments = np.searchsorted(response.time, np.linspace(70, 95, 5))
+for k in moments:
+    right.fill(*response.outputs[..., k].T, color="0.9")
+    right.text(
+        *0.5 * response.outputs[..., k].mean(axis=0), f"{response.time[k]:.0f} s", ha="center"
+    )
 for name, path in zip(network.names, response.outputs, strict=True):
-    right.plot(*path, label=name)
-right.fill(*response.outputs[..., -1].T, color="0.8", label="final formation")
+    right.plot(*path[:, moments], "o", label=name)
 right.set(aspect="equal", xlabel="x (m)", ylabel="y (m)")
 right.legend(loc="upper left", bbox_to_anchor=(1, 1))
 figure.savefig("formation.png")

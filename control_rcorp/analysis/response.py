@@ -64,6 +64,8 @@ class RegulationResponse(Tabulated):
     def plot(self, *, ax: canvas.Panels = None) -> ct.ControlPlot:
         """Draw the outputs with their references, the errors on a log scale, and the controls.
 
+        The settling band, 2% of the largest error, is shaded. Limits are broad, pale lines.
+
         Parameters
         ----------
         ax : array of matplotlib.axes.Axes, optional

@@ -1,8 +1,8 @@
 """Monte Carlo over random errors in the plants."""
 
+from collections.abc import Callable, Sequence
 from concurrent.futures import Executor
 from functools import partial
-from typing import NamedTuple
 
 import control as ct
 import numpy as np
@@ -17,29 +17,15 @@ from control_rcorp.regulator import Regulator
 from control_rcorp.support import arguments
 from control_rcorp.support.display import Table, Tabulated, counted, radius_text
 from control_rcorp.support.guard import guarded
-from control_rcorp.support.types import Array
+from control_rcorp.support.types import Array, OneEach
 from control_rcorp.support.workers import Workers
 
 MOST_SAMPLES = 10_000_000
 CHUNK_AGENTS = 200  # agents times samples in one chunk of work
+CHUNKS_AT_ONCE = 200  # bounds the memory of the plants that are waiting
+RELATIVE, MATRICES = 0.1, "ABCD"
 
-
-class _Draw(NamedTuple):
-    """Random plants by number, so that any of them can be drawn again."""
-
-    sizes: tuple[float, ...]  # of the changes to A, B, C and D
-    seed: np.random.SeedSequence
-
-    def plants(self, problem: Problem, number: int) -> list[Plant]:
-        rng = np.random.default_rng(np.random.SeedSequence(self.seed.entropy, spawn_key=(number,)))
-        plants = []
-        for plant in problem.plants:
-            A, B, C, D = (
-                X * (1 + size * rng.uniform(-1, 1, X.shape))
-                for X, size in zip(plant[:4], self.sizes, strict=True)
-            )
-            plants.append(plant._replace(A=A, B=B, C=C, D=D))
-        return plants
+Plants = Sequence[Plant]
 
 
 class MonteCarloResult(Tabulated):
@@ -49,19 +35,31 @@ class MonteCarloResult(Tabulated):
     ----------
     radii : ndarray
         The closed loop's spectral radius in each sample.
-    relative : float
-        The largest relative change of an entry.
+    relative : float or None
+        The largest relative change of an entry. None if you drew the plants.
+    integrator_fraction : float
+        The share of samples that are unstable only because an exact 1 in A was changed, as that
+        of an integrator. No physical error does that.
     regulator : Regulator
         What was sampled.
     """
 
     radii: Array
-    relative: float
+    relative: float | None
+    integrator_fraction: float
     regulator: Regulator
-    _draw: _Draw
+    _worst: Plants
 
-    def __init__(self, regulator: Regulator, radii: Array, relative: float, draw: _Draw) -> None:
-        self._set(regulator=regulator, radii=radii, relative=relative, _draw=draw)
+    def __init__(
+        self,
+        regulator: Regulator,
+        radii: Array,
+        relative: float | None,
+        worst: Plants,
+        integrator_fraction: float,
+    ) -> None:
+        self._set(regulator=regulator, radii=radii, relative=relative, _worst=tuple(worst))
+        self._set(integrator_fraction=integrator_fraction)
 
     @property
     def stable_fraction(self) -> float:
@@ -71,8 +69,7 @@ class MonteCarloResult(Tabulated):
     @property
     def worst_agents(self) -> tuple[ct.StateSpace, ...]:
         """The plants of the sample with the largest radius, ready for ``agents=``."""
-        problem = loop_of(self.regulator).problem
-        return problem.as_systems(self._draw.plants(problem, int(self.radii.argmax())))
+        return loop_of(self.regulator).problem.as_systems(self._worst)
 
     def plot(self, *, ax: Axes | None = None) -> ct.ControlPlot:
         """Draw a histogram of the radii.
@@ -86,8 +83,15 @@ class MonteCarloResult(Tabulated):
         -------
         control.ControlPlot
         """
-        title = f"Plant entries off by up to {100 * self.relative:g}%"
+        title = self._subject().capitalize()
+        if self.integrator_fraction:
+            title += f"\n{self.integrator_fraction:.1%} unstable only by a changed integrator"
         return radii_plot(self.radii, self.regulator.spectral_radius, title, ax)
+
+    def _subject(self) -> str:
+        if self.relative is None:
+            return "your own draw of plants"
+        return f"entries off by up to {100 * self.relative:g}%"
 
     def _table(self) -> Table:
         rows = [
@@ -95,27 +99,32 @@ class MonteCarloResult(Tabulated):
             ["median radius", radius_text(float(np.median(self.radii)))],
             ["worst radius", radius_text(self.radii.max())],
         ]
-        size = counted(len(self.radii), "sample")
-        return Table(
-            f"Monte Carlo: {size}, entries off by up to {100 * self.relative:g}%", rows=rows
-        )
+        notes = [
+            f"{self.integrator_fraction:.1%} of the samples are unstable only because an exact 1 "
+            "in A was changed, as that of an integrator. No physical error does that. Vary "
+            'physical parameters with draw=, or leave A alone with matrices="BCD".'
+        ] * bool(self.integrator_fraction)
+        title = f"Monte Carlo: {counted(len(self.radii), 'sample')}, {self._subject()}"
+        return Table(title, rows=rows, notes=notes)
 
 
 @guarded
 def monte_carlo(
     regulator: Regulator,
-    relative: float = 0.1,
+    relative: float = RELATIVE,
     *,
     samples: int = 200,
-    matrices: str = "ABCD",
+    matrices: str = MATRICES,
+    draw: Callable[[np.random.Generator], OneEach[ct.StateSpace]] | None = None,
     seed: int | None = None,
     executor: Executor | None = None,
     progress: bool = True,
 ) -> MonteCarloResult:
     """Compute the spectral radius for random plants around the nominal ones.
 
-    Every nonzero entry of each agent's discrete A, B, C and D gets its own factor, uniform in
-    1 ± `relative`. At fast sampling A is near I, so a few percent is a large physical change.
+    By default every nonzero entry of each agent's discrete A, B, C and D gets its own factor,
+    uniform in 1 ± `relative`. At fast sampling A is near I, so a few percent is a large physical
+    change. If you know which physical parameters vary, give `draw`.
 
     Parameters
     ----------
@@ -127,6 +136,9 @@ def monte_carlo(
         How many networks to draw.
     matrices : str, optional
         Which to perturb, such as ``"B"`` for errors in the actuators alone.
+    draw : callable, optional
+        In place of `relative` and `matrices`. It takes a NumPy generator, and returns the true
+        plants of one sample: a list, or a mapping by agent. It runs in this process.
     seed : int, optional
         The same seed gives the same samples, with or without an executor.
     executor, progress : optional
@@ -135,6 +147,10 @@ def monte_carlo(
     Returns
     -------
     MonteCarloResult
+
+    See Also
+    --------
+    robustness_margin, design_robust
 
     Examples
     --------
@@ -152,14 +168,62 @@ def monte_carlo(
         raise SizeError(f"samples is {samples:,}, and the limit is {MOST_SAMPLES:,}. Take fewer.")
     if not isinstance(matrices, str) or not matrices or set(matrices) - set("ABCD"):
         raise ModelError(f"matrices is {matrices!r:.40}. Give some of the letters of 'ABCD'.")
-    sizes = tuple(relative * (name in matrices) for name in "ABCD")
-    draw, workers = _Draw(sizes, arguments.seed_sequence(seed)), Workers.checked(executor, progress)
-    size = max(1, CHUNK_AGENTS // len(loop.problem))
-    chunks = [range(first, min(first + size, samples)) for first in range(0, samples, size)]
-    work = partial(_radii, loop, draw)
-    radii = np.concatenate(workers.map(work, chunks, list(map(len, chunks)), "Sampling"))
-    return MonteCarloResult(regulator, radii, relative, draw)
+    if draw is not None and not callable(draw):
+        raise TypeError("draw must be a function from a NumPy generator to a list of plants.")
+    if draw is not None and (relative, matrices) != (RELATIVE, MATRICES):
+        raise ModelError("draw takes the place of relative and matrices. Give one or the other.")
+    entropy, workers = arguments.seed_sequence(seed).entropy, Workers.checked(executor, progress)
+
+    def sample(number: int) -> Plants:
+        rng = np.random.default_rng(np.random.SeedSequence(entropy, spawn_key=(number,)))
+        if draw is not None:
+            return _drawn(loop.problem, draw(rng))
+        return [_perturbed(plant, relative, matrices, rng) for plant in loop.problem.plants]
+
+    size, work = max(1, CHUNK_AGENTS // len(loop.problem)), partial(_judged, loop, draw is None)
+    radii, blamed = np.zeros(samples), np.zeros(samples, bool)
+    worst = loop.problem.true_plants(None)
+    for first in range(0, samples, size * CHUNKS_AT_ONCE):
+        last = min(first + size * CHUNKS_AT_ONCE, samples)
+        drawn = list(map(sample, range(first, last)))
+        chunks = [drawn[k : k + size] for k in range(0, len(drawn), size)]
+        results = workers.map(work, chunks, list(map(len, chunks)), "Sampling")
+        radii[first:last], blamed[first:last] = np.concatenate(results).T
+        if (k := int(radii[:last].argmax())) >= first:
+            worst = drawn[k - first]
+    size_of_change = relative if draw is None else None
+    return MonteCarloResult(regulator, radii, size_of_change, worst, float(blamed.mean()))
 
 
-def _radii(loop: ClosedLoop, draw: _Draw, numbers: range) -> list[float]:
-    return [loop.radius(draw.plants(loop.problem, k)) for k in numbers]
+def _perturbed(plant: Plant, relative: float, matrices: str, rng: np.random.Generator) -> Plant:
+    A, B, C, D = (
+        X * (1 + relative * (name in matrices) * rng.uniform(-1, 1, X.shape))
+        for X, name in zip(plant[:4], MATRICES, strict=True)
+    )
+    return plant._replace(A=A, B=B, C=C, D=D)
+
+
+def _drawn(problem: Problem, agents: object) -> Plants:
+    if agents is None:
+        raise ModelError("draw returned None. Have it return the plants of one sample.")
+    try:
+        return problem.true_plants(agents)
+    except ModelError as error:
+        raise ModelError(f"draw returned plants that do not fit the network. {error}") from None
+
+
+def _judged(loop: ClosedLoop, blame: bool, chunk: Sequence[Plants]) -> list[tuple[float, bool]]:
+    """Return each sample's radius, and whether the exact ones of A would have kept it stable."""
+    # Sampling a plant leaves an integrator's 1 with a few units of rounding.
+    ones = [np.abs(plant.A - 1) < 1e-14 for plant in loop.problem.plants]
+    blame = blame and any(exact.any() for exact in ones)
+
+    def is_mended(plants: Plants) -> bool:
+        pairs = zip(plants, ones, strict=True)
+        mended = [plant._replace(A=np.where(exact, 1, plant.A)) for plant, exact in pairs]
+        return loop.radius(mended) < STABLE_RADIUS
+
+    return [
+        (radius := loop.radius(plants), blame and radius >= STABLE_RADIUS and is_mended(plants))
+        for plants in chunk
+    ]

@@ -6,10 +6,12 @@ from typing import Any, TypeAlias
 import control as ct
 import matplotlib.pyplot as plt
 import numpy as np
+from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.cm import ScalarMappable
 from matplotlib.colors import Normalize
 from matplotlib.lines import Line2D
+from matplotlib.ticker import MaxNLocator
 
 from control_rcorp.errors import ModelError
 from control_rcorp.support.types import Array
@@ -53,9 +55,9 @@ def plain(name: str) -> str:
 
 
 def agent_key(
-    axes: Sequence[Axes], lines: Sequence[Line2D], names: Sequence[str], more: Sequence[Line2D]
+    axes: Sequence[Axes], lines: Sequence[Line2D], names: Sequence[str], more: Sequence[Artist]
 ) -> None:
-    """Explain the agents' colours, and the labelled lines in `more`."""
+    """Explain the agents' colours, and the labelled things in `more`."""
     handles, labels = list(more), [str(line.get_label()) for line in more]
     if len(names) <= MOST_NAMED:
         # A leading space keeps matplotlib from hiding a name that starts with an underscore.
@@ -66,7 +68,8 @@ def agent_key(
     axes[0].legend(handles, labels, fontsize="small")
     sample = f" ({len(lines)} of {len(names):,} drawn)" if len(lines) < len(names) else ""
     colours = ScalarMappable(Normalize(0, len(names) - 1), "viridis")
-    axes[0].figure.colorbar(colours, ax=list(axes), label=f"agent{sample}", aspect=35)
+    ticks = MaxNLocator(integer=True)
+    axes[0].figure.colorbar(colours, ax=list(axes), label=f"agent{sample}", aspect=35, ticks=ticks)
 
 
 def control_plot(axes: Sequence[Axes]) -> ct.ControlPlot:

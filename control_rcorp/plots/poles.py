@@ -1,24 +1,31 @@
 """The closed loop's poles."""
 
 import control as ct
+import matplotlib.pyplot as plt
 import numpy as np
 from matplotlib.axes import Axes
 
 from control_rcorp.errors import SizeError
-from control_rcorp.loop.closed_loop import loop_of
+from control_rcorp.loop.closed_loop import STABLE_RADIUS, loop_of
+from control_rcorp.model.timebase import Timebase, is_open, period_of
 from control_rcorp.numerics import stacks
 from control_rcorp.plots import canvas
 from control_rcorp.regulator import Regulator
 from control_rcorp.support.display import radius_text
 from control_rcorp.support.guard import guarded
+from control_rcorp.support.types import Array
+
+CROWDED = 0.05  # poles this near the unit circle look as if they were on it
+QUICKEST = 0.01  # a pole of smaller modulus is gone within a sample
 
 
 @guarded
 def pole_plot(regulator: Regulator, *, ax: Axes | None = None) -> ct.ControlPlot:
     """Draw the closed-loop poles, the unit circle, the exosystem's modes and the certified bound.
 
-    Poles that crowd the unit circle get an inset. Where `Regulator.spectral_radius` would be
-    refused, each agent's own poles are drawn, and the legend says so.
+    Unstable poles are red. Where poles crowd the unit circle, as at fast sampling, a second view
+    spreads them out as s = log(z) / dt, on logarithmic axes. Where `Regulator.spectral_radius`
+    would be refused, each agent's own poles are drawn, and the legend says so.
 
     Parameters
     ----------
@@ -39,33 +46,66 @@ def pole_plot(regulator: Regulator, *, ax: Axes | None = None) -> ct.ControlPlot
         label = "each agent's poles alone\n(the loop's are past the limit)"
     modes = np.array([mode.value for mode in loop.problem.leader.modes])
     modes, bound = np.r_[modes, modes.conj()], regulator.radius_bound
+    crowded = bool((np.abs(1 - np.abs(poles)) < CROWDED).any())
+    if ax is None:
+        size = (10, 5.2) if crowded else (6, 6.2)
+        figure, grid = plt.subplots(1, 1 + crowded, figsize=size, layout="constrained")
+        panel, *rest = np.ravel(grid)
+    else:
+        (panel,) = canvas.axes_for(ax)
+        hollow = bool((np.abs(1 - np.abs(poles)) < 0.3).all())  # so that an inset hides no pole
+        rest = [panel.inset_axes((0.3, 0.3, 0.42, 0.38))] if crowded and hollow else []
+
     circle = np.exp(1j * np.linspace(-np.pi, np.pi, 2001))
-
-    def draw(panel: Axes) -> None:
-        panel.plot(circle.real, circle.imag, "k", linewidth=0.9, label="unit circle")
-        if bound is not None:
-            text = f"certified bound {radius_text(bound, bound=True)}"
-            panel.plot(bound * circle.real, bound * circle.imag, "C2--", linewidth=0.9, label=text)
-        panel.plot(poles.real, poles.imag, "C0x", ms=6 if len(poles) < 200 else 2, label=label)
-        panel.plot(modes.real, modes.imag, "C1o", mfc="none", ms=8, label="exosystem modes")
-
-    (panel,) = canvas.axes_for(ax, size=(8.5, 5))
-    draw(panel)
-    panel.set(xlabel="real part", ylabel="imaginary part", aspect="equal")
-    panel.grid(alpha=0.3)
-    if ax is not None:
+    panel.plot(circle.real, circle.imag, "k", linewidth=0.9, label="unit circle")
+    if bound is not None:
+        text = f"certified radius {radius_text(bound, bound=True)}"
+        panel.plot(bound * circle.real, bound * circle.imag, "C2--", linewidth=0.9, label=text)
+    _marks(panel, poles, np.abs(poles) < STABLE_RADIUS, modes, label)
+    panel.set(xlabel="real part of z", ylabel="imaginary part of z")
+    panel.set_aspect("equal", adjustable="datalim")
+    panel.locator_params(nbins=6)
+    for view in rest:
+        _spread_out(view, poles, modes, bound, loop.problem.dt, small=ax is not None)
+    if ax is None:
+        entries = panel.get_legend_handles_labels()
+        figure.legend(*entries, loc="outside lower center", ncols=3, fontsize="small")
+    else:
         panel.legend(fontsize="x-small", loc="upper left")
-        return canvas.control_plot([panel])
-    panel.set_anchor("W")
-    panel.legend(fontsize="small", loc="upper left", bbox_to_anchor=(1.02, 1))
-    slowest = poles[np.abs(poles).argmax()] if len(poles) else 0j
-    if 0 < (gap := abs(1 - abs(slowest))) < 0.05:
-        inset = panel.inset_axes((1.16, 0.08, 0.42, 0.42))
-        draw(inset)
-        centre, reach = complex(slowest.real, abs(slowest.imag)), 2.5 * gap
-        inset.set_xlim(centre.real - reach, centre.real + reach)
-        inset.set_ylim(centre.imag - reach, centre.imag + reach)
-        inset.set_title("the slowest pole", fontsize="small")
-        inset.tick_params(labelsize="x-small")
-        inset.locator_params(nbins=3)
     return canvas.control_plot([panel])
+
+
+def _marks(panel: Axes, poles: Array, stable: Array, modes: Array, label: str) -> None:
+    size = 6 if len(poles) < 200 else 2
+    panel.plot(poles[stable].real, poles[stable].imag, "C0x", ms=size, label=label)
+    panel.plot(modes.real, modes.imag, "C1o", mfc="none", ms=8, label="exosystem modes")
+    if len(bad := poles[~stable]):
+        panel.plot(bad.real, bad.imag, "C3X", ms=size + 2, label=f"unstable poles: {len(bad)}")
+    panel.grid(alpha=0.3)
+
+
+def _spread_out(
+    panel: Axes, poles: Array, modes: Array, bound: float | None, dt: Timebase, small: bool
+) -> None:
+    """Draw the s-plane, on axes that are linear only as far as the slowest pole."""
+    period = period_of(dt)
+    poles, modes = (z[np.abs(z) > QUICKEST] for z in (poles, modes))
+    s = np.log(poles + 0j) / period
+    _marks(panel, s, np.abs(poles) < STABLE_RADIUS, np.log(modes + 0j) / period, "")
+    panel.axvline(0, color="black", linewidth=0.9)
+    if bound:
+        panel.axvline(np.log(bound) / period, color="C2", linestyle="--", linewidth=0.9)
+    reach = max(np.abs(s).max(), 1e-9 / period)
+    linear = 10 ** np.floor(np.log10(max(np.abs(s.real).min(), 1e-5 * reach)))
+    panel.set_xscale("symlog", linthresh=linear)
+    panel.set_yscale("symlog", linthresh=linear)
+    panel.autoscale_view()
+    for axis in (panel.xaxis, panel.yaxis):
+        axis.get_major_locator().set_params(numticks=4 if small else 9)  # type: ignore[call-arg]
+    if small:
+        panel.set_title("s = log(z) / dt", fontsize="x-small")
+        panel.tick_params(labelsize="xx-small")
+        return
+    unit = "sample" if is_open(dt) else "time unit"
+    panel.set(xlabel=f"growth (per {unit})", ylabel=f"frequency (rad per {unit})")
+    panel.set_title("Spread out, as s = log(z) / dt", fontsize="medium")

@@ -8,24 +8,27 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
 from matplotlib.lines import Line2D
+from scipy.spatial import KDTree
 
 from control_rcorp.model.graph import Graph, topology_of
 from control_rcorp.model.network import Network
+from control_rcorp.model.topology import LEADER
 from control_rcorp.plots import canvas
+from control_rcorp.plots.layout import MOST_FOR_SPRINGS, places_of
 from control_rcorp.support import arguments
 from control_rcorp.support.types import Array
 
 MOST_LABELLED = 30
-MOST_FOR_SPRINGS = 150
-LEADER = -1
+MOST_NUMBERED = 80
+MOST_ARROWS = 300
 COLOURS = {"leader": "gold", "hears the leader": "#f4a261", "other agents": "#a8d0e6"}
 
 
 def graph_plot(graph: Graph | Network, *, ax: Axes | None = None) -> ct.ControlPlot:
     """Draw who hears whom. An arrow points from the speaker to the listener.
 
-    Up to 30 agents get names, and weights where they are not all 1. Past that, a line's width
-    shows its weight.
+    Up to 80 agents get numbers. Up to 30 get names, and weights where they are not all 1; past
+    that, a line's width shows its weight. A long chain is folded into rows.
 
     Parameters
     ----------
@@ -47,10 +50,9 @@ def graph_plot(graph: Graph | Network, *, ax: Axes | None = None) -> ct.ControlP
     )
     roles = [2 - int(gain > 0) for gain in graph.pinning] + [0]
     colours = [list(COLOURS.values())[role] for role in roles]
-    places = _layout(G)
-    if count <= MOST_LABELLED:
-        labels = {i: canvas.plain(names[i]) if names else str(i) for i in range(count)}
-        _draw_small(panel, G, places, colours, {**labels, LEADER: "leader"})
+    places = places_of(G)
+    if count <= MOST_NUMBERED and G.number_of_edges() <= MOST_ARROWS:
+        _draw_small(panel, G, places, colours, names if count <= MOST_LABELLED else None)
     else:
         _draw_large(panel, G, places, colours)
     key = [Line2D([], [], ls="", marker="o", color=c, label=role) for role, c in COLOURS.items()]
@@ -61,33 +63,48 @@ def graph_plot(graph: Graph | Network, *, ax: Axes | None = None) -> ct.ControlP
     return canvas.control_plot([panel])
 
 
-def _layout(G: nx.DiGraph) -> dict[int, Array]:
-    both_ways = G.to_undirected()
-    if len(G) <= MOST_FOR_SPRINGS and nx.is_connected(both_ways):
-        return dict(nx.kamada_kawai_layout(both_ways, weight=None))
-    depths = nx.single_source_shortest_path_length(G, LEADER)
-    unreached = [node for node in G if node not in depths]
-    depths.update(dict.fromkeys(unreached, max(depths.values()) + 1))
-    layers = list(nx.utils.groups(depths).values())
-    if len(layers) > 25:  # a long chain winds outwards
-        turns = np.sqrt(np.arange(1, len(G) + 1) * np.pi * 2)
-        spiral = turns[:, None] * np.column_stack([np.cos(turns), np.sin(turns)]) / turns[-1]
-        return dict(zip([LEADER, *range(len(G) - 1)], spiral, strict=True))
-    return dict(nx.shell_layout(G, [sorted(layer) for layer in layers]))
+def _framed(panel: Axes, points: Array, aside: float) -> float:
+    """Fit the points in, with room `aside` on the right. Return their spacing, also in pt."""
+    nearest = KDTree(points).query(points, 2)[0][:, 1]
+    gap = max(nearest.min(), 0.8 * np.median(nearest))
+    low, high = points.min(axis=0) - 0.6 * gap, points.max(axis=0) + 0.6 * gap
+    size = np.array(panel.bbox.size) * 72 / panel.figure.dpi
+    free = size - [min(aside, size[0] / 2), 0]
+    scale = (free / (high - low)).min()
+    low = (low + high - free / scale) / 2
+    high = low + size / scale
+    panel.set(xlim=(low[0], high[0]), ylim=(low[1], high[1]), aspect="equal")
+    return float(gap * scale)
 
 
 def _draw_small(
-    panel: Axes, G: nx.DiGraph, places: dict[int, Array], colours: list[str], labels: dict[int, str]
+    panel: Axes,
+    G: nx.DiGraph,
+    places: dict[int, Array],
+    colours: list[str],
+    names: tuple[str, ...] | None,
 ) -> None:
-    size, font = (1300, 9) if len(G) <= 10 else (450, 7)
-    bend = {"connectionstyle": "arc3,rad=0.12", "node_size": size, "ax": panel}
-    nx.draw_networkx_nodes(G, places, node_color=colours, node_size=size, ax=panel)
-    nx.draw_networkx_labels(G, places, labels, font_size=font, ax=panel)
-    nx.draw_networkx_edges(G, places, edge_color="0.3", arrowsize=14, **bend)
-    panel.margins(0.1)
-    weights = {(j, i): f"{weight:.3g}" for j, i, weight in G.edges(data="weight")}
-    if set(weights.values()) != {"1"} and len(weights) <= 80:
-        nx.draw_networkx_edge_labels(G, places, weights, 0.4, font - 1, rotate=False, **bend)
+    key = [
+        f"{i}  {canvas.plain(name)}" for i, name in enumerate(names or ()) if name != f"agent{i}"
+    ]
+    room = _framed(panel, np.array(list(places.values())), 5 * max(map(len, key), default=0))
+    diameter = float(np.clip(0.45 * room, 10, 26))  # half of a short edge is left for its arrow
+    font, weights = min(9, 0.65 * diameter), nx.get_edge_attributes(G, "weight")
+    written = len(G) <= MOST_LABELLED + 1 and len(weights) <= 80
+    bend = {"connectionstyle": "arc3,rad=0.22", "node_size": diameter**2, "ax": panel}
+    widths = 1.0 if written else [0.3 + w / max(weights.values()) for w in weights.values()]
+    nx.draw_networkx_nodes(G, places, node_color=colours, node_size=diameter**2, ax=panel)
+    numbers = {i: "L" if i == LEADER else str(i) for i in G}
+    nx.draw_networkx_labels(G, places, numbers, font_size=font, ax=panel)
+    arrow = int(np.clip(0.3 * room, 7, 14))
+    nx.draw_networkx_edges(G, places, edge_color="0.3", width=widths, arrowsize=arrow, **bend)
+    if written and set(weights.values()) - {1}:
+        labels = {edge: f"{weight:.3g}" for edge, weight in weights.items()}
+        nx.draw_networkx_edge_labels(G, places, labels, 0.4, font - 1, rotate=False, **bend)
+    # Beside their nodes, names would hide the arrows.
+    for row, text in enumerate(key):
+        place = (-5 * max(map(len, key)), 9.5 * (len(key) / 2 - row))
+        panel.annotate(text, (1, 0.5), place, "axes fraction", "offset points", fontsize=8)
 
 
 def _draw_large(panel: Axes, G: nx.DiGraph, places: dict[int, Array], colours: list[str]) -> None:

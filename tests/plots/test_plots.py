@@ -3,6 +3,7 @@ import matplotlib.pyplot as plt
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
+from scipy.spatial.distance import pdist
 
 import control_rcorp as rc
 
@@ -84,3 +85,58 @@ def test_every_result_shows_as_a_table():
     ):
         assert "<td" in thing._repr_html_()
         assert 2 <= len(repr(thing).splitlines()) <= 12
+
+
+@pytest.mark.parametrize("graph", [rc.Graph.chain(20), rc.Graph.chain(40), rc.Graph.ring(40)])
+def test_every_edge_has_room_for_its_arrow(graph):
+    result = rc.graph_plot(graph)
+    result.figure.canvas.draw()
+    ax = result.axes[0, 0]
+    nodes = ax.collections[0]
+    centres = ax.transData.transform(nodes.get_offsets()) * 72 / result.figure.dpi
+    assert pdist(centres).min() > np.sqrt(nodes.get_sizes().max()) + 8
+    assert len(ax.patches) == np.count_nonzero(graph.adjacency) + 1
+
+
+def test_long_names_stay_inside_and_apart():
+    agents = [rc.agent(0.9, 1, 1, name=f"{k} of a fleet with very long names") for k in range(30)]
+    result = rc.graph_plot(rc.Network(agents, rc.Graph.ring(30), CONSTANT))
+    result.figure.canvas.draw()
+    ax = result.axes[0, 0]
+    boxes = [text.get_window_extent() for text in ax.texts]
+    assert sum("of a fleet" in text.get_text() for text in ax.texts) == 30
+    assert all(box.count_overlaps(boxes) == 1 for box in boxes)
+    assert all(result.figure.bbox.contains(*corner) for box in boxes for corner in box.corners())
+
+
+def test_unstable_poles_stand_out_and_fast_sampling_is_spread():
+    dt, rates = 1e-4, [-30, -1, 2]
+    agents = [rc.agent(np.exp(rate * dt), dt, 1, dt=dt) for rate in rates]
+    network = rc.Network(agents, rc.Graph.chain(3), rc.Exosystem.constant(dt=dt))
+    regulator = rc.Regulator(network, [[0, 0.1 * dt]] * 3)
+    poles = np.linalg.eigvals(regulator.closed_loop().A)
+    circle, spread = rc.pole_plot(regulator).figure.axes
+    lines = {line.get_label(): line for line in circle.lines}
+    assert lines["unstable poles: 2"].get_color() != lines["closed-loop poles"].get_color()
+    assert len(lines["closed-loop poles"].get_xdata()) == 4
+    stable = np.log(poles[abs(poles) < 1].real) / dt
+    assert_allclose(np.sort(spread.lines[0].get_xdata()), np.sort(stable), rtol=1e-4)
+
+
+def test_a_response_shows_each_control_its_limits_and_the_band():
+    robots = [rc.plants.planar_robot(dt=0.1)] * 2
+    network = rc.Network(robots, rc.Graph.chain(2), rc.Exosystem.constant([3, -1], dt=0.1))
+    regulator = rc.add_limits(rc.design(network, Q=1, R=10), [1, 0.5], -0.7)
+    first, second, _, controls = rc.regulation_response(regulator, 20).plot().axes.ravel()
+    limits = [line for line in controls.lines if line.get_label() == "limit"]
+    assert sorted(line.get_ydata()[0] for line in limits) == [-0.7, 0.5, 1]
+    assert len({line.get_color() for line in controls.lines if line not in limits}) == 4
+    for ax, step in ((first, 3), (second, -1)):
+        edges = ax.collections[0].get_paths()[0].vertices[:, 1]
+        assert_allclose([edges.min(), edges.max()], sorted([0.98 * step, 1.02 * step]))
+
+
+def test_colour_bars_show_whole_agents():
+    network = rc.Network([rc.agent(0.9, 1, 1)] * 21, rc.Graph.chain(21), CONSTANT)
+    ticks = rc.peak_plot(rc.design(network)).figure.axes[-1].get_yticks()
+    assert_allclose(ticks, ticks.round())
