@@ -97,6 +97,10 @@ class Regulator(Regulating):
         What the design tried, in order. Each has ``.method``, ``.agents``, ``.succeeded`` and
         ``.outcome``. The logger ``"control_rcorp"`` gets the same, at the level INFO.
 
+    See Also
+    --------
+    design, regulation_info, regulation_response, add_limits, save
+
     Examples
     --------
     >>> network = rc.Network([rc.agent(0, 1, 1)], rc.Graph.chain(1), rc.Exosystem.constant())

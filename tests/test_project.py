@@ -1,3 +1,5 @@
+import inspect
+import json
 import re
 from pathlib import Path
 
@@ -26,3 +28,23 @@ def test_the_python_blocks_of_a_page_run(page, tmp_path, monkeypatch):
     names = {"__name__": "page"}
     exec("\n".join(python_blocks(page)), names)
     assert isinstance(names["network"], rc.Network)
+
+
+def test_the_reference_links_its_entries_together():
+    for name in rc.__all__:
+        entry = getattr(rc, name)
+        if callable(entry) and not name.endswith(("Error", "Warning")):
+            section = inspect.getdoc(entry).split("See Also\n--------\n")[1].split("\n\n")[0]
+            for line in re.findall(r"^\S[^:\n]*", section, re.M):
+                for target in line.strip(" ,").split(", "):
+                    assert target.split(".")[0] in [*rc.__all__, "control"], name
+
+
+@pytest.mark.parametrize("number", range(1, 5))
+def test_a_notebook_can_be_read_without_running_it(number):
+    (path,) = (ROOT / "examples/notebooks").glob(f"{number}_*")
+    cells = json.loads(path.read_text(encoding="utf-8"))["cells"]
+    outputs = [output for cell in cells for output in cell.get("outputs", [])]
+    assert any("image/png" in output.get("data", {}) for output in outputs)
+    assert not any(output["output_type"] == "error" for output in outputs)
+    assert "## Exercises" in "".join(cells[-1]["source"])

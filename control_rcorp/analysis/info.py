@@ -48,6 +48,10 @@ class RegulationInfo(Tabulated):
     noise_gain : tuple of ndarray
         For each agent, the rms of each control when every agent's measurement has white noise of
         rms 1. The measurement is the state, or what an observer senses.
+
+    See Also
+    --------
+    regulation_info
     """
 
     settling_time: float

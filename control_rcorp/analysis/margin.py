@@ -51,6 +51,10 @@ class RobustnessMargin(Tabulated):
         A radius for each agent. They hold all at once, and `radius` is the smallest.
     weights : tuple of (ndarray, ndarray)
         Each agent's (rows, columns), as used.
+
+    See Also
+    --------
+    robustness_margin
     """
 
     radius: float
@@ -117,6 +121,10 @@ def robustness_margin(
     Returns
     -------
     RobustnessMargin
+
+    See Also
+    --------
+    regulation_info, monte_carlo, design_robust
 
     Examples
     --------

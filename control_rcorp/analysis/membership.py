@@ -51,6 +51,10 @@ class GainSets(Tabulated):
         K_LA: every agent is stable when it hears nothing.
     local_lmi : bool
         K_LC: every agent passes Theorem 3.
+
+    See Also
+    --------
+    gain_sets
     """
 
     stabilizing: bool
@@ -99,6 +103,10 @@ def gain_sets(regulator: Regulator, *, solver: str | None = None) -> GainSets:
     Returns
     -------
     GainSets
+
+    See Also
+    --------
+    design_global, design_local
 
     Examples
     --------

@@ -30,6 +30,10 @@ class RegulationResponse(Tabulated):
         with an `input_delay`, the anti-windup's states and the controls on their way follow it.
     regulator : Regulator
         What was simulated.
+
+    See Also
+    --------
+    regulation_response
     """
 
     time: Array

@@ -42,6 +42,10 @@ class MonteCarloResult(Tabulated):
         of an integrator. No physical error does that.
     regulator : Regulator
         What was sampled.
+
+    See Also
+    --------
+    monte_carlo
     """
 
     radii: Array

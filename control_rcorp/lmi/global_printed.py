@@ -37,6 +37,10 @@ class GlobalLMI(PrintedLMI):
         As given.
     max_radius : float
         As given.
+
+    See Also
+    --------
+    global_lmi
     """
 
     Q: tuple["picos.SymmetricVariable", ...]

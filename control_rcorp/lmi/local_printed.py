@@ -38,6 +38,10 @@ class LocalLMI(PrintedLMI):
         As given.
     r : tuple of float
         Each agent's r.
+
+    See Also
+    --------
+    local_lmi
     """
 
     P: tuple["picos.SymmetricVariable", ...]

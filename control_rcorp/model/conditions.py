@@ -47,6 +47,10 @@ class ConditionReport(Tabulated):
         ``.message``.
     notes : tuple
         Decaying exosystem modes, in the same form. They break Condition 2 and do no harm.
+
+    See Also
+    --------
+    check_conditions
     """
 
     failures: tuple[Finding, ...]
@@ -90,6 +94,10 @@ def check_conditions(network: Network) -> ConditionReport:
     -------
     ConditionReport
         It prints as a table, with the agent, the mode and the remedy for each failure.
+
+    See Also
+    --------
+    Network, design
 
     Examples
     --------

@@ -45,6 +45,10 @@ class Exosystem(Tabulated):
     dt : float or True
         As given.
 
+    See Also
+    --------
+    Network, internal_model
+
     Examples
     --------
     >>> leader = rc.Exosystem.ramp(slope=20, dt=0.5) + rc.Exosystem.constant(3)

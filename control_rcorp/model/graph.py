@@ -40,6 +40,10 @@ class Graph(Tabulated):
     pinning : ndarray
         The pinning gains.
 
+    See Also
+    --------
+    Network, graph_plot
+
     Examples
     --------
     >>> graph = rc.Graph([[0, 1], [1, 0]], pinning=[1, 0])

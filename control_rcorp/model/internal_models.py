@@ -26,7 +26,12 @@ MOST_MODEL_STATES = 2000
 
 
 class InternalModel(NamedTuple):
-    """The controller's dynamics z⁺ = G1 z + G2 e_v."""
+    """The controller's dynamics z⁺ = G1 z + G2 e_v.
+
+    See Also
+    --------
+    internal_model
+    """
 
     G1: Array
     G2: Array
@@ -64,6 +69,10 @@ def internal_model(exosystem_or_A0: Exosystem | ArrayLike, p: int = 1) -> Intern
     -------
     InternalModel
         The named pair ``(G1, G2)``.
+
+    See Also
+    --------
+    Exosystem, Network
 
     Examples
     --------

@@ -74,6 +74,10 @@ class Network(Tabulated):
     dt : float or True
         The common sample time.
 
+    See Also
+    --------
+    agent, Graph, Exosystem, Links, check_conditions, design
+
     Examples
     --------
     >>> tanks = [rc.agent(pole, 0.1, 1) for pole in (0.8, 0.9)]

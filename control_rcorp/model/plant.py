@@ -122,6 +122,10 @@ def agent(
     control.StateSpace
         Its inputs are ``u[k]``, then ``exo[k]``.
 
+    See Also
+    --------
+    Network, plants
+
     Examples
     --------
     >>> rc.agent(0.9, 0.1, 1, E=0.05, name="tank").input_labels

@@ -35,6 +35,10 @@ def peak_plot(
     Returns
     -------
     control.ControlPlot
+
+    See Also
+    --------
+    pole_plot, Graph.peak_gain
     """
     loop, network = loop_of(regulator), regulator.network
     allowed, channels = network.graph.peak_gain(max_amplification), loop.channels()

@@ -37,6 +37,10 @@ def pole_plot(regulator: Regulator, *, ax: Axes | None = None) -> ct.ControlPlot
     Returns
     -------
     control.ControlPlot
+
+    See Also
+    --------
+    peak_plot, Regulator.spectral_radius
     """
     loop, label = loop_of(regulator), "closed-loop poles"
     try:

@@ -40,6 +40,10 @@ def graph_plot(graph: Graph | Network, *, ax: Axes | None = None) -> ct.ControlP
     Returns
     -------
     control.ControlPlot
+
+    See Also
+    --------
+    Graph, pole_plot, peak_plot
     """
     names = graph.names if isinstance(graph, Network) else None
     graph = graph.graph if isinstance(graph, Network) else arguments.instance(graph, Graph, "graph")

@@ -67,6 +67,10 @@ class Certificate(Tabulated):
         A bound on each agent's gain from the reference to its output, at every frequency.
     alone : bool
         True if it speaks only of agents that hear nothing, as ``gain_sets`` does for K_LA.
+
+    See Also
+    --------
+    Proof, Regulator
     """
 
     proofs: tuple[Proof, ...]

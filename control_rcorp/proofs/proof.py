@@ -31,6 +31,10 @@ class Proof(NamedTuple):
     extra : tuple of (str, ndarray)
         Further matrices, by name. ``"L[k]"`` is a factor of ``P[k]``: the inequality is checked
         for the exact product L Lᵀ, of which P is the rounded value.
+
+    See Also
+    --------
+    Certificate
     """
 
     kind: str

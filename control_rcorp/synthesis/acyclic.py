@@ -59,6 +59,10 @@ def design_acyclic(
     -------
     Regulator
 
+    See Also
+    --------
+    design, Network.local_system
+
     Examples
     --------
     >>> network = rc.Network([rc.agent(1, 1, 1)] * 3, rc.Graph.chain(3), rc.Exosystem.constant())

@@ -36,7 +36,12 @@ from control_rcorp.synthesis.tuning.tuner import layout_of, read_weights, requir
 
 
 class AgentDesign(NamedTuple):
-    """One agent's controller: z⁺ = G1 z + G2 e_v and u = -K [x; z]."""
+    """One agent's controller: z⁺ = G1 z + G2 e_v and u = -K [x; z].
+
+    See Also
+    --------
+    design_agent
+    """
 
     K: Array
     G1: Array
@@ -88,6 +93,10 @@ def design_agent(
     -------
     AgentDesign
         The named triple ``(K, G1, G2)``.
+
+    See Also
+    --------
+    design_small_gain, Graph.peak_gain
 
     Examples
     --------

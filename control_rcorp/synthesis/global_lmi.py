@@ -59,6 +59,10 @@ def design_global(
     SizeError
         If the LMI would not fit in memory.
 
+    See Also
+    --------
+    design, global_lmi, design_search
+
     Examples
     --------
     >>> regulator = rc.design_global(rc.paper.example_6().network, fastest=True)

@@ -43,6 +43,10 @@ def design_local(
     InfeasibleError
         If D ≠ 0, if r ≥ 1, or if an agent's LMI has no solution.
 
+    See Also
+    --------
+    design, local_lmi
+
     Examples
     --------
     >>> rc.design_local(rc.paper.example_6().network, r=0.92).spectral_radius < 0.97

@@ -63,6 +63,10 @@ def add_observers(
     ConditionError
         If an agent's sensors miss a mode that does not decay.
 
+    See Also
+    --------
+    design, add_limits, regulation_info
+
     Examples
     --------
     >>> regulator = rc.add_observers(rc.design(rc.paper.example_6().network))

@@ -102,6 +102,10 @@ def design_robust(
         If no gain was certified. For goals that cannot be met, the message gives the best settling
         time found in the slowest scenario, and what limits it.
 
+    See Also
+    --------
+    design, robustness_margin, monte_carlo
+
     Examples
     --------
     >>> network = rc.Network([rc.agent(0.9, 1, 1)] * 2, rc.Graph.ring(2), rc.Exosystem.constant())

@@ -53,6 +53,10 @@ def design_search(
     InfeasibleError
         If no start led to a stable loop.
 
+    See Also
+    --------
+    design, design_global
+
     Examples
     --------
     >>> rc.design_search(rc.paper.example_2().network).is_stable

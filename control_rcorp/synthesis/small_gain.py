@@ -62,6 +62,10 @@ def design_small_gain(
     InfeasibleError
         If an agent finds no gain. The message gives the best radius that was reached.
 
+    See Also
+    --------
+    design, design_agent, peak_plot
+
     Examples
     --------
     >>> network = rc.paper.example_6().network
