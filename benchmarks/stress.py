@@ -16,6 +16,7 @@ import control_rcorp as rc
 import _kit  # noqa: F401
 import independent
 import problems
+import stress_runtime
 from junk import JUNK, call_with_junk, valid_calls
 
 HANG_SECONDS = 120
@@ -113,6 +114,8 @@ KINDS = [
         (f.__name__.replace("_", " "), f)
         for f in (transfer_matrix, typed_leader, labelled_tables, hidden_zero)
     ],
+    *[(name, getattr(stress_runtime, name)) for name in ("limits", "files")] * 3,
+    *[(name, getattr(stress_runtime, name)) for name in ("goals", "links")],
 ]
 
 
@@ -145,4 +148,4 @@ def main(count):
 
 
 if __name__ == "__main__":
-    sys.exit(main(int(sys.argv[1]) if len(sys.argv) > 1 else 6000))
+    sys.exit(main(int(sys.argv[1]) if len(sys.argv) > 1 else 20_000))

@@ -346,9 +346,11 @@ class Regulator(Regulating):
             radius, peak = self.certificate.radius, self.certificate.amplification
             unit = " samples" if is_open(self.network.dt) else ""
             slowest = -period_of(self.network.dt) / np.log(max(radius, 1e-300))
+            # Tuning spends the allowed peak, which leaves little to prove a rate with.
+            cautious = " or less, often by far" * (self.goals is not None)
             return [
                 f"Stable: the spectral radius is at most {radius_text(radius, bound=True)}, a time "
-                f"constant of {slowest:.3g}{unit}.",
+                f"constant of {slowest:.3g}{unit}{cautious}.",
                 "Amplification is not bounded."
                 if peak is None
                 else f"Amplification is at most {radius_text(peak, bound=True)}.",

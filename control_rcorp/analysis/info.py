@@ -47,7 +47,8 @@ class RegulationInfo(Tabulated):
         The factors on every input between which the network is stable, within 0.001 to 1,000.
     noise_gain : tuple of ndarray
         For each agent, the rms of each control when every agent's measurement has white noise of
-        rms 1. The measurement is the state, or what an observer senses.
+        rms 1. The measurement is the state, or what an observer senses. The values that agents
+        compare are taken as exact.
 
     See Also
     --------
@@ -94,7 +95,10 @@ class RegulationInfo(Tabulated):
         title = f"Regulation: {counted(count, 'agent')}"
         lines = list(self._lines)
         if self._loop.problem.losses.any() and self.loss_margin is not None:
-            lines.append(f"It stands the loss of {self.loss_margin:.1%} of its messages.")
+            lines.append(
+                f"It stays stable with {self.loss_margin:.1%} of its messages lost, but each loss "
+                "slows it."
+            )
         return Table(title, header, some_rows(count, row), lines)
 
 

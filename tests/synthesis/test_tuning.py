@@ -245,3 +245,11 @@ def test_observers_keep_a_tuned_design_or_say_what_is_lost():
         assert ("Lost with the observers" in str(regulator)) != independent.stands(regulator)
         verdicts.add(independent.stands(regulator))
     assert verdicts == {True, False}
+
+
+def test_an_observer_that_ignores_its_sensor_says_so():
+    for plant, idle in ((rc.agent(0.5, 1, 1, dt=0.1), True), (rc.plants.vehicle(dt=0.1), False)):
+        network = rc.Network([plant], rc.Graph.chain(1), rc.Exosystem.constant(dt=0.1))
+        observed = rc.add_observers(rc.design(network, settling_time=20))
+        assert (abs(observed.observer_gains[0]).max() < 1e-5) == idle
+        assert ("ignores its sensor" in str(observed)) == idle

@@ -10,6 +10,7 @@ from control_rcorp.loop.node import Observer
 from control_rcorp.loop.performance import Performance
 from control_rcorp.loop.stacked import Layout, StackedLoop
 from control_rcorp.numerics import stacks
+from control_rcorp.support.display import counted
 from control_rcorp.support.types import Array
 from control_rcorp.synthesis.engines.filters import kalman_gains
 from control_rcorp.synthesis.tuning.judge import GRID_ROOM, Judge
@@ -19,6 +20,7 @@ from control_rcorp.synthesis.tuning.search import LATE, PENALTIES
 NOISE_RATIOS = 10.0 ** np.arange(12, -9, -2)
 SLOWER = 0.5  # what it costs that an estimate settles later than the loop; a missed demand costs 1
 TIE = 0.1  # a stronger filter must lose this much less, to be worth its noise
+IDLE = 1e-5  # an observer that takes in less than this share of a surprise runs as a bare model
 # The judge keeps some room on the margins, of which an observer may use half.
 ROOM = 0.5 * np.log(GRID_ROOM) * np.isin(PENALTIES._fields, ("delay", "low_gain", "high_gain"))
 
@@ -70,9 +72,22 @@ def observer_notes(plain: ClosedLoop, observed: ClosedLoop, goals: Goals) -> lis
     time = plain.problem.duration(after.start.samples)
     if goals.settling_time is None and after.start.samples > 1.05 * before.start.samples:
         lost.append(f"it settles in {time}, not {plain.problem.duration(before.start.samples)}")
-    if not lost:
-        return [f"The observers keep the goals and the margins: the start-up settles in {time}."]
+    if lost:
+        verdict = (
+            f"Lost with the observers: {'; '.join(dict.fromkeys(lost))}. To keep more, sense more "
+            "states with measured, or design for a longer settling_time."
+        )
+    else:
+        verdict = f"The observers keep the goals and the least margins: it settles in {time}."
+    return [verdict, *_idle_notes(observed)]
+
+
+def _idle_notes(loop: ClosedLoop) -> list[str]:
+    idle = sum(
+        np.abs((plant.C if sensors is None else sensors) @ L).max(initial=0) < IDLE
+        for plant, (L, sensors) in zip(loop.problem.plants, loop.observers or (), strict=True)
+    )
     return [
-        f"Lost with the observers: {'; '.join(dict.fromkeys(lost))}. To keep more, sense more "
-        "states with measured, or design for a longer settling_time."
-    ]
+        f"In {counted(idle, 'agent')} the observer all but ignores its sensor, and runs the model. "
+        "A disturbance is then met through the error alone. Give poles for a stronger observer."
+    ] * bool(idle)

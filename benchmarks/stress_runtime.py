@@ -1,0 +1,140 @@
+"""The problems of `stress.py` that have goals, links, limits or files."""
+
+import tempfile
+from pathlib import Path
+
+import numpy as np
+
+import control_rcorp as rc
+
+import _kit  # noqa: F401
+import by_hand
+import independent
+import problems
+import rigs
+
+RIGS = list(rigs.made_up().values())
+LONGEST = 60_000  # samples that a plain loop can afford
+
+
+def small_network(rng):
+    """Return up to four agents: a physical rig with other gains, or random matrices."""
+    count = int(rng.integers(2, 5))
+    graph = problems.random_graph(rng, count, int(rng.integers(1, count + 1)), rng.random() < 0.6)
+    if rng.random() < 0.5:
+        rig = RIGS[rng.integers(len(RIGS))]
+        agents = [problems.with_input_gain(rig.plant, g) for g in rng.uniform(0.6, 1.6, count)]
+        return rc.Network(agents, graph, rc.Exosystem.constant(rig.step, dt=rig.plant.dt))
+    p, direct = int(rng.integers(1, 3)), rng.random() < 0.3
+    agents = [
+        problems.random_agent(rng, p + int(n), p, p, direct) for n in rng.integers(0, 3, count)
+    ]
+    return rc.Network(agents, graph, problems.leader(rng.choice(problems.LEADERS), True))
+
+
+def verdict(seed, claims):
+    false = [name for name, holds in claims.items() if not holds]
+    return f"FALSE {', '.join(false)} (seed {seed})" if false else "held"
+
+
+def goals(seed):
+    """Ask for goals near what the default reaches, and judge each claim by a plain loop."""
+    rng = np.random.default_rng(seed)
+    network = small_network(rng)
+    default, dt = rc.regulation_info(rc.design(network)), float(network.dt)
+    if not default.settling_time < LONGEST / 100 * dt:
+        return "too long to judge"
+    asked = {
+        "settling_time": max(default.settling_time, 10 * dt) * rng.uniform(2, 12),
+        "input_limit": np.concatenate(default.peak_inputs).max() * 10 ** rng.uniform(-1, 0.5),
+        "delay_margin": dt * int(rng.integers(1, 4)),
+    }
+    asked = {name: asked[name] for name in rng.choice(list(asked), rng.integers(1, 3), False)}
+    regulator = rc.design(network, **asked)
+    info = rc.regulation_info(regulator)
+    if not info.settling_time < LONGEST / 3 * dt:
+        return "too long to judge"
+    samples, delay = round(info.settling_time / dt), round(info.delay_margin / dt)
+    errors, u = independent.signals(regulator, 3 * samples + 20)
+    settled, (low, high) = by_hand.settling(errors), info.gain_margin
+    kept = "Given up" not in str(regulator)
+    return verdict(
+        seed,
+        {
+            "certificate": independent.radius(regulator) <= regulator.radius_bound + 1e-6,
+            "report": abs(settled - samples) <= 1,
+            "settling time": settled * dt <= asked.get("settling_time", np.inf) * (1 + 1e-9),
+            "limit": abs(u[:, :samples]).max() <= asked.get("input_limit", np.inf) * (1 + 1e-9),
+            "asked delay": info.delay_margin >= asked.get("delay_margin", 0) * (1 - 1e-9),
+            "delay margin": all(
+                independent.radius_with(regulator, delay=k) < 1 for k in range(min(delay, 8) + 1)
+            ),
+            "gain margin": all(
+                independent.radius_with(regulator, gain) < 1
+                for gain in np.geomspace(low, high, 12)[1:-1]
+            ),
+            "promised margins": not kept or independent.stands(regulator),
+        },
+    )
+
+
+def links(seed):
+    """Step running controllers by hand, with jitter, repeats and loss."""
+    rng = np.random.default_rng(seed)
+    network, delay, loss = small_network(rng), int(rng.integers(0, 4)), rng.choice([0, 0.1, 0.3])
+    regulator = rc.design(network.replace(links=rc.Links(delay * float(network.dt), loss)))
+    samples = int(25 / (1 - regulator.radius_bound) / (1 - loss) ** 2)
+    if samples > LONGEST / 20:
+        return "too long to judge"
+
+    def transit(*_):
+        return rng.integers(0, delay + 1, rng.integers(1, 3)) if rng.random() >= loss else []
+
+    errors, _ = by_hand.Rig(regulator).switch_on().run(samples, transit)
+    return verdict(seed, {"tracking": abs(errors[..., -10:]).max() < 1e-3 * abs(errors).max()})
+
+
+def limits(seed):
+    """Compare the simulation with running controllers, while the controls are clipped."""
+    rng = np.random.default_rng(seed)
+    free = rc.design(small_network(rng))
+    free = rc.add_observers(free) if rng.integers(2) else free
+    errors, u = independent.signals(free, 60)
+    lower, upper = abs(u).max() * rng.uniform(0.3, 1.3, 2) * [-1, 1]
+    regulator = rc.add_limits(free, upper, lower)
+    response = rc.regulation_response(regulator, np.arange(60) * float(free.network.dt))
+    stepped, inputs = by_hand.Rig(regulator).switch_on().run(60)
+    inputs, size = np.vstack(inputs), abs(stepped).max()
+    touched = u.min() < lower or u.max() > upper
+    return verdict(
+        seed,
+        {
+            "limit": lower <= inputs.min() and inputs.max() <= upper,
+            "simulation": abs(response.errors - stepped).max() < 1e-6 * size,
+            "linear loop": touched or abs(errors - stepped).max() < 1e-6 * size,
+        },
+    )
+
+
+def files(seed):
+    """Read a file back, and then one with a changed digit, which must not keep a false proof."""
+    rng = np.random.default_rng(seed)
+    regulator = rc.design(small_network(rng))
+    regulator = rc.add_observers(regulator) if rng.integers(2) else regulator
+    regulator = rc.add_limits(regulator, 2, -np.inf) if rng.integers(2) else regulator
+    with tempfile.TemporaryDirectory() as folder:
+        rc.save(regulator, path := Path(folder, "design.json"))
+        loaded, text = rc.load(path), bytearray(path.read_bytes())
+        loops = loaded.closed_loop(), regulator.closed_loop()
+        same = all(np.array_equal(*(getattr(loop, X) for loop in loops)) for X in "ABCD")
+        claims = {"round trip": same and str(loaded) == str(regulator)}
+        leading = [k - 1 for k, letter in enumerate(text) if letter == ord(".")]
+        text[rng.choice(leading)] = ord("0") + rng.integers(10)
+        path.write_bytes(text)
+        try:
+            edited = rc.load(path)
+        except rc.RcorpError:
+            return verdict(seed, claims)
+    bound = edited.radius_bound
+    claims["certificate"] = independent.radius_with(edited) <= bound + 1e-3 * (1 - bound)
+    return verdict(seed, claims)
