@@ -11,7 +11,7 @@ import _kit  # noqa: F401
 import by_hand
 import problems
 import rigs
-from cases import platoon
+from cases import fleet, platoon
 from reporting import missed, report, seconds
 
 SIX = rc.Graph(np.eye(6, k=-1) + np.eye(6, k=-2) + np.eye(6, k=5), [2, 1, 0, 0, 0, 0])
@@ -63,8 +63,7 @@ def scale():
     ):
         times = []
         for count in counts:
-            graph = problems.random_graph(np.random.default_rng(0), count, count // 4)
-            network = platoon(graph, "constant").replace(links=rc.Links(0.3, 0.2))
+            network = fleet(count, "constant").replace(links=rc.Links(0.3, 0.2))
             elapsed, regulator = seconds(partial(rc.design, network, **goals))
             assert "is proved stable in mean square" in repr(regulator)
             times.append(elapsed)

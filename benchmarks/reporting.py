@@ -2,6 +2,9 @@
 
 import time
 
+import control as ct
+import numpy as np
+
 missed = []
 
 
@@ -13,6 +16,13 @@ def seconds(work, repeats=1):
         result = work()
         times.append(time.perf_counter() - start)
     return min(times), result
+
+
+def lqr_seconds(network):
+    """Return the time of one `ct.dlqr` for each agent, the unit in which designs are timed."""
+    systems = map(network.local_system, range(len(network)))
+    data = [(s.A, s.B, np.eye(s.nstates), np.eye(s.ninputs)) for s in systems]
+    return seconds(lambda: [ct.dlqr(*matrices) for matrices in data], 3)[0]
 
 
 def report(what, figure, met=None):

@@ -14,7 +14,7 @@ import _kit  # noqa: F401
 import by_hand
 import problems
 import rigs
-from cases import platoon
+from cases import fleet, platoon
 from reporting import missed, report, seconds
 
 
@@ -37,8 +37,7 @@ def limits():
 
 
 def vehicles(count, links=None):
-    graph = problems.random_graph(np.random.default_rng(0), count, count // 4)
-    return platoon(graph).replace(exosystem=rc.Exosystem.ramp(20, dt=0.1), links=links)
+    return fleet(count).replace(exosystem=rc.Exosystem.ramp(20, dt=0.1), links=links)
 
 
 def simulation():

@@ -14,7 +14,7 @@ import control_rcorp as rc
 import _kit  # noqa: F401
 import problems
 import rivals
-from reporting import missed, report, seconds
+from reporting import lqr_seconds, missed, report, seconds
 
 
 def in_a_fresh_process(function, *arguments):
@@ -33,9 +33,7 @@ def faster(what, theirs, ours, target):
 
 def per_agent():
     network = problems.large_network(1000)
-    systems = [network.local_system(i) for i in range(1000)]
-    data = [(s.A, s.B, np.eye(s.nstates), np.eye(s.ninputs)) for s in systems]
-    lqr, _ = seconds(lambda: [ct.dlqr(*matrices) for matrices in data], 3)
+    lqr = lqr_seconds(network)
     ours, _ = seconds(lambda: rc.design(network), 3)
     figure = f"{ours / lqr:.1f} calls of ct.dlqr ({ours:.2f} ms)"
     report("design, per distinct agent", figure, ours / lqr <= 25)

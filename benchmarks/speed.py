@@ -12,22 +12,12 @@ import control_rcorp as rc
 import _kit  # noqa: F401
 import problems
 import rigs
-from cases import platoon
-from reporting import missed, report, seconds
-
-
-def vehicles(count, kind="ramp"):
-    return platoon(problems.random_graph(np.random.default_rng(0), count, count // 4), kind)
-
-
-def lqr_seconds(network):
-    systems = map(network.local_system, range(len(network)))
-    data = [(s.A, s.B, np.eye(s.nstates), np.eye(s.ninputs)) for s in systems]
-    return seconds(lambda: [ct.dlqr(*matrices) for matrices in data], 3)[0]
+from cases import fleet
+from reporting import lqr_seconds, missed, report, seconds
 
 
 def per_agent():
-    for label, build in (("vehicles", vehicles), ("random agents", problems.large_network)):
+    for label, build in (("vehicles", fleet), ("random agents", problems.large_network)):
         networks = [build(2000) for _ in range(3)]  # a network caches its analysis
         lqr, (ours, _) = lqr_seconds(build(2000)), seconds(lambda n=networks: rc.design(n.pop()), 3)
         figure = f"{ours / lqr:.1f} calls of ct.dlqr ({ours / 2:.2f} ms)"
@@ -36,10 +26,10 @@ def per_agent():
 
 def tuned():
     small, large = (
-        seconds(partial(rc.design, vehicles(count, "constant"), input_limit=2.5))[0]
+        seconds(partial(rc.design, fleet(count, "constant"), input_limit=2.5))[0]
         for count in (200, 2000)
     )
-    calls = large / lqr_seconds(vehicles(2000, "constant"))
+    calls = large / lqr_seconds(fleet(2000, "constant"))
     report("input_limit, for each of 2,000 vehicles", f"{calls:.0f} calls of ct.dlqr", calls <= 100)
     figure = f"{large / small:.1f} times the time ({large:.1f} s)"
     report("input_limit, from 200 to 2,000 vehicles", figure, large <= 12 * small)
@@ -61,7 +51,7 @@ def workers():
 
     for label, build, goals in (
         ("20,000 random agents", partial(problems.large_network, 20_000), {}),
-        ("5,000 vehicles, tuned", partial(vehicles, 5000, "constant"), {"input_limit": 2.5}),
+        ("5,000 vehicles, tuned", partial(fleet, 5000, "constant"), {"input_limit": 2.5}),
     ):
         alone, _ = seconds(partial(rc.design, build(), **goals))
         with ProcessPoolExecutor(2) as pool:

@@ -186,7 +186,7 @@ def monte_carlo(
 
     size, work = max(1, CHUNK_AGENTS // len(loop.problem)), partial(_judged, loop, draw is None)
     radii, blamed = np.zeros(samples), np.zeros(samples, bool)
-    worst = loop.problem.true_plants(None)
+    worst: Plants = loop.problem.plants
     for first in range(0, samples, size * CHUNKS_AT_ONCE):
         last = min(first + size * CHUNKS_AT_ONCE, samples)
         drawn = list(map(sample, range(first, last)))

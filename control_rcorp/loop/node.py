@@ -22,7 +22,7 @@ class Observer(NamedTuple):
 
     def error_matrix(self, plant: Plant) -> Array:
         """Return the A - LC under which the estimation error evolves."""
-        return plant.A - self.L @ (plant.C if self.sensors is None else self.sensors)
+        return plant.A - self.L @ plant.sensed(self.sensors)
 
 
 class Controller(NamedTuple):

@@ -44,6 +44,10 @@ class Plant(NamedTuple):
             name=name,
         )
 
+    def sensed(self, sensors: Array | None) -> Array:
+        """Return the matrix on the state that an observer senses: C, unless it has `sensors`."""
+        return self.C if sensors is None else sensors
+
     def delayed(self, samples: int) -> Plant:
         """Return the plant whose output comes so much later. Its past outputs follow its state."""
         if not samples:

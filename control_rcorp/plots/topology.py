@@ -91,12 +91,14 @@ def _draw_small(
     key = [
         f"{i}  {canvas.plain(name)}" for i, name in enumerate(names or ()) if name != f"agent{i}"
     ]
-    room = _framed(panel, np.array(list(places.values())), 5 * max(map(len, key), default=0))
+    key_width = 5 * max(map(len, key), default=0)
+    room = _framed(panel, np.array(list(places.values())), key_width)
     diameter = float(np.clip(0.45 * room, 10, 26))  # half of a short edge is left for its arrow
     font, weights = min(9, 0.65 * diameter), nx.get_edge_attributes(G, "weight")
     written = len(G) <= MOST_LABELLED + 1 and len(weights) <= 80
     bend = {"connectionstyle": "arc3,rad=0.22", "node_size": diameter**2, "ax": panel}
-    widths = 1.0 if written else [0.3 + w / max(weights.values()) for w in weights.values()]
+    heaviest = max(weights.values(), default=1)
+    widths = 1.0 if written else [0.3 + w / heaviest for w in weights.values()]
     nx.draw_networkx_nodes(G, places, node_color=colours, node_size=diameter**2, ax=panel)
     numbers = {i: "L" if i == LEADER else str(i) for i in G}
     nx.draw_networkx_labels(G, places, numbers, font_size=font, ax=panel)
@@ -107,7 +109,7 @@ def _draw_small(
         nx.draw_networkx_edge_labels(G, places, labels, 0.4, font - 1, rotate=False, **bend)
     # Beside their nodes, names would hide the arrows.
     for row, text in enumerate(key):
-        place = (-5 * max(map(len, key)), 9.5 * (len(key) / 2 - row))
+        place = (-key_width, 9.5 * (len(key) / 2 - row))
         panel.annotate(text, (1, 0.5), place, "axes fraction", "offset points", fontsize=8)
 
 

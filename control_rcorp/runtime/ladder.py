@@ -76,11 +76,11 @@ class Ladder(NamedTuple):
 
     def control(self, wanted: Array, recovery: Array) -> Array:
         """Return the controls, within their limits."""
-        held = np.minimum(np.maximum(wanted, self.lower), self.upper)
+        held = self._clipped(wanted)
         # An integrating plant remembers every push. Bang-bang after a control far past its limit
         # throws it off course, so such a control is folded back towards rest.
         if (past := (held != wanted) & self.folds).any():
-            rest = np.minimum(np.maximum(0, self.lower), self.upper)
+            rest = self._clipped(0)
             wanted = np.where(past, rest + (held - rest) ** 2 / (wanted - rest), wanted)
             held = np.where(past, wanted, held)
         if not recovery.any():
@@ -97,7 +97,10 @@ class Ladder(NamedTuple):
             if not searching.any():
                 break
         back = np.einsum("aij,ja->ia", self.gains[rungs, ..., np.arange(len(rungs))], recovery)
-        return np.asarray(np.minimum(np.maximum(wanted - back, self.lower), self.upper))
+        return self._clipped(wanted - back)
+
+    def _clipped(self, controls: Array | float) -> Array:
+        return np.asarray(np.minimum(np.maximum(controls, self.lower), self.upper))
 
 
 def _half_range(lower: Array, upper: Array) -> Array:

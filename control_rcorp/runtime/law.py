@@ -42,7 +42,7 @@ class Law(NamedTuple):
         state: Sum = {"state": A, "measurement": B, "error": G}
         if not limited:
             return cls(wanted, {}, {"state": state})
-        sensed = plant.C if sensors is None else sensors
+        sensed = plant.sensed(sensors)
         wanted["recovery"], state["recovery"] = -D @ sensed, -B @ sensed
         state["cut"] = -B @ plant.D if sensors is None else np.zeros_like(C.mT)
         return cls(

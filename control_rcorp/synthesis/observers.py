@@ -141,7 +141,7 @@ def _wish(
     plant: Plant, i: int, measured: object, QN: object, RN: object
 ) -> tuple[Array | None, Array | None, Array | None]:
     n, sensors = len(plant.A), read_sensors(plant, i, measured)
-    count = len(plant.C if sensors is None else sensors)
+    count = len(plant.sensed(sensors))
     if QN is None and RN is None:
         return sensors, None, None
     return (

@@ -22,6 +22,11 @@ def platoon(graph=problems.TRIAL_GRAPH, kind="ramp", dt=0.1):
     return rc.Network(problems.vehicles(len(graph), dt), graph, problems.leader(kind, dt))
 
 
+def fleet(count, kind="ramp"):
+    """Return different vehicles on a sparse random graph, a quarter of them pinned."""
+    return platoon(problems.random_graph(np.random.default_rng(0), count, count // 4), kind)
+
+
 def mixed(seed=0):
     """Return a cyclic network with different orders and inputs, D ≠ 0, and random E and F."""
     rng = np.random.default_rng(seed)

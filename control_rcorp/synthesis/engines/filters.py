@@ -33,7 +33,7 @@ def design_observer(
 ) -> tuple[Observer, Proof]:
     """Return agent i's observer with its proof, faster than the radius `alpha` if it can be."""
     plant = loop.problem.plants[i]
-    C = plant.C if sensors is None else sensors
+    C = plant.sensed(sensors)
     D = plant.D if sensors is None else np.zeros((len(C), plant.B.shape[1]))
     dual_A, dual_B, *_ = in_natural_units(plant.A.T, C.T, plant.B.T, D.T)
     for mode in rank.unstabilizable_modes(dual_A, dual_B, stacks.eigenvalues(dual_A)):

@@ -41,7 +41,7 @@ def tuned_filters(
     for ratio in NOISE_RATIOS:
         for radius in (alpha**3, 1.0):
             observers = [
-                Observer(kalman_gains(g.plant, g.plant.C if S is None else S, radius, ratio), S)
+                Observer(kalman_gains(g.plant, g.plant.sensed(S), radius, ratio), S)
                 for g, S in zip(layout.groups, sensed, strict=True)
             ]
             verdict = judge.verdict(StackedLoop(layout, gains, observers), np.inf)
@@ -84,7 +84,7 @@ def observer_notes(plain: ClosedLoop, observed: ClosedLoop, goals: Goals) -> lis
 
 def _idle_notes(loop: ClosedLoop) -> list[str]:
     idle = sum(
-        np.abs((plant.C if sensors is None else sensors) @ L).max(initial=0) < IDLE
+        np.abs(plant.sensed(sensors) @ L).max(initial=0) < IDLE
         for plant, (L, sensors) in zip(loop.problem.plants, loop.observers or (), strict=True)
     )
     return [
