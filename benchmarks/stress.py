@@ -1,4 +1,4 @@
-"""Random problems of many kinds, judged independently: python benchmarks/stress.py [count]."""
+"""Random problems of many kinds, judged independently: stress.py [count] [first seed]."""
 
 import collections
 import multiprocessing
@@ -132,10 +132,10 @@ def one_problem(seed):
     return kind, outcome, time.perf_counter() - start
 
 
-def main(count):
+def main(count=20_000, first=0):
     outcomes, slowest = collections.Counter(), 0.0
     with multiprocessing.Pool() as pool:
-        results = pool.imap(one_problem, range(count))
+        results = pool.imap(one_problem, range(first, first + count))
         for _ in range(count):
             kind, outcome, seconds = results.next(HANG_SECONDS)  # a hang raises TimeoutError
             outcomes[kind, outcome] += 1
@@ -148,4 +148,4 @@ def main(count):
 
 
 if __name__ == "__main__":
-    sys.exit(main(int(sys.argv[1]) if len(sys.argv) > 1 else 20_000))
+    sys.exit(main(*map(int, sys.argv[1:])))

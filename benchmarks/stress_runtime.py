@@ -15,6 +15,7 @@ import rigs
 
 RIGS = list(rigs.made_up().values())
 LONGEST = 60_000  # samples that a plain loop can afford
+LONGEST_DELAY = 60  # samples; each adds a state for every control
 
 
 def small_network(rng):
@@ -57,17 +58,19 @@ def goals(seed):
     samples, delay = round(info.settling_time / dt), round(info.delay_margin / dt)
     errors, u = independent.signals(regulator, 3 * samples + 20)
     settled, (low, high) = by_hand.settling(errors), info.gain_margin
-    kept = "Given up" not in str(regulator)
+    kept, grow = "Given up" not in str(regulator), "without bound" in str(regulator)
+    peak, delay = abs(u[:, :samples] if grow else u).max(), min(delay, LONGEST_DELAY)
     return verdict(
         seed,
         {
             "certificate": independent.radius(regulator) <= regulator.radius_bound + 1e-6,
             "report": abs(settled - samples) <= 1,
             "settling time": settled * dt <= asked.get("settling_time", np.inf) * (1 + 1e-9),
-            "limit": abs(u[:, :samples]).max() <= asked.get("input_limit", np.inf) * (1 + 1e-9),
+            "limit": peak <= asked.get("input_limit", np.inf) * (1 + 1e-9),
             "asked delay": info.delay_margin >= asked.get("delay_margin", 0) * (1 - 1e-9),
             "delay margin": all(
-                independent.radius_with(regulator, delay=k) < 1 for k in range(min(delay, 8) + 1)
+                independent.radius_with(regulator, delay=k) < 1
+                for k in {*range(min(delay, 4)), delay // 2, delay}
             ),
             "gain margin": all(
                 independent.radius_with(regulator, gain) < 1
@@ -82,16 +85,19 @@ def links(seed):
     """Step running controllers by hand, with jitter, repeats and loss."""
     rng = np.random.default_rng(seed)
     network, delay, loss = small_network(rng), int(rng.integers(0, 4)), rng.choice([0, 0.1, 0.3])
-    regulator = rc.design(network.replace(links=rc.Links(delay * float(network.dt), loss)))
-    samples = int(25 / (1 - regulator.radius_bound) / (1 - loss) ** 2)
-    if samples > LONGEST / 20:
-        return "too long to judge"
+    network = network.replace(links=rc.Links(delay * float(network.dt), loss))
+    regulator = rc.design(network, delay_margin=float(network.dt) if rng.random() < 0.1 else None)
+    enough = 25 / (1 - regulator.radius_bound) / (1 - loss) ** 2
 
     def transit(*_):
         return rng.integers(0, delay + 1, rng.integers(1, 3)) if rng.random() >= loss else []
 
-    errors, _ = by_hand.Rig(regulator).switch_on().run(samples, transit)
-    return verdict(seed, {"tracking": abs(errors[..., -10:]).max() < 1e-3 * abs(errors).max()})
+    rig, largest = by_hand.Rig(regulator).switch_on(), 0
+    while rig.sample < min(enough, LONGEST / 5):
+        size = abs(rig.run(100, transit)[0]).max()
+        if size < 1e-3 * (largest := max(largest, size)):
+            return "held"
+    return verdict(seed, {"tracking": False}) if rig.sample >= enough else "too long to judge"
 
 
 def limits(seed):
