@@ -1,6 +1,9 @@
 """Timing, and one line of output for each target."""
 
+import multiprocessing
+import resource
 import time
+from concurrent.futures import ProcessPoolExecutor
 
 import control as ct
 import numpy as np
@@ -18,11 +21,27 @@ def seconds(work, repeats=1):
     return min(times), result
 
 
-def lqr_seconds(network):
-    """Return the time of one `ct.dlqr` for each agent, the unit in which designs are timed."""
+def ratio(first, second, rounds=5):
+    """Return the median of one time over another, and of the first. Taking turns cancels drift."""
+    times = np.array([(seconds(first)[0], seconds(second)[0]) for _ in range(rounds)])
+    return np.median(times[:, 0] / times[:, 1]), np.median(times[:, 0])
+
+
+def lqr_round(network):
+    """Return a function that calls `ct.dlqr` for each agent, the unit for timing designs."""
     systems = map(network.local_system, range(len(network)))
     data = [(s.A, s.B, np.eye(s.nstates), np.eye(s.ninputs)) for s in systems]
-    return seconds(lambda: [ct.dlqr(*matrices) for matrices in data], 3)[0]
+    return lambda: [ct.dlqr(*matrices) for matrices in data]
+
+
+def in_a_fresh_process(function, *arguments):
+    """Run a function where its memory can be told apart. A child starts from its parent's peak."""
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+        return pool.submit(function, *arguments).result()
+
+
+def peak_gigabytes():
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024 / 1e9
 
 
 def report(what, figure, met=None):

@@ -1,9 +1,6 @@
-"""Speed and memory, as ratios within one run: python benchmarks/scale.py. It needs CVXPY."""
+"""Large networks, as ratios in one run: python benchmarks/scale.py [parts...]. It needs CVXPY."""
 
-import multiprocessing
-import resource
 import sys
-from concurrent.futures import ProcessPoolExecutor
 from functools import partial
 
 import control as ct
@@ -14,16 +11,7 @@ import control_rcorp as rc
 import _kit  # noqa: F401
 import problems
 import rivals
-from reporting import lqr_seconds, missed, report, seconds
-
-
-def in_a_fresh_process(function, *arguments):
-    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
-        return pool.submit(function, *arguments).result()
-
-
-def peak_gigabytes():
-    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024 / 1e9
+from reporting import in_a_fresh_process, missed, peak_gigabytes, ratio, report, seconds
 
 
 def faster(what, theirs, ours, target):
@@ -31,26 +19,24 @@ def faster(what, theirs, ours, target):
     report(what, figure, target and theirs / ours >= target)
 
 
-def per_agent():
-    network = problems.large_network(1000)
-    lqr = lqr_seconds(network)
-    ours, _ = seconds(lambda: rc.design(network), 3)
-    figure = f"{ours / lqr:.1f} calls of ct.dlqr ({ours:.2f} ms)"
-    report("design, per distinct agent", figure, ours / lqr <= 25)
+def design_alone(count):
+    network = problems.large_network(count)
+    return seconds(lambda: rc.design(network))[0], peak_gigabytes()
 
 
 def design_and_simulate(count):
-    networks = [problems.large_network(count) for _ in range(2)]  # a graph caches its analysis
-    elapsed, regulator = seconds(lambda: rc.design(networks.pop()), 2)
-    return elapsed, seconds(lambda: rc.regulation_response(regulator, 999))[0], peak_gigabytes()
+    regulator = rc.design(problems.large_network(count))
+    return seconds(lambda: rc.regulation_response(regulator, 999))[0], peak_gigabytes()
 
 
 def growth():
-    small, _, _ = in_a_fresh_process(design_and_simulate, 1000)
-    large, simulation, memory = in_a_fresh_process(design_and_simulate, 10_000)
-    figure = f"{large / small:.1f} times the time ({small:.1f} s and {large:.1f} s)"
-    report("design from 1,000 to 10,000 agents", figure, large / small <= 12)
-    report("with 1,000 steps simulated", f"{memory:.2f} GB, {simulation:.1f} s more", memory < 2)
+    runs = [in_a_fresh_process(design_alone, count) for count in (10_000, 100_000, 10_000)]
+    small, (large, memory) = (runs[0][0] + runs[2][0]) / 2, runs[1]
+    figure = f"{large / small:.1f} times the time ({small:.1f} s and {large:.0f} s)"
+    report("design from 10,000 to 100,000 agents", figure, large / small <= 10)
+    report("its memory", f"{memory:.2f} GB", memory < 1)
+    elapsed, memory = in_a_fresh_process(design_and_simulate, 10_000)
+    report("10,000 agents, 1,000 steps simulated", f"{memory:.2f} GB, {elapsed:.1f} s", memory < 2)
 
 
 def large_ring():
@@ -64,13 +50,13 @@ def global_lmi():
     for count, rival, name, repeats, target in (
         (12, rivals.printed_in_picos, "PICOS with CVXOPT", 1, 100),
         (12, partial(rivals.printed_in_picos, cvxopt_kktsolver="ldl"), "the same by LDL", 1, None),
-        (64, rivals.printed_in_cvxpy, "CVXPY with Clarabel", 3, 1.5),
+        (64, rivals.printed_in_cvxpy, "CVXPY with Clarabel", 9, 5),
     ):
         network = problems.benchmark_ring(count)
-        theirs, gains = seconds(lambda n=network, rival=rival: rival(n), repeats)
-        assert gains is not None, "the printed LMI found no gain, so there is nothing to compare"
-        ours, _ = seconds(lambda n=network: rc.design_global(n, max_radius=1), 3)
-        faster(f"global LMI, ring of {count}, against {name}", theirs, ours, target)
+        assert rival(network) is not None, "the printed LMI found no gain to compare with"
+        ours = partial(rc.design_global, network, max_radius=1)
+        times, theirs = ratio(partial(rival, network), ours, repeats)
+        faster(f"global LMI, ring of {count}, against {name}", theirs, theirs / times, target)
 
 
 def assembly():
@@ -102,8 +88,10 @@ def simulation():
     faster("regulation_response, 500 agents, against ct.forced_response", theirs, ours, 20)
 
 
+# A child's peak memory starts from its parent's, so the memory figures come first.
+PARTS = {f.__name__: f for f in (growth, global_lmi, assembly, simulation)}
+
 if __name__ == "__main__":
-    # A child's peak memory starts from its parent's, so the memory figures come first.
-    for benchmark in (growth, global_lmi, per_agent, assembly, simulation):
-        benchmark()
+    for part in sys.argv[1:] or PARTS:
+        PARTS[part]()
     sys.exit(bool(missed))

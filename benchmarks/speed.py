@@ -13,37 +13,51 @@ import _kit  # noqa: F401
 import problems
 import rigs
 from cases import fleet
-from reporting import lqr_seconds, missed, report, seconds
+from reporting import lqr_round, missed, ratio, report, seconds
+
+
+def lqr_calls(build, rounds, **goals):
+    networks = [build() for _ in range(rounds)]  # a network caches its analysis
+    return ratio(lambda: rc.design(networks.pop(), **goals), lqr_round(build()), rounds)
 
 
 def per_agent():
     for label, build in (("vehicles", fleet), ("random agents", problems.large_network)):
-        networks = [build(2000) for _ in range(3)]  # a network caches its analysis
-        lqr, (ours, _) = lqr_seconds(build(2000)), seconds(lambda n=networks: rc.design(n.pop()), 3)
-        figure = f"{ours / lqr:.1f} calls of ct.dlqr ({ours / 2:.2f} ms)"
-        report(f"design, for each of 2,000 {label}", figure, ours <= 5 * lqr)
+        calls, elapsed = lqr_calls(partial(build, 2000), 7)
+        figure = f"{calls:.1f} calls of ct.dlqr ({elapsed / 2:.2f} ms)"
+        report(f"design, for each of 2,000 {label}", figure, calls <= 5)
 
 
 def tuned():
-    small, large = (
-        seconds(partial(rc.design, fleet(count, "constant"), input_limit=2.5))[0]
-        for count in (200, 2000)
+    (_, small), (calls, large) = (
+        lqr_calls(partial(fleet, count, "constant"), 3, input_limit=2.5) for count in (200, 2000)
     )
-    calls = large / lqr_seconds(fleet(2000, "constant"))
     report("input_limit, for each of 2,000 vehicles", f"{calls:.0f} calls of ct.dlqr", calls <= 100)
     figure = f"{large / small:.1f} times the time ({large:.1f} s)"
     report("input_limit, from 200 to 2,000 vehicles", figure, large <= 12 * small)
 
 
+def against_a_scan(rig):
+    def design():
+        return rc.design(rig.network(), input_limit=rig.limit)
+
+    loop, lqr = design().closed_loop(), lqr_round(rig.network())
+    # A scan must simulate past the settling time of its best design, to know that it settled.
+    times = np.arange(int(2 * rig.lqr_settling / rig.plant.dt)) * rig.plant.dt
+
+    def scan():
+        for _ in range(84):
+            lqr()
+            ct.forced_response(loop, times, np.ones(len(times)))
+
+    return ratio(design, scan)
+
+
 def rig_trials():
     for name, rig in rigs.published().items():
-        ours, regulator = seconds(lambda r=rig: rc.design(r.network(), input_limit=r.limit), 2)
-        # A scan must simulate past the settling time of its best design, to know that it settled.
-        times = np.arange(int(2 * rig.lqr_settling / rig.plant.dt)) * rig.plant.dt
-        run = partial(ct.forced_response, regulator.closed_loop(), times, np.ones(len(times)))
-        theirs = 84 * (lqr_seconds(rig.network()) + seconds(run, 3)[0])
-        figure = f"{ours / theirs:.2f} of the time of 84 LQR rounds ({ours:.2f} s)"
-        report(f"input_limit, {name}", figure, ours < theirs)
+        share, elapsed = against_a_scan(rig)
+        figure = f"{share:.2f} of the time of 84 LQR rounds ({elapsed:.2f} s)"
+        report(f"input_limit, {name}", figure, share < 1)
 
 
 def workers():

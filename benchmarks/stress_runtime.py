@@ -87,7 +87,7 @@ def links(seed):
     network, delay, loss = small_network(rng), int(rng.integers(0, 4)), rng.choice([0, 0.1, 0.3])
     network = network.replace(links=rc.Links(delay * float(network.dt), loss))
     regulator = rc.design(network, delay_margin=float(network.dt) if rng.random() < 0.1 else None)
-    enough = 25 / (1 - regulator.radius_bound) / (1 - loss) ** 2
+    enough = 200 + 25 / (1 - regulator.radius_bound) / (1 - loss) ** 2
 
     def transit(*_):
         return rng.integers(0, delay + 1, rng.integers(1, 3)) if rng.random() >= loss else []

@@ -149,12 +149,6 @@ def observers():
 
 
 def scale():
-    times = []
-    for count in (200, 2000):
-        network = fleet(count).replace(exosystem=rc.Exosystem.constant(5, dt=0.1))
-        times.append(seconds(lambda n=network: rc.design(n, input_limit=2.5))[0])
-    figure = f"{times[1] / times[0]:.1f} times the time ({times[0]:.1f} s and {times[1]:.1f} s)"
-    report("input_limit, from 200 to 2,000 vehicles", figure, times[1] / times[0] <= 12)
     regulator = rc.design(fleet(10_000))
     elapsed, info = seconds(lambda: rc.regulation_info(regulator))
     report("regulation_info, 10,000 agents", f"{elapsed:.1f} s", np.isfinite(info.settling_time))

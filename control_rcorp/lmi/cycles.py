@@ -4,7 +4,7 @@ from collections.abc import Callable, Iterator, Sequence
 
 import numpy as np
 
-from control_rcorp.lmi.frames import Frame, careful_frames, output_units, quick_frames
+from control_rcorp.lmi.frames import Frame, careful_frames, output_units, quick_frames, views
 from control_rcorp.lmi.split import SplitCoupling
 from control_rcorp.model.problem import Problem
 from control_rcorp.model.topology import Component, joined
@@ -47,10 +47,8 @@ class Cycles:
         """Return each agent's frame with its inputs normalised, and its output units."""
         common = output_units(self.loops, frames)
         units = [common[: self.coupling.outputs(k)] for k in range(len(frames))]
-        return [
-            (frame.with_unit_inputs(loop, unit), unit)
-            for frame, loop, unit in zip(frames, self.loops, units, strict=True)
-        ]
+        own = zip(frames, views(self.loops, frames, units), units, strict=True)
+        return [(frame.with_unit_inputs(view), unit) for frame, view, unit in own]
 
     def proofs(self, frames: Sequence[Frame], alpha: float) -> list[Proof]:
         """Check the paper's Lyapunov inequality itself, on the user's matrices."""

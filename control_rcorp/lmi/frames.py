@@ -21,7 +21,7 @@ from control_rcorp.support.types import Array
 
 
 class Frame(NamedTuple):
-    """The change of variables ξ = Lξ' and u = -Kξ + inputs · u'."""
+    """The change of variables ξ = Lξ' and u = -Kξ + inputs · u', for one agent or a stack."""
 
     K: Array
     L: Array
@@ -30,28 +30,42 @@ class Frame(NamedTuple):
     def view(self, loop: LocalLoop, units: Array) -> LocalLoop:
         """Return a loop in this frame, with its outputs in `units`. Empty units drop them."""
         A, B, Bf, C, D = loop.with_feedback(self.K).in_basis(self.L, self.inputs)
-        p = len(units)
-        return LocalLoop(A, B, Bf[:, :p], C[:p], D[:p]).with_output_units(units)
+        p = units.shape[-1]
+        return LocalLoop(A, B, Bf[..., :p], C[..., :p, :], D[..., :p, :]).with_output_units(units)
 
-    def with_unit_inputs(self, loop: LocalLoop, units: Array) -> "Frame":
-        """Make the inputs orthonormal in their effect, and drop those that repeat others."""
-        _, B, _, _, D = self.view(loop, units)
-        _, sizes, directions = np.linalg.svd(np.vstack([B, D]), full_matrices=False)
+    def with_unit_inputs(self, view: LocalLoop) -> "Frame":
+        """Make one agent's inputs orthonormal in its `view`, and drop those that repeat others."""
+        _, sizes, directions = np.linalg.svd(np.vstack([view.B, view.D]), full_matrices=False)
         keep = sizes > 1e-12 * sizes.max(initial=0)
         return self._replace(inputs=self.inputs @ directions[keep].T / sizes[keep])
 
     def moved(self, K: Array, Q: Array) -> "Frame":
         """Return the frame of the gain u' = -Kξ' and the Lyapunov matrix Q, both in this one."""
         gain = self.K + self.inputs @ K @ contraction.basis_inverse(self.L)
-        return Frame(gain, self.L @ stacks.cholesky(Q).T, self.inputs)
+        return Frame(gain, self.L @ stacks.cholesky(Q).mT, self.inputs)
+
+
+def views(
+    loops: Sequence[LocalLoop], frames: Sequence[Frame], units: Sequence[Array]
+) -> list[LocalLoop]:
+    """Return `Frame.view` of every agent."""
+
+    def view(units: Array, K: Array, L: Array, inputs: Array, *loop: Array) -> LocalLoop:
+        return Frame(K, L, inputs).view(LocalLoop(*loop), units)
+
+    agents = [(own, *frame, *loop) for loop, frame, own in zip(loops, frames, units, strict=True)]
+    return [LocalLoop(*arrays) for arrays in stacks.in_stacks(view, agents)]
 
 
 def output_units(loops: Sequence[LocalLoop], frames: Sequence[Frame]) -> Array:
     """Return units, common to the agents, in which w and y have equal weight in their frames."""
-    logs = []
-    for loop, frame in zip(loops, frames, strict=True):
-        _, Bf, C = loop.closed(frame.K).in_basis(frame.L)
-        logs.append(np.log(np.linalg.norm(C, axis=1) / np.linalg.norm(Bf, axis=0)))
+
+    def log_ratio(K: Array, L: Array, *loop: Array) -> list[Array]:
+        _, Bf, C = LocalLoop(*loop).closed(K).in_basis(L)
+        return [np.log(np.linalg.norm(C, axis=-1) / np.linalg.norm(Bf, axis=-2))]
+
+    agents = [(frame.K, frame.L, *loop) for loop, frame in zip(loops, frames, strict=True)]
+    logs = [log for (log,) in stacks.in_stacks(log_ratio, agents)]
     return np.exp(np.nan_to_num(np.array(logs), posinf=0, neginf=0).mean(axis=0) / 2)
 
 

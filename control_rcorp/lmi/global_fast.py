@@ -19,7 +19,7 @@ from functools import partial
 import numpy as np
 
 from control_rcorp.lmi.cycles import Cycles, typical_size
-from control_rcorp.lmi.frames import Frame
+from control_rcorp.lmi.frames import Frame, views
 from control_rcorp.lmi.rate_search import Point, meet
 from control_rcorp.model.problem import Problem
 from control_rcorp.model.topology import Component
@@ -47,7 +47,9 @@ def orders(_: int, n: int, p: int) -> list[int]:
 
 
 def _stacked(loop: LocalLoop, alpha: float) -> tuple[Array, Array]:
-    return np.vstack([loop.A / alpha, loop.C]), np.vstack([loop.B / alpha, loop.D])
+    pairs = (loop.A, loop.C), (loop.B, loop.D)
+    A, B = (np.concatenate([top / alpha, bottom], axis=-2) for top, bottom in pairs)
+    return A, B
 
 
 def _decrease(loop: LocalLoop, alpha: float, Q: Array, Pi: Array, mu: Array) -> Array:
@@ -57,14 +59,14 @@ def _decrease(loop: LocalLoop, alpha: float, Q: Array, Pi: Array, mu: Array) -> 
 
 def _gain(loop: LocalLoop, alpha: float, Q: Array, Pi: Array, mu: Array) -> Array:
     A, B = _stacked(loop, alpha)
-    return mu * B.T @ stacks.solve(storage(Q, Pi, loop.Bf, alpha) + mu * (B @ B.T), A)
+    return mu * B.mT @ stacks.solve(storage(Q, Pi, loop.Bf, alpha) + mu * (B @ B.mT), A)
 
 
 def solve_at(cycles: Cycles, alpha: float, frames: list[Frame], gentle: bool) -> Point:
     """Solve for one radius. Frames without inputs keep their gains, which tests those gains."""
     program, agents = Program(), []
-    for loop, (frame, units) in zip(cycles.loops, cycles.scaled(frames), strict=True):
-        view = frame.view(loop, units)
+    scaled, units = zip(*cycles.scaled(frames), strict=True)
+    for frame, view in zip(scaled, views(cycles.loops, scaled, units), strict=True):
         n, p = view.Bf.shape
         Q, Pi, mu = program.symmetric(n), program.symmetric(2 * p), program.symmetric(1)
         program.require(lambda Q: Q, Q)
@@ -80,8 +82,10 @@ def solve_at(cycles: Cycles, alpha: float, frames: list[Frame], gentle: bool) ->
     x = cycles.solver.solve(program)
     values = [[unknown.at(x) for unknown in unknowns] for *_, unknowns in agents]
     size = typical_size([Q for Q, _, _ in values])
-    moved = [
-        frame.moved(_gain(view, alpha, Q, Pi, mu), Q / size)
-        for (frame, view, _), (Q, Pi, mu) in zip(agents, values, strict=True)
-    ]
+
+    def move(Q: Array, Pi: Array, mu: Array, K: Array, L: Array, V: Array, *view: Array) -> Frame:
+        return Frame(K, L, V).moved(_gain(LocalLoop(*view), alpha, Q, Pi, mu), Q / size)
+
+    own = [(*found, *frame, *view) for (frame, view, _), found in zip(agents, values, strict=True)]
+    moved = [Frame(*arrays) for arrays in stacks.in_stacks(move, own)]
     return Point(moved, cycles.proofs(moved, alpha))

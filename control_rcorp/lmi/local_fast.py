@@ -82,7 +82,8 @@ def _solve(
     _: bool,
 ) -> Point:
     alpha, units = min(alpha, SLOWEST), np.ones(len(loop.C))
-    frame = sized(frames[0], loop, bounds).with_unit_inputs(loop, units)
+    frame = sized(frames[0], loop, bounds)
+    frame = frame.with_unit_inputs(frame.view(loop, units))
     view, program = frame.view(loop, units), Program()
     n, m = view.B.shape
     P, Y, Theta = program.symmetric(n), program.matrix(m, n), program.symmetric(m)

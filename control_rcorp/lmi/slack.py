@@ -48,7 +48,7 @@ def solve_alone(
     tau = program.symmetric(1)
     program.require(lambda tau: tau, tau)
     Pi = Variable(tau.indices, peak_multiplier(gamma, p)[None])
-    frame = frames[0].with_unit_inputs(nominal, units)
+    frame = frames[0].with_unit_inputs(frames[0].view(nominal, units))
     recover = _require_corners(
         program, 0, hull, frame, units, Pi, alpha, gamma, target if near else None
     )

@@ -19,13 +19,15 @@ from control_rcorp.loop.stacked import Layout, Part, StackedLoop
 from control_rcorp.model.problem import Member
 from control_rcorp.model.topology import Component
 from control_rcorp.numerics import stacks
-from control_rcorp.numerics.frequency import Modal, largest_gain, loci
+from control_rcorp.numerics.frequency import Modal, followed, largest_gain, loci
 from control_rcorp.support.types import Array, Stack
 
 WIDEST_GAIN = 1000.0  # margins past this factor, either way, are not looked for
 LONGEST_DELAY = 1e9  # samples
 CHUNK_ENTRIES = 25_000  # of the responses that are held at a time, for each decade
-REFINEMENT = 16  # more frequencies between the two that hold a crossing
+ROUNDS, PARTS = 3, 8  # of a closer look, each of which splits some steps of the grid into parts
+MOST_SPLITS = 32  # in one round, for each system
+LONG_STEP = 0.35  # in log κ; a longer one may hide two crossings, or show a false one
 CAUTION = 2e-4  # the share by which margins are cut, for what is left of the grid's error
 PHASES = 8  # at each frequency, between no delay and the delay in question
 PEAK_ROOM = 0.05  # of an allowed peak's excess over 1, for what falls between the frequencies
@@ -37,7 +39,7 @@ class Detail(NamedTuple):
     density: int  # frequencies to a decade
     states: int  # a component with more states or controls is judged agent by agent
     controls: int
-    refine: bool  # whether to look again around the crossings that set the margins
+    refine: bool  # whether to look again at long steps, and at the crossings that set the margins
 
 
 ROUGH = Detail(density=12, states=160, controls=24, refine=False)
@@ -123,41 +125,51 @@ def component_systems(loop: StackedLoop, components: Sequence[Component]) -> Ite
         size = max(1, 200 // systems[alike[0]][1].shape[1] ** 2)  # this bounds the memory
         for first in range(0, len(alike), size):
             chosen = [systems[k] for k in alike[first : first + size]]
-            yield Modal(*map(np.stack, zip(*chosen, strict=True)))
+            A, B_k, U = map(np.stack, zip(*chosen, strict=True))
+            yield Modal(A, B_k, U)
 
 
 def exact_margins(system: Modal, controls: int, detail: Detail) -> Margins:
     """Read the margins of stable systems off their responses from input errors to controls."""
-    found, critical = _read_loci(*system.on_grid(detail.density), controls)
-    if not detail.refine:
-        return found
-    angles = system.on_grid(detail.density)[0]
-    angles = np.sort(np.hstack([angles, np.tile(critical, (len(angles), 1))]), axis=1)
-    return _read_loci(angles, system.at(np.exp(1j * angles)), controls)[0]
+    angles, response = system.on_grid(detail.density)
+    values = loci(response[..., :controls, :controls])
+    for _ in range(ROUNDS * detail.refine):
+        doubts = _read_loci(angles, values)[1]
+        count = min(MOST_SPLITS, (doubts > LONG_STEP).sum(axis=1).max())
+        steps, rows = np.argsort(-doubts, axis=1)[:, :count], np.arange(len(angles))[:, None]
+        if not count:
+            break
+        more = np.linspace(angles[rows, steps], angles[rows, steps + 1], PARTS + 1, axis=-1)
+        more = more[..., 1:-1].reshape(len(angles), -1)
+        response = system.at(np.exp(1j * more))[..., :controls, :controls]
+        angles, values = np.hstack([angles, more]), np.hstack([values, loci(response)])
+        order = np.argsort(angles, axis=1)
+        angles, values = angles[rows, order], values[rows, order]
+    return _read_loci(angles, values)[0]
 
 
-def _read_loci(angles: Array, response: Array, controls: int) -> tuple[Margins, Array]:
-    """Return the margins, and more angles around the crossings that set them."""
-    here, there = loci(response[..., :controls, :controls])
+def _read_loci(angles: Array, values: Array) -> tuple[Margins, Array]:
+    """Return the margins, and for each step of the grid how much it needs a closer look."""
+    here, there = followed(values)
 
     def crossings(before: Array, after: Array) -> tuple[Array, Array, Array]:
-        """Return κ, its angle and the grid's interval, wherever a measure of λ changes sign."""
+        """Return κ, its angle and the grid's step, wherever a measure of λ changes sign."""
         where = np.nonzero((before > 0) != (after > 0))
         share = before[where] / (before[where] - after[where])
         start, end = angles[:, :-1][where[:2]], angles[:, 1:][where[:2]]
         value = here[where] + share * (there[where] - here[where])
-        return 1 + 1 / value, start + share * (end - start), np.column_stack([start, end])
+        return 1 + 1 / value, start + share * (end - start), np.array(where[:2])
 
-    factors, _, gain_intervals = crossings(here.imag, there.imag)
+    factors, _, gain_steps = crossings(here.imag, there.imag)
     gains = factors.real
-    factors, at, delay_intervals = crossings(here.real + 0.5, there.real + 0.5)  # there |κ| = 1
+    factors, at, delay_steps = crossings(here.real + 0.5, there.real + 0.5)  # there |κ| = 1
     delays = -np.angle(factors) % (2 * np.pi) / at
     critical = [
-        np.interp(np.linspace(0, 1, REFINEMENT), [0, 1], intervals[np.nanargmin(distance)])
-        for distance, intervals in (
-            (np.where(gains < 1, -gains, np.nan), gain_intervals),
-            (np.where(gains > 1, gains, np.nan), gain_intervals),
-            (delays, delay_intervals),
+        tuple(steps[:, np.nanargmin(distance)])
+        for distance, steps in (
+            (np.where(gains < 1, -gains, np.nan), gain_steps),
+            (np.where(gains > 1, gains, np.nan), gain_steps),
+            (delays, delay_steps),
         )
         if not np.isnan(distance).all()
     ]
@@ -170,7 +182,14 @@ def _read_loci(angles: Array, response: Array, controls: int) -> tuple[Margins, 
         float(gains[gains > 1].min(initial=WIDEST_GAIN)),
         float(np.nanmin(delays, initial=LONGEST_DELAY)),
     )
-    return found, np.ravel(critical)
+    # The grid follows the poles of λ. But κ turns quickly beside the open loop's poles and zeros.
+    factors = 1 + 1 / np.array([here, there])
+    sizes = np.abs(factors)
+    matters = (sizes.max(axis=0) > found.low) & (sizes.min(axis=0) < found.high)
+    doubts = np.nan_to_num(np.abs(np.log(factors[1] / factors[0])) * matters).max(axis=-1)
+    for step in critical:
+        doubts[step] = np.inf
+    return found, doubts
 
 
 class Alone:

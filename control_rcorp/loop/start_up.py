@@ -95,10 +95,12 @@ class _Motion(NamedTuple):
                     row[:], state = state, self.A @ state
                 yield np.arange(first, first + width), np.ascontiguousarray(states.T)
             return
-        times, states, power = np.zeros(1, int), self.start[:, None], self.A
+        states, power = self.start[:, None], self.A
         widest = 2 * WIDTH if rough else MOST_BLOCK_VALUES // order
-        yield times, states
         span = 1
+        while span < WIDTH // 2:
+            states, span, power = np.hstack([states, power @ states]), 2 * span, power @ power
+        yield (times := np.arange(span)), states
         while span < MOST_SAMPLES and (rough or 2 * span <= widest):
             if len(times) >= widest:
                 times, states = times[::2], states[:, ::2]

@@ -192,7 +192,7 @@ def bounded_real(
     pad = np.where(rate_only, 1, PAD * (1 - spare) * (gamma / guide.gamma) ** 2)
     Q = np.where(each(rate_only), 0, C.mT @ C) + each(pad) * (np.eye(A.shape[-1]) - A.mT @ A)
     A, B = A / each(circle), B / each(circle * gamma * spare)
-    X = riccati(A, B, Q, -np.eye(B.shape[-1]), np.zeros_like(B), np.zeros_like(A))
+    X = riccati(A, B, Q, -np.eye(B.shape[-1]), np.zeros_like(B), np.zeros_like(A), 1 - spare)
     return Claim(guide.L @ basis_of(X) * each(np.sqrt(spare)), alpha, gamma)
 
 

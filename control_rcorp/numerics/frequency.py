@@ -1,7 +1,7 @@
 """Frequency responses of stacks of stable systems, on grids that follow their poles."""
 
 import itertools
-from functools import cached_property
+from functools import cache, cached_property
 
 import numpy as np
 import scipy.linalg
@@ -22,12 +22,22 @@ class Modal:
     Output k has the unit of input k, so the response between them is of about size 1.
     """
 
-    def __init__(self, A: Stack, B: Stack, C: Stack) -> None:
-        # Fast sampling puts A next to I, where the digits of its eigenvectors would be lost.
-        shifted, V = np.linalg.eig(A - np.eye(A.shape[-1]))
-        self.poles, V = shifted + 1 + 0j, V + 0j
-        inverse = contraction.basis_inverse(V)
-        self.A, self.B, self.C, self.left, self.right = A, B, C, C @ V, inverse @ B
+    def __init__(self, A: Stack, B: Stack, C: Stack, like: "Modal | None" = None) -> None:
+        """Diagonalise A, unless the systems `like` have the same."""
+        if like is None or not np.array_equal(like.A, A):
+            # Fast sampling puts A next to I, where the digits of its eigenvectors would be lost.
+            shifted, V = np.linalg.eig(A - np.eye(A.shape[-1]))
+            self.decomposition: tuple[Array, ...] = (
+                shifted,
+                V + 0j,
+                contraction.basis_inverse(V + 0j),
+            )
+        else:
+            self.decomposition = like.decomposition
+        shifted, V, inverse = self.decomposition
+        self.poles = shifted + 1 + 0j
+        self.A: Stack = A
+        self.B, self.C, self.left, self.right = B, C, C @ V, inverse @ B
         self._grids: dict[int, tuple[Array, Array]] = {}
         pairs = min(B.shape[-1], C.shape[-2])
         terms = (
@@ -59,21 +69,27 @@ class Modal:
     def _angles(self, density: int) -> Array:
         """Return a grid from 0 to π for each system, with `density` points to a decade.
 
-        A lightly damped pole gets points of its own, spread evenly around the loop that it draws.
+        Near a lightly damped pole, each step is the same share of the distance to that pole.
         """
         gaps, centres = np.abs(1 - np.abs(self.poles)), np.abs(np.angle(self.poles))
         lowest = max(np.abs(1 - self.poles).min(initial=1) / 30, 1e-12)
-        common = np.geomspace(lowest, np.pi, int(density * np.log10(np.pi / lowest)) + 2)
-        # Near π a logarithmic grid is too coarse for a pole of moderate damping.
-        common = np.r_[0, common, np.linspace(1, np.pi, density // 2, endpoint=False)]
+        decades = np.log10(np.pi / lowest)
+        count = int(density * decades) + 1
+        common = np.pi * 10 ** (decades * (np.arange(count + 1) / count - 1))
+        fixed, around = _patterns(density)
+        shared = np.tile(np.concatenate([fixed, common]), (len(gaps), 1))
         damping = np.where(self.poles.imag >= 0, gaps / np.maximum(centres, 1e-300), np.inf)
         sharpest = np.argsort(damping, axis=1)[:, : (damping < 0.3).sum(axis=1).max()]
-        around = np.tan(np.linspace(-np.pi / 2, np.pi / 2, density + 3)[1:-1])
-        tail = np.geomspace(around[-1], 100 * around[-1], density // 3 + 1)[1:]
-        centres, gaps = (np.take_along_axis(X, sharpest, 1)[..., None] for X in (centres, gaps))
-        own = (centres + gaps * np.r_[-tail, around, tail]).reshape(len(gaps), -1)
-        shared = np.broadcast_to(common, (len(own), len(common)))
-        return np.sort(np.hstack([shared, np.clip(own, 0, np.pi)]), axis=1)
+        if not sharpest.size:
+            return np.sort(shared, axis=1)
+        centres, gaps = (X[np.arange(len(X))[:, None], sharpest, None] for X in (centres, gaps))
+        own = (centres + gaps * around).reshape(len(gaps), -1)
+        angles = np.sort(np.hstack([shared, np.clip(own, 0, np.pi)]), axis=1)
+        # Like agents have like poles, whose points would crowd each other.
+        middles = (angles[:, 1:] + angles[:, :-1]) / 2
+        nearest = np.hypot(middles[:, None] - centres, gaps).min(axis=1)
+        scale = np.maximum(np.minimum(nearest, np.clip(middles, 10 * lowest, 1.5)), 1e-15)
+        return _evened(angles, np.minimum(np.diff(angles) / scale * density / np.log(10), 1))
 
     def at(self, points: Array) -> Array:
         """Return each system's response at its own points: (systems, points, outputs, inputs)."""
@@ -108,6 +124,24 @@ class Modal:
         return np.asarray((C @ states).reshape(count, -1, shifted.shape[1], inputs).swapaxes(1, 2))
 
 
+@cache
+def _patterns(density: int) -> tuple[Array, Array]:
+    """Return angles for every grid, and offsets from a pole in units of its gap to the circle."""
+    around = np.tan(np.linspace(-np.pi / 2, np.pi / 2, density + 3)[1:-1])
+    tail = np.geomspace(around[-1], 100 * around[-1], density // 3 + 1)[1:]
+    # Near π a logarithmic grid is too coarse for a pole of moderate damping.
+    fixed = np.r_[0, np.linspace(1, np.pi, density // 2, endpoint=False)]
+    return fixed, np.r_[-tail, around, tail]
+
+
+def _evened(angles: Array, lengths: Array) -> Array:
+    """Return grids with steps of length 1 at most, given the `lengths` of the present steps."""
+    ends = np.cumsum(np.hstack([np.zeros((len(lengths), 1)), lengths]), axis=1)
+    rows = 2 * np.arange(len(ends))[:, None]  # keeps the rows apart in one interpolation
+    wanted = np.linspace(0, 1, int(ends[:, -1].max()) + 2)
+    return np.interp(rows + wanted, (rows + ends / ends[:, -1:]).ravel(), angles.ravel())
+
+
 def largest_gain(G: Array) -> Array:
     """Return the 2-norm of every matrix of a response."""
     if min(G.shape[-2:]) == 1:
@@ -115,11 +149,14 @@ def largest_gain(G: Array) -> Array:
     return stacks.norm(G)
 
 
-def loci(G: Array) -> tuple[Array, Array]:
-    """Return the eigenvalues of a response at each point, and where each has gone at the next."""
-    size = G.shape[-1]
-    values = G[..., 0] if size == 1 else stacks.eigenvalues(G).astype(complex)
-    here, there = values[:, :-1], values[:, 1:]
+def loci(G: Array) -> Array:
+    """Return the eigenvalues of a response at each point."""
+    return G[..., 0] if G.shape[-1] == 1 else stacks.eigenvalues(G).astype(complex)
+
+
+def followed(values: Array) -> tuple[Array, Array]:
+    """Return `loci` at each point but the last, and where each has gone at the next."""
+    here, there, size = values[:, :-1], values[:, 1:], values.shape[-1]
     if size == 1:
         return here, there
     distances = np.nan_to_num(np.abs(here[..., None] - there[..., None, :]) ** 2)

@@ -22,7 +22,7 @@ class Variable(NamedTuple):
 
     def at(self, x: Array) -> Array:
         """Return the value at a solution."""
-        return np.tensordot(x[self.indices], self.basis, 1)
+        return np.asarray(np.einsum("k,kij->ij", x[self.indices], self.basis))
 
 
 @cache
@@ -38,6 +38,7 @@ class Program:
         self.size = 0
         self.orders: list[int] = []
         self.minimized: list[int] = []
+        self.least_margin = 1.0
         self._constants: list[Array] = []
         self._entries: list[tuple[Array, Array, Array]] = []
         self._rows = 0
@@ -83,6 +84,7 @@ class Program:
         columns, rows = np.nonzero(coefficients)
         self._entries.append((coefficients[columns, rows], rows + self._rows, indices[columns]))
         self._constants.append(values[0, i, j] - margin * (i == j))
+        self.least_margin = min(self.least_margin, max(margin, 0))
         self.orders.append(values.shape[-1])
         self._rows += len(i)
 

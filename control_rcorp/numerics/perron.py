@@ -1,5 +1,7 @@
 """Nonnegative sparse matrices: the Perron root, and the growth of a signal through a graph."""
 
+from functools import cache
+
 import numpy as np
 import scipy.sparse as sp
 from scipy.optimize import brentq
@@ -103,6 +105,7 @@ def largest_peak(resolvent: Resolvent, f: Array, root: float, allowed: float) ->
     if np.isinf(allowed) or top <= 1:
         return top
 
+    @cache
     def excess(log_step: float) -> float:
         reached = amplification(resolvent, f, 1 + np.exp(log_step))
         return 1 - 2 / (1 + (reached - 1) / (allowed - 1))
@@ -110,6 +113,8 @@ def largest_peak(resolvent: Resolvent, f: Array, root: float, allowed: float) ->
     low, high = np.log(1e-14), np.log(top - 1)
     if excess(high) <= 0:
         return top
+    if low < high - 2 and excess(high - 2) < 0:  # as on most graphs with cycles
+        low = high - 2
     if low >= high or excess(low) >= 0:
         return 1.0
     return float(1 + np.exp(brentq(excess, low, high, xtol=1e-9, disp=False) - 3e-9))

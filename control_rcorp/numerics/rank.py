@@ -36,22 +36,25 @@ def zero_distance(A: Array, B: Array, C: Array, D: Array, z: complex) -> Array:
     return np.nan_to_num(1 / sensitivity)
 
 
-def unreachable_basis(A: Array, B: Array, tolerance: float = RANK_TOLERANCE) -> Array:
-    """Return an orthonormal basis of the states that no input reaches, in natural units."""
-    n, m = B.shape
+def unreachable_bases(A: Array, B: Array, tolerance: float = RANK_TOLERANCE) -> list[Array]:
+    """Return orthonormal bases of the states no input reaches, for a stack in natural units."""
+    count, n, m = B.shape
     if n == 0:
-        return np.zeros((0, 0))
+        return [np.zeros((0, 0))] * count
     # Taking the mean eigenvalue out keeps fast sampling, where A is near I, from hiding links.
-    centred = A - np.trace(A) / n * np.eye(n)
-    size = max(np.linalg.norm(centred), 1e-3)
-    inputs = B / np.maximum(np.linalg.norm(B, axis=0), 1e-300)
-    staircase = slycot.ab01nd(n, m, centred / size, inputs, jobz="I", tol=tolerance)
-    return staircase[5][:, staircase[2] :]
+    centred = A - stacks.each(stacks.diagonal(A).mean(axis=1)) * np.eye(n)
+    centred /= np.maximum(np.linalg.norm(centred, axis=(1, 2), keepdims=True), 1e-3)
+    inputs = B / np.maximum(np.linalg.norm(B, axis=1, keepdims=True), 1e-300)
+    staircases = (
+        slycot.ab01nd(n, m, *pair, jobz="I", tol=tolerance)
+        for pair in zip(centred, inputs, strict=True)
+    )
+    return [staircase[5][:, staircase[2] :] for staircase in staircases]
 
 
 def unreachable_modes(A: Array, B: Array) -> Array:
     """Return the eigenvalues that no input moves, for one pair in natural units."""
-    Z = unreachable_basis(A, B)
+    (Z,) = unreachable_bases(A[None], B[None])
     return np.linalg.eigvals(Z.T @ A @ Z).astype(complex) if Z.size else np.zeros(0, complex)
 
 
@@ -69,7 +72,7 @@ def minimal_part(A: Array, B: Array, C: Array, D: Array) -> tuple[Array, Array, 
     for _ in range(2):  # the system, then its dual
         sizes = natural_units(A, B, C, D)[0][:, None]
         scaled = A * sizes.T / sizes
-        hidden = unreachable_basis(scaled, B / sizes, tolerance)
+        (hidden,) = unreachable_bases(scaled[None], (B / sizes)[None], tolerance)
         if hidden.size:
             kept = np.linalg.svd(hidden)[0][:, hidden.shape[1] :]
             A, B, C = kept.T @ scaled @ kept, kept.T @ (B / sizes), C * sizes.T @ kept

@@ -11,13 +11,19 @@ from control_rcorp.numerics.rank import misses_circle_mode
 from control_rcorp.support.types import Array
 
 MOST_DOUBLINGS = 44  # a horizon of 2⁴⁴ samples
+# The relative error that may be left in X, which is about the square of what is left of A.
+EXACT, ROUGH = 1e-16, 1e-4
+SLACK_SHARE = 0.02  # of a caller's slack, which that error may take
 
 
-def riccati(A: Array, B: Array, Q: Array, R: Array, S: Array, start: Array) -> Array:
+def riccati(
+    A: Array, B: Array, Q: Array, R: Array, S: Array, start: Array, slack: Array | float = 0
+) -> Array:
     """Solve X = Q + AᵀXA - (AᵀXB + S)(R + BᵀXB)⁻¹(AᵀXB + S)ᵀ for the stabilising X ⪰ 0.
 
     The recursion starts from `start`, which must be positive on the unstable modes that Q does
-    not see. The result is NaN where it does not settle.
+    not see. The result is NaN where it does not settle. A caller who checks it, and has a
+    relative `slack` for that, gets a rougher one sooner.
     """
     n = A.shape[-1]
     cross = A.mT @ start @ B + S
@@ -28,16 +34,20 @@ def riccati(A: Array, B: Array, Q: Array, R: Array, S: Array, start: Array) -> A
 
     X = np.full(A.shape, np.nan)
     active, floor, identity = np.arange(len(A)), -1.001 * stacks.diagonal(start), np.eye(n)
+    error = np.fmin(np.fmax(SLACK_SHARE * slack * np.ones(len(A)), EXACT), ROUGH)
+    rising = not start.any() and (stacks.diagonal(R) < 0).all()
     for _ in range(MOST_DOUBLINGS):
+        floor = np.maximum((1 - ROUGH) * stacks.diagonal(H), 0) if rising else floor
         W = stacks.inverse(identity + G @ H)
         WA = W @ A
         H = H + A.mT @ (H @ WA)
         G = G + A @ (W @ G) @ A.mT
         A = A @ WA
-        remainder = np.abs(A).max(axis=(1, 2), initial=0)
-        # A negative cost shows that the disturbance has won within this horizon.
-        alive = (stacks.diagonal(H) >= floor).all(axis=1) & (remainder < 1e100)
-        running = alive & (remainder > 1e-8)
+        remainder = np.einsum("kij,kij->k", A, A)
+        # The disturbance has won within this horizon if a cost is negative, or if one falls
+        # although the disturbance plays alone.
+        alive = (stacks.diagonal(H) >= floor).all(axis=1) & (remainder < 1e200)
+        running = alive & (remainder > error[active])
         if not running.all():
             settled = alive & ~running
             X[active[settled]] = H[settled]

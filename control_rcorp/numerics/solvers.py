@@ -17,6 +17,8 @@ from control_rcorp.numerics.lmi import Program, triangle
 from control_rcorp.support.types import Advance, Array, Sparse
 
 MOST_ITERATIONS = 100
+STEP_ERROR = 1e-9  # of a Newton step; Clarabel stops at 1e-8, and its own 1e-13 takes a fifth more
+SMALL_RESIDUAL = 0.03  # of the margin that the inequalities are given
 MOST_BYTES = 2e9
 BYTES_PER_ENTRY = 64  # of a cone's dense block in Clarabel's linear system, with its copies
 PICOS_SOLVERS = ("cvxopt", "mosek", "mskfsn", "qics", "smcp")
@@ -76,7 +78,7 @@ class Solver(NamedTuple):
         cost[program.minimized] = 1
         try:
             back_end = self._clarabel if self.name == "clarabel" else self._picos
-            status, point = back_end(F, f, cost, program.orders)
+            status, point = back_end(F, f, cost, program)
             x = np.array([] if point is None else point, float).ravel()
         except (KeyboardInterrupt, SystemExit):
             raise
@@ -96,9 +98,13 @@ class Solver(NamedTuple):
         )
 
     def _clarabel(
-        self, F: Sparse, f: Array, cost: Array, orders: list[int]
+        self, F: Sparse, f: Array, cost: Array, program: Program
     ) -> tuple[str, ArrayLike | None]:
-        scale = np.concatenate([np.where(np.equal(*triangle(n)), 1, np.sqrt(2)) for n in orders])
+        orders = program.orders
+        # Without a cost any feasible point will do, and margins absorb a small residual.
+        residual = 0 if cost.any() else SMALL_RESIDUAL * program.least_margin
+        diagonal = np.concatenate([np.equal(*triangle(n)) for n in orders])
+        scale = np.where(diagonal, 1, np.sqrt(2))
         settings = clarabel.DefaultSettings()
         settings.verbose = False
         settings.max_iter = MOST_ITERATIONS
@@ -106,29 +112,31 @@ class Solver(NamedTuple):
         settings.chordal_decomposition_enable = False
         settings.equilibrate_enable = False  # the callers scale better than it does
         settings.max_threads = 1
+        settings.iterative_refinement_reltol = settings.iterative_refinement_abstol = STEP_ERROR
         cones = [clarabel.PSDTriangleConeT(n) for n in orders]
         A = sp.csc_matrix(sp.diags(-scale) @ F)
         no_quadratic = sp.csc_matrix((len(cost), len(cost)))
         solver = clarabel.DefaultSolver(no_quadratic, cost, A, scale * f, cones, settings)
         with _deferred_interrupt() as interrupted:
 
-            def should_stop(_: object) -> bool:
+            def should_stop(info: clarabel.DefaultInfo) -> bool:
                 if self.advance is not None:
                     self.advance(1)
-                return bool(interrupted)
+                # In Clarabel's embedding the residual is about κ, and κ² is μ times κ/τ.
+                return bool(interrupted or info.mu * info.ktratio < residual**2)
 
             solver.set_termination_callback(should_stop)
             solution = solver.solve()
         return str(solution.status), solution.x
 
     def _picos(
-        self, F: Sparse, f: Array, cost: Array, orders: list[int]
+        self, F: Sparse, f: Array, cost: Array, program: Program
     ) -> tuple[str, ArrayLike | None]:
         import picos
 
         used = np.unique(F.indices)  # CVXOPT refuses a variable that appears nowhere
         problem, x, first = picos.Problem(), picos.RealVariable("x", len(used)), 0
-        for n in orders:
+        for n in program.orders:
             i, j = triangle(n)
             rows = np.zeros((n, n), int)
             rows[i, j] = rows[j, i] = first + np.arange(len(i))

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 import scipy.sparse as sp
+from scipy.linalg.lapack import dpotrf
 from scipy.sparse.linalg import splu
 
 from control_rcorp.support.types import Array, Sparse, Stack
@@ -57,7 +58,8 @@ def norm_below(A: Sparse, bound: float) -> bool:
     """Tell whether ‖A‖₂ is below `bound` ≤ 1, beyond rounding."""
     n = A.shape[0]
     if n <= MOST_DENSE_ORDER:
-        return _dense_norm(A) < bound
+        room = (bound / (1 + 1e-15 * n)) ** 2 * np.eye(n) - (A @ A.T).toarray()
+        return bool(bound > 0 and np.isfinite(room).all() and not dpotrf(room)[1])
     dilation = sp.block_array([[None, A], [A.T, None]], format="csc")
     return is_positive_definite(dilation + (bound - 1e-13) * sp.eye_array(2 * n))
 

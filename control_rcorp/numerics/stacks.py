@@ -78,6 +78,8 @@ def cholesky(X: Array) -> Array:
 
 def _of_finite(function: Callable[[Array], Array], X: Array) -> Array:
     usable = finite(X)
+    if usable.all():
+        return function(X)
     return np.where(usable[..., None], function(np.where(each(usable), X, 0)), np.nan)
 
 
@@ -88,7 +90,11 @@ def singular_values(X: Array) -> Array:
 
 def norm(X: Array) -> Array:
     """Return the 2-norm."""
-    return singular_values(X).max(axis=-1, initial=0.0)
+    # The Gram matrix keeps the digits of the largest singular value, at half the cost.
+    size = np.abs(X).max(axis=(-2, -1), initial=1e-300)
+    X = X / each(size)
+    gram = X.conj().mT @ X if X.shape[-1] <= X.shape[-2] else X @ X.conj().mT
+    return np.asarray(size * np.sqrt(_of_finite(np.linalg.eigvalsh, gram).max(axis=-1, initial=0)))
 
 
 def definiteness(X: Array) -> Array:
@@ -115,23 +121,17 @@ def groups(keys: Iterable[Hashable]) -> list[list[int]]:
     return list(positions.values())
 
 
+def in_stacks(
+    function: Callable[..., Sequence[Array]], problems: Sequence[Sequence[Array]]
+) -> list[tuple[Array, ...]]:
+    """Return `function` of each problem's arrays, calling it once for all that have like shapes."""
+    results: dict[int, tuple[Array, ...]] = {}
+    for alike in groups(tuple(X.shape for X in arrays) for arrays in problems):
+        stacked = function(*map(np.array, zip(*(problems[k] for k in alike), strict=True)))
+        results.update(zip(alike, zip(*stacked, strict=True), strict=True))
+    return [results[k] for k in range(len(problems))]
+
+
 def fingerprint(*arrays: Array | None) -> Hashable:
     """Return a key that is equal exactly for equal arrays."""
     return tuple(None if X is None else (X.shape, X.tobytes()) for X in arrays)
-
-
-def bisect(holds: Callable[[Array, Array], Array], good: Array, bad: Array, ratio: float) -> Array:
-    """Move each positive `good` towards its `bad` until they are within `ratio`.
-
-    `holds(which, values)` tests the problems with indices `which`. Problems whose `good` is NaN
-    are left alone.
-    """
-    good, bad = np.array(good, float), np.array(bad, float)
-    for _ in range(60):
-        which = np.flatnonzero(np.abs(np.log(bad / good)) > np.log(ratio))
-        if not which.size:
-            break
-        middle = np.sqrt(good[which] * bad[which])
-        passed = holds(which, middle)
-        good[which[passed]], bad[which[~passed]] = middle[passed], middle[~passed]
-    return good

@@ -133,9 +133,9 @@ class RobustProof(Kind):
 
 def storage(Q: Array, Pi: Array, Bf: Array, alpha: float) -> Array:
     """Return diag(Q, 0) + HᵀΠH."""
-    n, p = Bf.shape
-    H = stacks.block([[Bf.T / alpha, None], [None, np.eye(p)]])
-    S = H.T @ Pi @ H
+    n, p = Bf.shape[-2:]
+    H = stacks.block([[Bf.mT / alpha, None], [None, np.eye(p)]])
+    S = H.mT @ Pi @ H
     S[..., :n, :n] += Q
     return S
 

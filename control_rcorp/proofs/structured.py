@@ -71,7 +71,10 @@ class StructuredProof(Kind):
         """Check each inequality as a contraction, in sparse form where it joins agents."""
         for proof in (proof for proof in proofs if len(proof.agents) > 1):
             channels = [loop.state_feedback(i) for i in proof.agents]
-            factors = [bases([pair])[0] for pair in blocks(proof, [len(c.A) for c in channels])]
+            pairs = blocks(proof, [len(channel.A) for channel in channels])
+            factors = [
+                L for (L,) in stacks.in_stacks(lambda *X: [bases([*zip(*X, strict=True)])], pairs)
+            ]
             A, rounding = _in_basis(channels, factors, loop.problem.topology.among(proof.agents))
             if not norm_below(A, proof.radius - rounding):
                 return False
@@ -82,11 +85,10 @@ def _in_basis(
     channels: Sequence[Channel], factors: Sequence[Array], M: Sparse
 ) -> tuple[Sparse, float]:
     """Return the closed loop in the basis diag(factors), and the rounding in its norm."""
-    moved, rounding = list(channels), 0.0
-    for group in stacks.groups(L.shape for L in factors):
-        channel = Channel.stack([channels[k] for k in group])
-        L = np.stack([factors[k] for k in group])
-        rounding = float(np.maximum(rounding, contraction.rounding(channel.A, L).max()))
-        for k, *parts in zip(group, *channel.in_basis(L), strict=True):
-            moved[k] = Channel(*parts)
-    return coupled(moved, M), rounding
+
+    def move(L: Array, *channel: Array) -> tuple[Array, ...]:
+        return contraction.rounding(channel[0], L), *Channel(*channel).in_basis(L)
+
+    own = [(L, *channel) for L, channel in zip(factors, channels, strict=True)]
+    moved = stacks.in_stacks(move, own)
+    return coupled([Channel(*X[1:]) for X in moved], M), float(np.max([X[0] for X in moved]))

@@ -11,7 +11,7 @@ from control_rcorp.numerics import stacks
 from control_rcorp.small_gain.game import Game
 from control_rcorp.support.types import Array
 
-MOST_AGENTS = 256
+MOST_AGENTS = 512
 MOST_ENTRIES = 40_000  # of the stacked A matrices, so that a batch takes about a second at most
 
 

@@ -17,7 +17,7 @@ from control_rcorp.model.problem import local_loop
 from control_rcorp.numerics import contraction, stacks
 from control_rcorp.numerics.contraction import Channel
 from control_rcorp.numerics.local_loop import LocalLoop
-from control_rcorp.numerics.rank import unreachable_basis
+from control_rcorp.numerics.rank import unreachable_bases
 from control_rcorp.numerics.riccati import lqr_gain, riccati
 from control_rcorp.numerics.scaling import natural_units
 from control_rcorp.numerics.stacks import each, from_diagonal
@@ -87,8 +87,8 @@ class Game(NamedTuple):
         No gain can speed them up, so a slow one must not set the pace of all the others.
         """
         A, n = self.loops.A.copy(), self.loops.A.shape[-1] - len(self.model.G1)
-        for plant, B in zip(A[:, :n, :n], self.loops.B[:, :n], strict=True):
-            Z = unreachable_basis(plant, B)
+        plants = A[:, :n, :n]
+        for plant, Z in zip(plants, unreachable_bases(plants, self.loops.B[:, :n]), strict=True):
             if Z.size:
                 plant -= plant @ Z @ Z.T
         return self._replace(loops=self.loops._replace(A=A))
@@ -162,6 +162,6 @@ def _solve(
     both = np.concatenate([B, Bf], axis=-1)
     R_both = stacks.block([[R, None], [None, -np.eye(p)]])
     S_both = np.concatenate([S, np.zeros_like(Bf)], axis=-1)
-    X = riccati(A, both, Q, R_both, S_both, first)
+    X = riccati(A, both, Q, R_both, S_both, first, 1 - shrink)
     K = lqr_gain(A, both, R_both, S_both, X)[:, : B.shape[-1]]
     return K, stacks.cholesky(X) / each(np.sqrt(shrink))

@@ -8,6 +8,7 @@ nearest wins. `near` in benchmarks/engine.py measures the constants.
 import numpy as np
 
 from control_rcorp.numerics import contraction, riccati, stacks
+from control_rcorp.numerics.bisection import bisect
 from control_rcorp.numerics.contraction import Channel
 from control_rcorp.numerics.stacks import each
 from control_rcorp.small_gain import settings, tightening
@@ -118,7 +119,7 @@ def _towards(game: Game, played: Trial, K0: Array, radius: float) -> Array:
         return passed
 
     whole = np.where(stacks.finite(K), 1.0, np.nan)
-    return K0 + each(stacks.bisect(allowed, whole, CLOSEST * whole, BLEND_RATIO)) * (K - K0)
+    return K0 + each(bisect(allowed, whole, CLOSEST * whole, BLEND_RATIO)) * (K - K0)
 
 
 def _distance(K: Array, K0: Array, X: Array, R: Array) -> Array:

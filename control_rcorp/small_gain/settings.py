@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from control_rcorp.numerics import contraction, stacks
+from control_rcorp.numerics.bisection import bisect
 from control_rcorp.small_gain.game import Effort, Game
 from control_rcorp.small_gain.goal import balanced_rate
 from control_rcorp.small_gain.tightening import Claim
@@ -65,7 +66,7 @@ def best_rate(
         passed = feasible(waiting, rate)
         good[waiting[passed]], top[waiting[~passed]] = rate[passed], rate[~passed]
         waiting = waiting[~passed]
-    return stacks.bisect(feasible, good, top, ratio), effort
+    return bisect(feasible, good, top, ratio), effort
 
 
 def gentlest(
@@ -80,7 +81,7 @@ def gentlest(
         return stacks.finite(game.take(which).play(W, part.start, rate[which], gamma[which])[0])
 
     cheap = np.where(rate > 0, effort.cheap, np.nan)
-    edge = stacks.bisect(feasible, cheap, np.maximum(effort.costly, cheap), EFFORT_RATIO)
+    edge = bisect(feasible, cheap, np.maximum(effort.costly, cheap), EFFORT_RATIO)
     return np.asarray(base + effort.times(np.maximum(edge / BACK_OFF, cheap)))
 
 

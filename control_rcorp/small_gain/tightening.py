@@ -8,11 +8,12 @@ from typing import NamedTuple
 import numpy as np
 
 from control_rcorp.numerics import contraction, stacks
+from control_rcorp.numerics.bisection import bisect
 from control_rcorp.numerics.contraction import Channel, Claim
 from control_rcorp.support.guard import guarded
 from control_rcorp.support.types import Array
 
-__all__ = ["Certified", "Claim", "certify"]
+__all__ = ["Certified", "Claim", "certify", "certify_peak"]
 
 # Shares of the way from the estimated peak to its limit, tried in turn. The first alone fails in
 # `given`, and the second alone loosens the amplification of `published` 1.8 times.
@@ -65,6 +66,15 @@ def certify(
     return Certified(rate, top, np.minimum(rate.margin(channel), top.margin(channel)))
 
 
+@guarded
+def certify_peak(channel: Channel, wanted: float) -> Claim:
+    """Prove the lowest peak alone, with more care where it is close to a `wanted` bound."""
+    guide = contraction.rough_guide(channel)
+    estimate = np.maximum(contraction.peak_estimate(channel.in_basis(guide.L)), LEAST_PEAK)
+    allowed = np.where(estimate < wanted, wanted, np.inf)
+    return _lowest_peak(channel, guide, np.zeros(len(estimate), bool), estimate, allowed)
+
+
 def _lowest_peak(
     channel: Channel, guide: Claim, holds: Array, estimate: Array, allowed: Array
 ) -> Claim:
@@ -106,5 +116,5 @@ def _best_rate(
     alone = np.flatnonzero(np.isinf(gamma) & (top > good))
     reached = alone[proved(alone, top[alone])] if alone.size else alone
     good[reached] = top[reached]
-    stacks.bisect(proved, np.where((good > 0) & (top > good), good, np.nan), top, ratio)
+    bisect(proved, np.where((good > 0) & (top > good), good, np.nan), top, ratio)
     return best

@@ -51,6 +51,18 @@ def test_the_figures_agree_with_plain_simulation_and_eigenvalues(name):
     assert high > 990 or independent.radius_with(regulator, 1.01 * high) > 1
 
 
+def test_a_low_margin_next_to_the_leaders_modes():
+    """At low gains the poles creep back to the modes, between the points of a plain grid."""
+    agents = [rc.agent(-0.72076, 1.56529, -0.42967), rc.agent(0.822, 0.71093, -0.54559)]
+    graph = rc.Graph([[0, 0.63172], [0.89571, 0]], [1, 0])
+    gains = [[0.0741, -0.91649, -1.25696, -0.07544], [0.3219, -0.22774, -0.30797, -0.05925]]
+    regulator = rc.Regulator(rc.Network(agents, graph, problems.leader("sine", True)), gains)
+    low = rc.regulation_info(regulator).gain_margin[0]
+    assert (
+        independent.radius_with(regulator, low) < 1 < independent.radius_with(regulator, 0.99 * low)
+    )
+
+
 def test_a_step_that_overshoots():
     regulator = rc.Regulator(alone(TANK, rc.Exosystem.constant(-3)), [[0, 0.2]])
     assert rc.regulation_info(regulator).overshoot == pytest.approx(

@@ -6,6 +6,7 @@ import scipy.sparse as sp
 from numpy.testing import assert_allclose
 
 from control_rcorp.numerics import cliques, contraction, riccati, sparse, stacks
+from control_rcorp.numerics.bisection import bisect
 from control_rcorp.numerics.frequency import Modal
 
 
@@ -59,3 +60,32 @@ def test_a_response_is_right_behind_a_delay():
     inverse = np.linalg.inv(basis)
     system = Modal(basis @ line @ inverse, 0.1 * basis[..., :1], inverse[:, -1:])
     assert np.allclose(system.at(points)[..., 0, 0], 0.1 / (points - 0.9) / points**6, atol=1e-9)
+
+
+@pytest.mark.parametrize("spread", [0.05, 3])
+@pytest.mark.parametrize("side", [1, -1])
+def test_scouts_change_the_work_of_a_bisection_but_not_its_result(spread, side):
+    edges, tests = np.exp(np.random.default_rng(0).uniform(3 - spread, 3 + spread, 200)), []
+
+    def search(k):
+        def holds(which, values):
+            tests.append(len(which))
+            return values**side < edges[k[which]]
+
+        return bisect(holds, np.ones(len(k)), np.full(len(k), 1e4**side), 1.2) ** side
+
+    together, work = search(np.arange(200)), sum(tests)
+    assert ((together < edges) & (edges < 1.2 * together)).all()
+    assert_allclose(together, [search(np.array([k]))[0] for k in range(200)])
+    assert spread > 1 or work < 3 * 200
+
+
+def test_like_resonances_share_their_frequencies_and_each_peak_is_seen():
+    poles = (1 - np.linspace(1e-4, 2e-4, 8)) * np.exp(1j * np.r_[0.5 + 1e-5 * np.arange(7), 2])
+    A = scipy.linalg.block_diag(*([[z.real, z.imag], [-z.imag, z.real]] for z in poles))
+    system = Modal(A[None], 1e-4 * np.ones((1, 16, 1)), np.ones((1, 1, 16)))
+    angles, response = (X.ravel() for X in system.on_grid(12))
+    assert len(angles) < 160
+    for centre in (0.5, 2):
+        peak = abs(system.at(np.exp(1j * (centre + np.linspace(-1e-3, 1e-3, 2001)))[None])).max()
+        assert abs(response[abs(angles - centre) < 0.1]).max() > 0.99 * peak

@@ -43,7 +43,9 @@ class _Landscape:
         self.loops, self.M = [problem.members[i].loop() for i in component.agents], component.M
         frames = careful_frames(problem, component.agents, component.loop_peak, 1)
         p = np.ones(problem.p)
-        self.frames = [f.with_unit_inputs(x, p) for f, x in zip(frames, self.loops, strict=True)]
+        self.frames = [
+            f.with_unit_inputs(f.view(x, p)) for f, x in zip(frames, self.loops, strict=True)
+        ]
         views = [f.view(x, p) for f, x in zip(self.frames, self.loops, strict=True)]
         A, B = (scipy.linalg.block_diag(*(view[k] for view in views)) for k in (0, 1))
         Bfs, Cs, Ds = ([view[k] for view in views] for k in (2, 3, 4))

@@ -9,14 +9,13 @@ from control_rcorp.loop import margins
 from control_rcorp.loop.closed_loop import ClosedLoop
 from control_rcorp.loop.stacked import StackedLoop
 from control_rcorp.model.topology import Component
-from control_rcorp.numerics import contraction
 from control_rcorp.numerics.contraction import Channel
 from control_rcorp.proofs.amplification import AmplificationProof
 from control_rcorp.proofs.certificate import Certificate, proved_amplification
 from control_rcorp.proofs.lyapunov import LyapunovProof
 from control_rcorp.proofs.proof import Proof
 from control_rcorp.proofs.small_gain import ScaledSmallGainProof, SmallGainProof
-from control_rcorp.small_gain.tightening import certify
+from control_rcorp.small_gain.tightening import certify, certify_peak
 from control_rcorp.support.display import agent_list
 from control_rcorp.support.types import Array
 
@@ -89,9 +88,7 @@ def _as_a_whole(loop: ClosedLoop, component: Component, max_radius: float) -> Pr
 
 def _network_gains(loop: ClosedLoop, allowed: float) -> list[Proof]:
     channel = AmplificationProof.channels(loop)
-    unbounded = np.full(len(loop.gains), np.inf)
-    estimate = contraction.peak_estimate(channel.in_basis(contraction.balancing_basis(channel.A)))
-    claim = certify(channel, np.where(estimate < allowed, allowed, np.inf), unbounded).peak
+    claim = certify_peak(channel, allowed)
     return [
         AmplificationProof.of(i, claim.L[i], claim.gamma[i], margin)
         for i, margin in enumerate(claim.margin(channel))

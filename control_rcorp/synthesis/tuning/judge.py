@@ -18,6 +18,7 @@ from control_rcorp.support.types import Array, Stack
 from control_rcorp.synthesis.tuning.lossy import LossJudge
 
 AMPLE = -3.0  # the shortfall of a demand that is far off, or not made
+FAR_OFF = -1.0  # a shortfall below this steers no step of the search, so it need not be exact
 USUAL_AMPLIFICATION = 10
 GRID_ROOM = 1.02  # on the margins, for the error of the rough frequency grid
 RATE_ROOM = 1.1  # on the rate of max_radius, which a certificate cannot prove in full
@@ -102,7 +103,7 @@ class Judge:
         """Return the shortfalls that need no simulation, and the rate, unless it is unstable."""
         if not all(np.isfinite(part.node.A).all() for part in loop.parts):
             return None
-        exact, radius, shortfalls = Margins(), 0.0, Shortfalls()
+        exact, radius, shortfalls, system = Margins(), 0.0, Shortfalls(), None
         for system in margins.component_systems(loop, self.sorting.together):
             if not (radius := max(radius, system.radius.max())) < STABLE_RADIUS:
                 return None
@@ -124,8 +125,8 @@ class Judge:
                     return None
                 shortfalls = shortfalls.worst(self._small_gain(alone, allowed, units))
         if self.whole and np.isfinite(self.amplification):
-            reached = self._in_either_units(partial(_largest, _reference_response(loop)), loop)
-            shortfalls = shortfalls._replace(amplification=np.log(reached / self.amplification))
+            measure = partial(_past, self.amplification, _reference_response(loop, system))
+            shortfalls = shortfalls._replace(amplification=self._in_either_units(measure, loop))
         loss = AMPLE if self.lossy is None else self.lossy.shortfall(loop.gains)
         if not loss < np.inf:
             return None
@@ -139,15 +140,16 @@ class Judge:
         return shortfalls.worst(own), 1 - radius
 
     def _in_either_units(self, measure: Callable[[Array], float], loop: StackedLoop) -> float:
-        """Measure amplification in the user's units, or in even ones if that makes it smaller.
+        """Measure a shortfall of amplification in the user's units, or in even ones if smaller.
 
         Between metres and radians the usual bound means little, and would cost much speed. A
         tighter one was asked for, so it is taken at its word.
         """
         p = self.layout.problem.p
-        if p == 1 or self.amplification < USUAL_AMPLIFICATION:
-            return measure(np.ones(p))
-        return min(measure(np.ones(p)), measure(margins.even_units(loop)))
+        plain = measure(np.ones(p))
+        if p == 1 or self.amplification < USUAL_AMPLIFICATION or plain < FAR_OFF:
+            return plain
+        return min(plain, measure(margins.even_units(loop)))
 
     def _small_gain(self, alone: Alone, allowed: Array, units: Array) -> Shortfalls:
         def excess(*factors: Array | float) -> float:
@@ -181,16 +183,17 @@ def peak_excess(T: Stack, allowed: Array | float, units: Array) -> float:
     return float(np.arcsinh(ratio))
 
 
-def _largest(G: Stack, units: Array) -> float:
+def _past(bound: float, G: Stack, units: Array) -> float:
+    """Return the log of a response's peak over its bound."""
     peak = float(largest_gain(G * (units / units[:, None])).max())
-    return peak + 2 * margins.PEAK_ROOM * max(peak - 1, 0)
+    return float(np.log((peak + 2 * margins.PEAK_ROOM * max(peak - 1, 0)) / bound))
 
 
-def _reference_response(loop: StackedLoop) -> Stack:
+def _reference_response(loop: StackedLoop, like: Modal | None) -> Stack:
     """Return the responses from the reference to every agent's output, on a grid."""
     problem = loop.layout.problem
     f = problem.topology.f[loop.layout.agents]
     B = loop.rows(lambda part: part.node.Bf) * np.repeat(f, loop.orders)[:, None]
-    system = Modal(loop.A[None], B[None], loop.C[None])
+    system = Modal(loop.A[None], B[None], loop.C[None], like)
     response = system.on_grid(margins.ROUGH.density)[1]
     return response.reshape(-1, problem.p, problem.p)

@@ -140,15 +140,41 @@ class Search:
 
     def _find_slack(self, trial: Trial) -> None:
         """Note which agents have limit to spare, and which outputs settle early."""
-        layout, verdict = self.judge.layout, trial.verdict
-        usage = np.maximum.reduceat(verdict.usage, np.cumsum(layout.controls) - layout.controls)
-        if usage.max() > 0:
-            spare = np.log(usage.max() / np.maximum(usage, usage.max() / MOST_SPARE))
-            self.spare = np.split(spare, np.cumsum([len(g.agents) for g in layout.groups])[:-1])
+        verdict, groups = trial.verdict, self.judge.layout.groups
+        own = np.split(self.judge.limits, np.cumsum([g.plant.D[:, 0].size for g in groups])[:-1])
+        tightest = np.concatenate(
+            [
+                np.resize(X.reshape(len(g.agents), -1).min(axis=0), X.size)
+                for X, g in zip(own, groups, strict=True)
+            ]
+        )
+        self.spare = self._spare(verdict.usage)
+        if (tightest < self.judge.limits).any():
+            # A strong agent that hurries can hand a weak one too sharp a signal. It may be better
+            # to share the pace out as if like agents had like limits.
+            options = self.spare, self._spare(verdict.start.peak_inputs / tightest)
+            self.spare = min(options, key=lambda spare: self._price_of_sharing(trial, spare))
         squares = verdict.start.squared_errors
         commanded = verdict.start.commanded & (squares > 0)
         if commanded.any():
             self.early = np.log(np.where(commanded, squares / squares[commanded].max(), 1))
+
+    def _spare(self, usage: Array) -> list[Array]:
+        """Return the log of how much less of its limit each agent uses than the busiest."""
+        layout = self.judge.layout
+        usage = np.maximum.reduceat(usage, np.cumsum(layout.controls) - layout.controls)
+        usage = usage / usage.max() if usage.max() > 0 else np.ones(len(usage))
+        spare = -np.log(np.maximum(usage, 1 / MOST_SPARE))
+        return np.split(spare, np.cumsum([len(g.agents) for g in layout.groups])[:-1])
+
+    def _price_of_sharing(self, trial: Trial, spare: list[Array]) -> float:
+        """Return the log of time times peak, once agents with this much to spare go faster."""
+        self.spare, x = spare, trial.x + STRIDES.share * (np.array(Knobs._fields) == "share")
+        found = self.trial(x)
+        del self.trials[x.tobytes()]  # it holds for this `spare` alone
+        if found is None:
+            return np.inf
+        return float(np.log(found.verdict.start.soft_samples) + found.verdict.shortfalls.limit)
 
     def _box(self) -> Box:
         """Return the knobs' ranges, with no stride for those that would do nothing."""
