@@ -50,7 +50,7 @@ from control_rcorp.synthesis.robust import design_robust
 from control_rcorp.synthesis.search import design_search
 from control_rcorp.synthesis.small_gain import design_small_gain
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 __all__ = [
     "AgentDesign",

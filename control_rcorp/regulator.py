@@ -385,7 +385,13 @@ class Regulator(Regulating):
     @cached_property
     @guarded
     def _pace_notes(self) -> tuple[str, ...]:
-        return () if self.radius_bound is None else tuple(pace_notes(self._loop, self.radius_bound))
+        if self.certificate is None:
+            return ()
+        bounds = np.zeros(len(self.gains))
+        for proof in self.certificate.proofs:
+            for i in proof.agents:
+                bounds[i] = max(bounds[i], proof.radius)
+        return tuple(pace_notes(self._loop, bounds))
 
     @cached_property
     @guarded

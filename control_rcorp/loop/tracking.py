@@ -17,6 +17,7 @@ from control_rcorp.model.problem import Problem
 from control_rcorp.numerics import stacks
 from control_rcorp.numerics.contraction import EPS
 from control_rcorp.support.display import point, radius_text
+from control_rcorp.support.types import Array
 
 MOST_SUMMARY_STATES = 600  # past this, nothing computes the network's poles unasked
 ABSURD = 1e8  # samples in a time constant: over a day at 1 kHz
@@ -54,14 +55,15 @@ def rounding_notes(problem: Problem) -> list[str]:
     ][:1]
 
 
-def pace_notes(loop: ClosedLoop, bound: float = 1.0) -> list[str]:
-    """Say why a stable loop is too slow to mean anything, if it is. `bound` is on its radius."""
-    if 1 - bound > 1 / SUSPECT:
+def pace_notes(loop: ClosedLoop, bounds: Array) -> list[str]:
+    """Say why a stable loop is too slow to mean anything, given a radius bound for each agent."""
+    suspects, bound = np.flatnonzero(1 - bounds <= 1 / SUSPECT), bounds.max()
+    if not suspects.size:
         return []
     # A bound may be loose, so the poles decide: the agents' own, and the network's if it is small.
     problem = loop.problem
-    radii = np.array([stacks.radius(channel.A[None])[0] for channel in loop.channels()])
-    radius, slow = max(radii.max(), problem.topology.root), np.flatnonzero(1 - radii < 1 / SUSPECT)
+    radii = np.array([stacks.radius(loop.node(i).A[None])[0] for i in suspects])
+    radius, slow = max(radii.max(), problem.topology.root), suspects[1 - radii < 1 / SUSPECT]
     if sum(member.order for member in problem.members) <= MOST_SUMMARY_STATES:
         with contextlib.suppress(SizeError, SolverError):
             radius = loop.radius()

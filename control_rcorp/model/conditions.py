@@ -171,7 +171,7 @@ def plant_failures(problem: Problem, plants: Sequence[tuple[int, Plant]]) -> lis
     """Check Conditions 4 and 5 on plants, each paired with the index of its agent."""
     failures = []
     keys = ((plant.B.shape, id(problem.members[i].model)) for i, plant in plants)
-    for group in stacks.groups(keys):
+    for group in stacks.groups(keys, stacks.MOST_CHECKED):
         agents = [plants[k][0] for k in group]
         parts = (np.stack([plants[k][1][part] for k in group]) for part in range(4))
         A, B, C, D = in_natural_units(*parts)

@@ -10,6 +10,8 @@ import numpy as np
 
 from control_rcorp.support.types import Array
 
+MOST_CHECKED = 1000  # problems in a stack that is only checked; a taller one just takes memory
+
 
 def each(values: Array | float) -> Array:
     """Shape one number per problem so that it multiplies a stack."""
@@ -113,12 +115,14 @@ def radius(A: Array) -> Array:
     return np.abs(eigenvalues(A)).max(axis=-1, initial=0.0)
 
 
-def groups(keys: Iterable[Hashable]) -> list[list[int]]:
-    """Return the positions of equal keys, in order of first appearance."""
+def groups(keys: Iterable[Hashable], most: int | None = None) -> list[list[int]]:
+    """Return the positions of equal keys, in order of first appearance, and at `most` together."""
     positions: dict[Hashable, list[int]] = {}
     for position, key in enumerate(keys):
         positions.setdefault(key, []).append(position)
-    return list(positions.values())
+    if most is None:
+        return list(positions.values())
+    return [own[k : k + most] for own in positions.values() for k in range(0, len(own), most)]
 
 
 def in_stacks(

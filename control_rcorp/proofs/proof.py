@@ -1,5 +1,6 @@
 """The record that every kind of proof fills in, and what their checkers share."""
 
+import sys
 from collections.abc import Iterator, Sequence
 from typing import ClassVar, NamedTuple
 
@@ -65,7 +66,8 @@ class Kind(Proof):
 
 def factored(bases: Sequence[Array]) -> tuple[tuple[Array, ...], tuple[tuple[str, Array], ...]]:
     """Return the fields `P` and `extra` for Lyapunov matrices that are known by their factors."""
-    return tuple(L @ L.T for L in bases), tuple((f"L[{k}]", L) for k, L in enumerate(bases))
+    named = tuple((sys.intern(f"L[{k}]"), L) for k, L in enumerate(bases))
+    return tuple(L @ L.T for L in bases), named
 
 
 def shaped(matrix: object, *shape: int) -> Array:
@@ -105,5 +107,6 @@ def single(proofs: Sequence[Proof]) -> bool:
 def of_one_shape(proofs: Sequence[Proof], loop: ClosedLoop) -> Iterator[list[Proof]]:
     """Sort proofs of single agents into groups that can be stacked."""
     members = (loop.problem.members[proof.agents[0]] for proof in proofs)
-    for group in stacks.groups((m.design_plant.B.shape, m.order) for m in members):
+    shapes = ((m.design_plant.B.shape, m.order) for m in members)
+    for group in stacks.groups(shapes, stacks.MOST_CHECKED):
         yield [proofs[k] for k in group]

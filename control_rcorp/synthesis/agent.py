@@ -125,7 +125,7 @@ def design_agent(
             if goals is None
             else _tuned(problem, peak, goal, Q, R, goals)
         )
-    warn_of(leader_notes(problem) + pace_notes(ClosedLoop(problem, [K.copy()])))
+    warn_of(leader_notes(problem) + pace_notes(ClosedLoop(problem, [K.copy()]), np.ones(1)))
     return AgentDesign(K.copy(), *(G.copy() for G in network.internal_models[0]))
 
 

@@ -89,3 +89,7 @@ def test_like_resonances_share_their_frequencies_and_each_peak_is_seen():
     for centre in (0.5, 2):
         peak = abs(system.at(np.exp(1j * (centre + np.linspace(-1e-3, 1e-3, 2001)))[None])).max()
         assert abs(response[abs(angles - centre) < 0.1]).max() > 0.99 * peak
+
+
+def test_groups_can_be_kept_short():
+    assert stacks.groups("abaab", 2) == [[0, 2], [3], [1, 4]]
