@@ -114,8 +114,8 @@ KINDS = [
         (f.__name__.replace("_", " "), f)
         for f in (transfer_matrix, typed_leader, labelled_tables, hidden_zero)
     ],
-    *[(name, getattr(stress_runtime, name)) for name in ("limits", "files")] * 3,
-    *[(name, getattr(stress_runtime, name)) for name in ("goals", "links")],
+    *[(name, getattr(stress_runtime, name)) for name in ("limits", "files")] * 2,
+    *[(name, getattr(stress_runtime, name)) for name in ("limits", "margins", "goals", "links")],
 ]
 
 

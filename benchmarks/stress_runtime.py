@@ -81,6 +81,38 @@ def goals(seed):
     )
 
 
+def margins(seed):
+    """Judge the margins for lost messages and for wrong models, at their very edge."""
+    rng = np.random.default_rng(seed)
+    count, leader = int(rng.integers(2, 4)), problems.leader(rng.choice(problems.LEADERS), True)
+    agents = [
+        problems.random_agent(rng, int(n), feedthrough=rng.random() < 0.3)
+        for n in rng.integers(1, 3, count)
+    ]
+    network = rc.Network(agents, problems.random_graph(rng, count, 1, rng.random() < 0.6), leader)
+    regulator = rc.design(network, fastest=rng.random() < 0.5)
+    info, size = rc.regulation_info(regulator), rc.robustness_margin(regulator).radius
+
+    def wrong(system):
+        shape = (system.nstates + system.noutputs, system.nstates + system.ninputs)
+        return problems.perturbed(system, size * problems.unit_error(shape, rng, rng.integers(2)))
+
+    gains, delay = np.geomspace(*info.gain_margin, 30), int(min(info.delay_margin, LONGEST_DELAY))
+    return verdict(
+        seed,
+        {
+            "loss margin": independent.mean_square_radius(regulator, info.loss_margin) < 1,
+            "model margin": all(
+                independent.radius(regulator, list(map(wrong, agents))) < 1 for _ in range(20)
+            ),
+            "gain margin": all(
+                independent.radius_with(regulator, gain) < 1 for gain in gains[1:-1]
+            ),
+            "delay margin": independent.radius_with(regulator, delay=delay) < 1,
+        },
+    )
+
+
 def links(seed):
     """Step running controllers by hand, with jitter, repeats and loss."""
     rng = np.random.default_rng(seed)

@@ -108,7 +108,7 @@ def _lines(performance: Performance) -> list[str]:
         return ["The loop is unstable: it never settles, and has no margins."]
     duration, overshoot = layout.problem.duration, f", and overshoots by {start.overshoot:.1%}"
     lines = [
-        f"The start-up is longer than the {most_samples(layout):,} samples that are simulated."
+        f"The start-up is too long to simulate: the limit is {most_samples(layout):,} samples."
         if np.isnan(start.samples)
         else f"The start-up settles in {duration(start.samples)}{overshoot * start.is_step}.",
         f"It stands a delay of {duration(int(delay))}, and input gains of {low:.3g} to {high:.3g}."

@@ -8,7 +8,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from control_rcorp.loop.stacked import Layout, StackedLoop
-from control_rcorp.numerics.stacks import block
+from control_rcorp.numerics.stacks import block, radius
 from control_rcorp.support.types import Array, Sparse
 
 BAND = 0.02  # of an output's largest error
@@ -20,6 +20,7 @@ MOST_SAMPLES = 20_000_000
 MOST_WORK = 3e10  # multiplications, or about half a minute
 STEP_WORK = 5000  # what Python spends on one sparse step, in multiplications
 DENSE_SPEED = 20  # multiplications in a dense product that take the time of a sparse one
+HOPELESS = 30  # a loop whose pole outlasts the longest start-up gets this many times less
 
 # Yields sample numbers, and the errors and the controls there, with a column for each sample.
 Signals: TypeAlias = Callable[[], Iterator[tuple[Array, Array, Array]]]
@@ -133,6 +134,10 @@ def start_up(
     `signals` takes the place of the linear loop's motion.
     """
     motion, problem = _Motion.of(loop), loop.layout.problem
+    if not loop.layout.dense and give_up == np.inf:
+        slowest = max(radius(part.node.A).max() for part in loop.parts)
+        if (1 - slowest) * motion.longest < 1:  # it settles only if that pole is barely moved
+            give_up = motion.longest / HOPELESS
     signals = signals or partial(motion.signals, rough)
     shape, leader = (len(problem), problem.p), problem.leader
     F = loop.rows(lambda part: part.group.F)

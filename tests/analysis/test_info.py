@@ -5,6 +5,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import control_rcorp as rc
+from control_rcorp.loop import start_up
 
 import independent
 import problems
@@ -61,6 +62,22 @@ def test_a_low_margin_next_to_the_leaders_modes():
     assert (
         independent.radius_with(regulator, low) < 1 < independent.radius_with(regulator, 0.99 * low)
     )
+
+
+def test_a_slow_pole_ends_a_large_start_up_early_only_if_it_is_moved(monkeypatch):
+    lengths, settling = [], start_up._settling
+    monkeypatch.setattr(
+        start_up, "_settling", lambda t, *more: lengths.append(len(t)) or settling(t, *more)
+    )
+    monkeypatch.setattr(start_up, "MOST_WORK", 1e9)
+    idle = rc.agent(np.diag([0.5, 1 - 1e-9]), [1, 0], [1, 1])
+    network = rc.Network(
+        [idle] * 150, rc.Graph(np.zeros((150, 150)), np.ones(150)), rc.Exosystem.constant()
+    )
+    quick, slow = (rc.Regulator(network, [[0, 0, k]] * 150) for k in (0.1, 1e-9))
+    assert rc.regulation_info(quick).settling_time == independent.start_up(quick, 200)[0]
+    assert np.isnan(rc.regulation_info(slow).settling_time)
+    assert max(lengths) < 10_000  # of the 150,000 that it may take
 
 
 def test_a_step_that_overshoots():

@@ -1,5 +1,6 @@
 """Checks that share no code with the library: dense algebra and plain loops."""
 
+import itertools
 import math
 from fractions import Fraction
 from types import SimpleNamespace
@@ -205,6 +206,33 @@ def stands(regulator, delay=1):
     return all(radius_with(regulator, gain) < 1 for gain in np.linspace(0.7, 1.4, 8)) and all(
         radius_with(regulator, delay=k + 1) < 1 for k in range(delay)
     )
+
+
+def mean_square_radius(regulator, loss):
+    """Return the radius of P → E[A P Aᵀ], summed over every pattern of arrivals."""
+    network, total = regulator.network, 0
+    count, p = len(network), len(network.F[0])
+    local = [network.local_system(i) for i in range(count)]
+    ends = np.cumsum([0] + [system.nstates for system in local])
+    C, own = np.zeros((count + 1, p, ends[-1])), np.zeros((ends[-1], ends[-1]))
+    entries = np.zeros((count, ends[-1], p))
+    for i, (system, K) in enumerate(zip(local, regulator.gains, strict=True)):
+        states, G2 = slice(*ends[i : i + 2]), network.internal_models[i].G2
+        C[i, :, states], entries[i, ends[i + 1] - len(G2) : ends[i + 1]] = (
+            system.C - system.D @ K,
+            G2,
+        )
+        own[states, states] = system.A - system.B @ K
+    own -= np.einsum("inp,ipm->nm", entries, C[:count])
+    weights = np.c_[sp.csr_array(network.graph.adjacency).toarray(), network.graph.pinning]
+    links = np.nonzero(weights)
+    for pattern in itertools.product((0, 1), repeat=len(links[0])):
+        arrived, A = np.zeros_like(weights), own.copy()
+        arrived[links] = weights[links] * pattern
+        for i in np.flatnonzero(arrived.any(axis=1)):
+            A += entries[i] @ (C[i] - np.tensordot(arrived[i] / arrived[i].sum(), C, 1))
+        total = total + np.prod(np.where(pattern, 1 - loss, loss)) * np.kron(A, A)
+    return abs(np.linalg.eigvals(total)).max()
 
 
 def signals(regulator, samples, agents=None):

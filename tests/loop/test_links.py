@@ -13,6 +13,7 @@ import independent
 import problems
 from by_hand import Rig, senders_of
 from cases import CONSTANT, alone, platoon, running
+from independent import mean_square_radius
 
 RING = rc.Graph([[0, 0, 1], [1, 0, 0], [0, 1, 0]], [3, 0, 1])
 LEADER = rc.Exosystem.ramp(0.1, dt=True) + rc.Exosystem.sine(0.4, dt=True)
@@ -70,33 +71,6 @@ def test_the_margins_of_a_late_network_are_those_of_its_simulation():
         rc.regulation_response(regulator, 2500, input_delay=d) for d in (margin, margin + 1)
     )
     assert abs(inside.errors[..., -50:]).max() < 0.1 < 100 < abs(outside.errors[..., -50:]).max()
-
-
-def mean_square_radius(regulator, loss):
-    """Return the radius of P → E[A P Aᵀ], summed over every pattern of arrivals."""
-    network, total = regulator.network, 0
-    count, p = len(network), len(network.F[0])
-    local = [network.local_system(i) for i in range(count)]
-    ends = np.cumsum([0] + [system.nstates for system in local])
-    C, own = np.zeros((count + 1, p, ends[-1])), np.zeros((ends[-1], ends[-1]))
-    entries = np.zeros((count, ends[-1], p))
-    for i, (system, K) in enumerate(zip(local, regulator.gains, strict=True)):
-        states, G2 = slice(*ends[i : i + 2]), network.internal_models[i].G2
-        C[i, :, states], entries[i, ends[i + 1] - len(G2) : ends[i + 1]] = (
-            system.C - system.D @ K,
-            G2,
-        )
-        own[states, states] = system.A - system.B @ K
-    own -= np.einsum("inp,ipm->nm", entries, C[:count])
-    weights = np.column_stack([network.graph.adjacency, network.graph.pinning])
-    links = np.nonzero(weights)
-    for pattern in itertools.product((0, 1), repeat=len(links[0])):
-        arrived, A = np.zeros_like(weights), own.copy()
-        arrived[links] = weights[links] * pattern
-        for i in np.flatnonzero(arrived.any(axis=1)):
-            A += entries[i] @ (C[i] - np.tensordot(arrived[i] / arrived[i].sum(), C, 1))
-        total = total + np.prod(np.where(pattern, 1 - loss, loss)) * np.kron(A, A)
-    return abs(np.linalg.eigvals(total)).max()
 
 
 def lively(kind):

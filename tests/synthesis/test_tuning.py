@@ -11,7 +11,7 @@ from control_rcorp.loop import stacked
 import independent
 import problems
 import rigs
-from cases import CONSTANT, alone, mixed, platoon
+from cases import CONSTANT, alone, fleet, mixed, platoon
 
 REAL = rigs.published()
 MADE_UP = rigs.made_up()
@@ -208,6 +208,15 @@ def test_a_start_up_that_is_empty_or_endless_is_refused():
         rc.design(cars(leader=rc.Exosystem.constant(0, dt=0.1)), settling_time=10)
     with pytest.raises(rc.SizeError, match="samples"):
         rc.design(cars(), settling_time=1e9)
+
+
+@pytest.mark.parametrize(
+    "goal", [{"delay_margin": 1e9}, {"delay_margin": 20}, {"input_limit": 1e-6}]
+)
+def test_a_large_network_stops_once_its_goal_needs_too_long_a_start_up(goal, monkeypatch):
+    monkeypatch.setattr("control_rcorp.loop.start_up.MOST_WORK", 2e8)
+    with pytest.raises(rc.SizeError, match=f"For {next(iter(goal))}.* samples"):
+        rc.design(fleet(120, "constant"), **goal)
 
 
 def test_agents_that_are_tuned_alone_make_a_network_with_margins():

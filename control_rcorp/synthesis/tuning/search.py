@@ -98,7 +98,9 @@ class Search:
         """Return a first loop that is stable, and that passes if slowing down can make it."""
         trial = self._slow_down(pace, START.stiffness)
         if trial is not None:
+            ran_out = self.ran_out
             self._find_slack(trial)
+            self.ran_out = ran_out
         return trial or self._other_start(pace)
 
     def _other_start(self, pace: float) -> Trial | None:

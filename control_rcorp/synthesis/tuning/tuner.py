@@ -150,18 +150,14 @@ class _Tuner:
     def _start(self) -> Trial:
         hops, longest = self.problem.topology.hops(), self.judge.longest
         quickest = TIME_CONSTANTS * hops
-        needed = max(2 * quickest, 2 * self.samples if np.isfinite(self.samples) else 0)
+        needed = 2 * max(quickest, self.judge.delay, self.samples if self.samples < np.inf else 0)
         growth = max([1, *(abs(mode.value) for mode in self.problem.leader.lasting)])
         # Starting on the quick side keeps the first simulations short.
         wanted = 4 * quickest / max(self.samples, 1) or np.inf
         pace = max(min(START.pace, wanted), 3 * np.log(growth))
         trial = self.search.start(pace) if needed <= longest else None
         if trial is None and (needed > longest or self.search.ran_out):
-            raise SizeError(
-                f"The start-up would take more than the {longest:,} samples that tuning simulates "
-                "for a network of this size. Let more agents hear the leader, sample more slowly, "
-                "or give max_radius in place of the goals."
-            )
+            raise self._too_long()
         if trial is None:
             raise InfeasibleError(
                 "No tuned gain makes this network stable, so it has no settling time. Let more "
@@ -175,7 +171,18 @@ class _Tuner:
                 "No gain has a settling time within input_limit, because of an actuator: just to "
                 f"follow the leader, {control}. Raise the limit, or ask for a smaller change."
             )
+        hasty = max(trial.verdict.shortfalls.limit, trial.verdict.shortfalls.delay) > 0
+        if hasty and self.search.ran_out and not self.judge.layout.dense:
+            raise self._too_long()  # every further trial would take the longest time allowed
         return trial
+
+    def _too_long(self) -> SizeError:
+        return SizeError(
+            f"For {self.goals}, the start-up would take more than the {self.judge.longest:,} "
+            "samples that tuning simulates for a network of this size. Ask for a quicker loop, let "
+            "more agents hear the leader, sample more slowly, or give max_radius in place of the "
+            "goals."
+        )
 
     def _within_demands(self, trial: Trial) -> Trial:
         """Return a trial that meets every demand that can be met, and is quick enough."""
