@@ -1,6 +1,5 @@
 """Limits, simulation, files and C: python benchmarks/runtime.py [parts...]."""
 
-import resource
 import subprocess
 import sys
 import tempfile
@@ -15,7 +14,7 @@ import by_hand
 import problems
 import rigs
 from cases import fleet, platoon
-from reporting import missed, report, seconds
+from reporting import missed, peak_gigabytes, ratio, report, seconds
 
 
 def limits():
@@ -27,11 +26,11 @@ def limits():
                 free = rigs.larger_step(rc.design(rig.network(graph), input_limit=rig.limit), 30)
                 time = rc.regulation_info(free).settling_time
                 errors = rc.regulation_response(rc.add_limits(free, rig.limit), 8 * time).errors
-                ratio = by_hand.settling(errors) * rig.plant.dt / time
+                slower = by_hand.settling(errors) * rig.plant.dt / time
                 strays = abs(errors).max() / abs(errors[..., 0]).max()
-                met = ratio < targets[name] if name in targets and label != "chain" else None
+                met = slower < targets[name] if name in targets and label != "chain" else None
                 figure = (
-                    f"{ratio:.2f} of the unlimited {time:.3g} s, largest error {strays:.2f} steps"
+                    f"{slower:.2f} of the unlimited {time:.3g} s, largest error {strays:.2f} steps"
                 )
                 report(f"{name}, {label}, 30 times the step", figure, met)
 
@@ -40,19 +39,24 @@ def vehicles(count, links=None):
     return fleet(count).replace(exosystem=rc.Exosystem.ramp(20, dt=0.1), links=links)
 
 
+def against_the_linear_run(count):
+    regulator, times = rc.design(vehicles(count), Q=1, R=100), np.arange(0, 200.1, 1)
+    # Each run gets a new regulator, so that it pays for designing its anti-windup too.
+    limited, links = [rc.add_limits(regulator, 2.5) for _ in range(5)], rc.Links(loss=0.2)
+
+    def rough():
+        response = rc.regulation_response(limited.pop(), times, noise=0.01, links=links, seed=0)
+        assert np.abs(response.inputs).max() == 2.5
+
+    return ratio(rough, lambda: rc.regulation_response(regulator, times))[0]
+
+
 def simulation():
     for count in (2000, 10_000):
-        regulator, times = rc.design(vehicles(count), Q=1, R=100), np.arange(0, 200.1, 1)
-        linear, _ = seconds(lambda: rc.regulation_response(regulator, times), 2)  # noqa: B023
-        limited, links = rc.add_limits(regulator, 2.5), rc.Links(loss=0.2)
-        rough, response = seconds(
-            lambda: rc.regulation_response(limited, times, noise=0.01, links=links, seed=0)  # noqa: B023
-        )
-        assert np.abs(response.inputs).max() == 2.5
-        figure = f"{rough / linear:.1f} times the linear run"
-        report(f"{count:,} vehicles with limits, loss and noise", figure, rough < 15 * linear)
-    memory = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6
-    report("peak memory of this process", f"{memory:.2f} GB", memory < 1)
+        times = against_the_linear_run(count)
+        figure = f"{times:.1f} times the linear run"
+        report(f"{count:,} vehicles with limits, loss and noise", figure, times <= 15)
+    report("peak memory of this process", f"{peak_gigabytes():.2f} GB", peak_gigabytes() < 1)
 
 
 def files():

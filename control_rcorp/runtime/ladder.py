@@ -24,6 +24,7 @@ STRENGTHS = np.r_[2.0 ** -np.arange(-1, 13), 2.0**-12 * 5.0 ** -np.arange(1, 11)
 OVERDRIVE = 3.5
 LEAST_ROOM = 0.5  # of half the range, so that a control at its limit does not halt the recovery
 AT_ONCE = 4  # rungs that are tried together, which changes only the speed
+SLACK = 1e-4  # for the Riccati equations: a rung must be stable, and need not be quite optimal
 STATE_WEIGHT = 1e-4  # beside the outputs', for the states that no output shows
 INTEGRATING = 0.1  # a pole this near the unit circle, as a share of the loop's distance, is on it
 
@@ -59,7 +60,7 @@ class Ladder(NamedTuple):
         F, L, reach = np.zeros((count, m, n)), np.zeros((count, n, n)), np.zeros((count, m))
         P, rungs = STRENGTHS[0] ** 2 * Q + np.eye(n), []
         for strength in STRENGTHS:
-            cost = riccati(A, B, strength**2 * Q, R, S, P)
+            cost = riccati(A, B, strength**2 * Q, R, S, P, SLACK)
             gain, level = lqr_gain(A, B, R, S, cost), stacks.cholesky(cost)
             asked = ((gain @ stacks.inverse(level)) ** 2).sum(axis=-1)
             # Where rounding spoils a gentle rung, the last good one stands in.
@@ -86,18 +87,22 @@ class Ladder(NamedTuple):
         if not recovery.any():
             return held
         room = np.maximum(np.minimum(self.upper - held, held - self.lower), self.least_room) ** 2
-        rungs, searching = np.zeros(len(self.folds), int), np.ones(len(self.folds), bool)
+        rungs, searching = np.zeros(len(self.folds), np.uint8), np.ones(len(self.folds), bool)
         for first in range(0, len(self.gains) - 1, AT_ONCE):
             tried = slice(first, min(first + AT_ONCE, len(self.gains) - 1))
             images = np.einsum("rija,ja->ria", self.levels[tried], recovery)
             needed = np.einsum("ria,ria->ra", images, images)[:, None] * self.demands[tried]
             for fits in (needed <= room).all(axis=1):
                 searching &= ~fits
-                rungs += searching
+                rungs += searching.view(np.uint8)
             if not searching.any():
                 break
-        back = np.einsum("aij,ja->ia", self.gains[rungs, ..., np.arange(len(rungs))], recovery)
-        return self._clipped(wanted - back)
+        # Taking by flat positions is far quicker than indexing two axes.
+        one = self.gains[0]
+        gains = self.gains.take(
+            rungs.astype(int) * one.size + np.arange(one.size).reshape(one.shape)
+        )
+        return self._clipped(wanted - np.einsum("ija,ja->ia", gains, recovery))
 
     def _clipped(self, controls: Array | float) -> Array:
         return np.asarray(np.minimum(np.maximum(controls, self.lower), self.upper))
