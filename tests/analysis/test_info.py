@@ -64,6 +64,16 @@ def test_a_low_margin_next_to_the_leaders_modes():
     )
 
 
+def test_two_crossings_inside_one_step_of_the_grid():
+    """They cancel there, so the grid shows no crossing at which to look more closely."""
+    plant = rc.agent(-0.880514, -1.300813, 0.628749, 0.534277)
+    gain = [1.177766, 1.163541, 1.51992, -0.222341]
+    regulator = rc.Regulator(alone(plant, problems.leader("sine", True)), [gain])
+    low = rc.regulation_info(regulator).gain_margin[0]
+    assert independent.radius_with(regulator, low) < 1
+    assert independent.radius_with(regulator, 0.99 * low) > 1
+
+
 def test_a_slow_pole_ends_a_large_start_up_early_only_if_it_is_moved(monkeypatch):
     lengths, settling = [], start_up._settling
     monkeypatch.setattr(
