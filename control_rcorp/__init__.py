@@ -24,6 +24,7 @@ from control_rcorp.errors import (
 )
 from control_rcorp.export.c import export_c
 from control_rcorp.export.storage import load, save
+from control_rcorp.laws.following import Following
 from control_rcorp.laws.relay import Relay
 from control_rcorp.model.exosystem import Exosystem
 from control_rcorp.model.graph import Graph
@@ -60,6 +61,7 @@ __all__ = [
     "ConditionError",
     "ConditionReport",
     "Exosystem",
+    "Following",
     "GainSets",
     "GlobalLMI",
     "Graph",

@@ -69,7 +69,7 @@ class Regulator(Regulating):
         that each agent's own loop keeps its poles.
     method : str
         ``"small_gain"``, ``"global"``, ``"local"``, ``"acyclic"``, ``"search"``, ``"robust"``,
-        ``"tuned"`` or ``"user"``. Where `design` needed several, they are joined by ``+``.
+        ``"tuned"``, ``"following"`` or ``"user"``. Several are joined by ``+``.
     goals : named tuple or None
         The ``.settling_time``, ``.input_limit`` and ``.delay_margin`` that it was tuned for.
     limits : named tuple or None
@@ -211,9 +211,9 @@ class Regulator(Regulating):
         control.StateSpace
             Its input is v. Its outputs are every e_i, then every y_i, then every u_i. Its states
             are every x_i, then every z_i, then agent by agent any estimates and, on links with a
-            delay, its past outputs and the virtual errors on their way. Under `Relay` the news
-            follows, with the declared delay on every hop. It is the linear loop: it knows no limits
-            and no period, and loses no message.
+            delay, its past outputs and the virtual errors on their way. Under `Relay` and
+            `Following` the news comes last, with the declared delay on every hop. It is the linear
+            loop: it knows no limits and no period, and loses no message.
         """
         return closed_loop_system(self._loop.around(self._loop.problem.true_plants(agents)))
 
@@ -231,6 +231,8 @@ class Regulator(Regulating):
             From ``x_<name>`` and ``ev_<name>`` to ``u_<name>``. With an observer it takes
             ``y_<name>`` in place of the state, or ``m_<name>`` if the agent has other sensors.
             With feedforward it also takes ``news_<name>``: the leader's derivatives, row by row.
+            Under `Following` it takes the sender's news and any range sensor's ``ahead_<name>``,
+            and also gives ``message_<name>``.
         """
         return controller_system(self._loop, self._loop.problem.lookup.index(i))
 

@@ -28,7 +28,8 @@ class RegulationInfo(Tabulated):
     settling_time : float
         When the start-up has settled: every error then stays within 2% of the largest error that
         its output showed in any agent. It is infinite for an unstable loop, and NaN where the
-        start-up is too long to simulate.
+        start-up is too long to simulate. Under `Following` an error is here y less the reference
+        and less the gaps that it ends with, so the time is that of the whole platoon.
     overshoot : float
         How far an output passes a step, as a share of it: 0.2 is 20%. Behind a moving leader, how
         far an error swings past zero, as a share of its output's largest error.
@@ -88,12 +89,23 @@ class RegulationInfo(Tabulated):
             gains = noise_gains(self._assessment.loop, own.start.samples, port)
         return freeze(tuple(own.layout.controls_by_agent(gains)))
 
+    @property
+    def string_gain(self) -> float | None:
+        """The largest factor by which a wobble grows from sender to follower, under `Following`.
+
+        It is over all frequencies and links, at the declared delay. Up to 1 is string stable, and
+        the summary allows 1.001. The leader is taken to move as its follower would. Under the other
+        laws it is None.
+        """
+        own = self._assessment
+        return own.string_gain.value if own.loop.problem.following else None
+
     @cached_property
     @guarded
     def loss_margin(self) -> float | None:
         """The share that every link alike may lose, with the loop stable in mean square.
 
-        It is exact to 0.002, and None where cycles join over 200 states. Under `Relay` it is 1,
+        It is exact to 0.002, and None where cycles join over 200 states. With news it is 1,
         or None if the cohesion is too high for that to be proved.
         """
         found = list(map(loss_margin, self._assessment.loop.on_each_graph()))
@@ -168,6 +180,11 @@ class RegulationInfo(Tabulated):
             graphs,
             links,
         )
+        yield from self._assessment.of_string()
+        if (law := layout.problem.following) and law.range_noise:
+            rms = law.range_noise * np.concatenate(self._noise_gain("range_noise")).max()
+            wording = f"The range sensors' noise moves the controls by up to {rms:.3g} rms."
+            yield Claim("range_noise", rms, "computed", wording)
         if layout.problem.losses.any() and not layout.routes and self.loss_margin is not None:
             wording = (
                 f"It stays stable with {self.loss_margin:.1%} lost on every link alike{{scope}}, "

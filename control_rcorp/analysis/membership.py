@@ -121,6 +121,9 @@ def gain_sets(regulator: Regulator, *, solver: str | None = None) -> GainSets:
     """
     loop = loop_of(regulator)
     problem = loop.problem
+    problem.refuse_following(
+        "gain_sets", "regulator.certificate, and regulation_info for string_gain"
+    )
     chosen, components = Solver.checked(solver), problem.topology.components
     channels = loop.state_feedback(range(len(problem)))
     stabilizing = regulator.is_stable

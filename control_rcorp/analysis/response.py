@@ -12,6 +12,7 @@ from matplotlib.colors import to_rgb
 from matplotlib.lines import Line2D
 
 from control_rcorp.claims.start_up import BAND
+from control_rcorp.laws.following import Following
 from control_rcorp.model.timebase import is_open
 from control_rcorp.plots import canvas
 from control_rcorp.regulator import Regulator
@@ -39,7 +40,8 @@ class RegulationResponse(Tabulated):
     time : ndarray
         Shape (T,).
     errors, outputs, references : ndarray
-        Each e_i, y_i and F_i v, with shape (N, p, T).
+        Each e_i, y_i and F_i v, with shape (N, p, T). Under `Following` an error is that of the
+        gap: y + time_gap · y' less the sender's value.
     inputs : tuple of ndarray
         Each u_i as its controller gives it, with shape (m_i, T).
     final_state : ndarray
@@ -77,9 +79,11 @@ class RegulationResponse(Tabulated):
         nominal: bool,
         linear: bool = True,
         notes: Sequence[str] = (),
+        errors: Array | None = None,
     ) -> None:
         self._set(regulator=regulator, time=time, outputs=outputs, references=references)
-        self._set(errors=outputs - references, inputs=tuple(inputs), final_state=final_state)
+        errors = outputs - references if errors is None else errors
+        self._set(errors=errors, inputs=tuple(inputs), final_state=final_state)
         self._set(_samples=samples, _nominal=nominal, _linear=linear, _notes=tuple(notes))
 
     def plot(self, *, ax: canvas.Panels = None) -> ct.ControlPlot:
@@ -142,15 +146,18 @@ def _draw(response: RegulationResponse, ax: canvas.Panels) -> ct.ControlPlot:
         references = references[:: 1 + len(references) // 11]
         reference = panel.plot(time, references.T, **REFERENCE)[0]
         width = BAND * np.nan_to_num(_drawable(np.abs(response.errors[:, k]))).max()
-        for signal in _drawable(references):
-            band = panel.fill_between(time, signal - width, signal + width, **SHADE)
+        bands = [
+            panel.fill_between(time, signal - width, signal + width, **SHADE)
+            for signal in _drawable(references)
+            if not isinstance(network.law, Following)  # its errors are those of the gaps
+        ]
     if len(axes) > p:
         curves(axes[p], sizes[shown], "size of error")
         _log_scale(axes[p], response, np.nan_to_num(sizes).max(axis=0))
     if len(axes) > p + 1:
         _controls(axes[p + 1], response, shown)
     axes[-1].set_xlabel("sample" if is_open(network.dt) else "time")
-    canvas.agent_key(axes, lines, network.names, [reference, band])
+    canvas.agent_key(axes, lines, network.names, [reference, *bands[:1]])
     return canvas.control_plot(axes)
 
 

@@ -18,7 +18,13 @@ from control_rcorp.network.limits import Limits
 from control_rcorp.network.reading import require_periods
 from control_rcorp.numerics.sparse import dense
 from control_rcorp.regulator import Regulator, assessment_of
-from control_rcorp.runtime.scenario import Reference, Scenario, read_input_delay, read_noise
+from control_rcorp.runtime.scenario import (
+    Reference,
+    Scenario,
+    read_input_delay,
+    read_noise,
+    read_range_noise,
+)
 from control_rcorp.runtime.simulation import Simulator
 from control_rcorp.runtime.traffic import Traffic
 from control_rcorp.support import arguments
@@ -41,6 +47,7 @@ def regulation_response(
     agents: Sequence[ct.StateSpace] | None = None,
     reference: ArrayLike | None = None,
     noise: PerAgent[ArrayLike] = None,
+    range_noise: float | None = None,
     input_delay: float | None = None,
     links: Links | None = None,
     outages: Sequence[tuple[int | str, int | str, float, float | None]] | None = None,
@@ -68,19 +75,22 @@ def regulation_response(
     reference : array_like, optional
         A signal in place of the exosystem's reference, with a row for each output and a column for
         each time. Straight lines fill the gaps of a coarse grid. The offsets of a formation and the
-        disturbances stay. Shape (p, q, T) gives its time derivatives too, which `Relay` sends.
-        Without them, it takes central differences.
+        disturbances stay. Shape (p, q, T) gives its time derivatives too, which `Relay` and
+        `Following` use. Without them, it takes central differences.
     noise : float, array_like or mapping, optional
         The standard deviation of white noise on the state, or on what an observer senses: one
         number, one for each measurement, or either by agent. The values that agents compare are
         exact.
+    range_noise : float, optional
+        The same on each reading of a range sensor under `Following`. By default there is none,
+        whatever the design was told.
     input_delay : float, optional
         A delay at every plant's input, rounded up to whole samples.
     links : Links, optional
         The true links, by default the network's. A message takes from one sample up to their delay,
         each as likely, and it is ignored if that is more than the network allows for.
-        Under `Relay` news is never too late. There the network's own links take their whole delay,
-        which is the slowest case, so pass them here for jitter.
+        Under `Relay` and `Following` no news is too late. There the network's own links take their
+        whole delay, which is the slowest case, so pass them here for jitter.
     outages : list of (sender, receiver, from, until), optional
         Links that lose every message of a time span. The sender may be ``"leader"``, and `until`
         may be None.
@@ -125,6 +135,7 @@ def regulation_response(
         read_noise(loop, noise),
         for_noise,
         read_input_delay(problem, input_delay),
+        read_range_noise(problem, range_noise),
     )
     state = _initial_state(initial_state, regulator, scenario.input_delay)
     loop = loop.around(problem.true_plants(agents))
@@ -158,6 +169,7 @@ def regulation_response(
         nominal=agents is None,
         linear=linear,
         notes=traffic.notes(),
+        errors=run.gaps.reshape(references.shape) if problem.following else None,
     )
 
 
@@ -165,6 +177,7 @@ class _Run(NamedTuple):
     outputs: Array
     inputs: Array
     final_state: Array
+    gaps: Array  # the errors under `Following`, and else empty
 
 
 def _blocks(samples: Array, width: int) -> Iterator[tuple[Array, slice, Array]]:
@@ -188,7 +201,8 @@ def _linear(
     )
     state = state[np.argsort(order)]
     ranges = [np.concatenate(side)[:, None] for side in limits or ()]
-    outputs, inputs = (np.empty((X.shape[0], len(samples))) for X in (C, U))
+    G, J = (system[["gap"] * loop.problem.law.follows, columns] for columns in ("state", "v"))
+    outputs, inputs, gaps = (np.empty((X.shape[0], len(samples))) for X in (C, U, G))
     for steps, wanted, rows in _blocks(samples, len(order)):
         v = leader.at_samples(steps)
         history = v.T @ dense(B).T
@@ -199,8 +213,9 @@ def _linear(
             return None
         kept, v = np.ascontiguousarray(history[rows].T), v[:, rows]
         outputs[:, wanted], inputs[:, wanted] = C @ kept + H @ v, U @ kept + N @ v
+        gaps[:, wanted] = G @ kept + J @ v
         advance(len(steps))
-    return _Run(outputs, inputs, history[-1, order])
+    return _Run(outputs, inputs, history[-1, order], gaps)
 
 
 def _stepped(simulator: Simulator, state: Array, samples: Array, advance: Advance) -> _Run:
@@ -212,17 +227,18 @@ def _stepped(simulator: Simulator, state: Array, samples: Array, advance: Advanc
         )
     simulator.restart(state, int(samples[0]))
     problem, controls = simulator.layout.problem, simulator.layout.controls.sum()
-    errors, inputs = (
-        np.empty((size, len(samples))) for size in (len(problem) * problem.p, controls)
-    )
+    count = len(problem) * problem.p
+    kept = [
+        np.empty((size, len(samples))) for size in (count, controls, count * problem.law.follows)
+    ]
     for steps, wanted, rows in _blocks(samples, len(state)):
         parts = [simulator.run(len(steps) - 1)] if len(steps) > 1 else []
         if steps[-1] == samples[-1]:
             state = simulator.state()
-        own, applied = map(np.vstack, zip(*parts, simulator.run(1), strict=True))
-        errors[:, wanted], inputs[:, wanted] = own[rows].T, applied[rows].T
+        for signal, pieces in zip(kept, zip(*parts, simulator.run(1), strict=True), strict=True):
+            signal[:, wanted] = np.vstack(pieces)[rows, : len(signal)].T
         advance(len(steps))
-    return _Run(errors, inputs, state)
+    return _Run(kept[0], kept[1], state, kept[2])
 
 
 def _times(timepts: ArrayLike, dt: timebase.Timebase, signals: int) -> tuple[Array, Array]:
@@ -263,4 +279,9 @@ def _initial_state(given: ArrayLike | None, regulator: Regulator, input_delay: i
             f"initial_state has {len(state)} entries. Give {order} for the whole closed loop, or "
             f"{plant_order} for the plants alone."
         )
-    return np.concatenate([state, np.zeros(order - len(state))])
+    whole = np.concatenate([state, np.zeros(order - len(state))])
+    if layout.problem.following and len(state) < order:
+        places = layout.state_order
+        priming = layout.diagonal([group.priming for group in layout.groups])
+        whole[: len(places)] += (priming @ whole[np.argsort(places)])[places]
+    return whole

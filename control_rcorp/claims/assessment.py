@@ -15,6 +15,7 @@ from control_rcorp.claims.loss import Stability
 from control_rcorp.claims.lossy_start_up import lossy_start_up
 from control_rcorp.claims.margins import Margins, stands_a_sample
 from control_rcorp.claims.performance import Performance
+from control_rcorp.claims.string_stability import StringGain, string_gain
 from control_rcorp.claims.tracking import MOST_SUMMARY_STATES, pace_notes
 from control_rcorp.errors import ConditionError, SizeError, SolverError
 from control_rcorp.loop.closed_loop import STABLE_RADIUS, ClosedLoop
@@ -88,6 +89,27 @@ class Assessment:
         return reduce(Margins.within, (own.margins for own in self.performances))
 
     @cached_property
+    @guarded
+    def string_gain(self) -> StringGain:
+        """How much a wobble grows along a platoon."""
+        return string_gain(self.loop)
+
+    def of_string(self) -> list[Claim]:
+        """Say whether a stable platoon is string stable."""
+        problem = self.loop.problem
+        if not problem.following or np.isinf((found := self.string_gain).value):
+            return []
+        wording = "String stable: no wobble grows from a sender to its follower{scope}."
+        if not found.is_stable:
+            wording = (
+                f"Not string stable: a wobble grows {radius_text(found.value)} times{{scope}}, at "
+                f"{found.angle / period_of(problem.dt):.3g} rad per unit of time, from its sender "
+                f"to agent {found.follower}. A long platoon needs a longer time_gap."
+            )
+        scope = ("nominal", self.graphs, self.lossless)
+        return [Claim("string_gain", found.value, "computed", wording, *scope)]
+
+    @cached_property
     def under_loss(self) -> Stability:
         """What is known of the loop in mean square."""
         found = loss.stability(self.loop)
@@ -152,6 +174,7 @@ class Assessment:
         stability = self._computed() if self.certificate is None else self._proved(self.certificate)
         return (
             *stability,
+            *self.of_string(),
             *self._of_loss(),
             *self._of_limits(),
             *self._of_pace,
@@ -164,7 +187,8 @@ class Assessment:
         """Return the claims that a design's `notes` repeat."""
         proved = () if self.certificate is None else self._proved(self.certificate)
         hull = [claim for claim in proved if (claim.quantity, claim.plants) == ("radius", "hull")]
-        return [str(claim) for claim in (*hull, *self._of_goals, *self._of_observers())]
+        claims = (*hull, *self.of_string(), *self._of_goals, *self._of_observers())
+        return list(map(str, claims))
 
     def _proved(self, certificate: Certificate) -> Iterator[Claim]:
         dt, radius, peak = self.loop.problem.dt, certificate.radius, certificate.amplification
@@ -178,6 +202,8 @@ class Assessment:
         bound = radius_text(radius, bound=True)
         wording = f"Stable: the spectral radius is at most {bound}{{scope}}, a time constant of"
         yield Claim("radius", radius, "proved", f"{wording} {slowest}.", *scope)
+        if law.follows:  # the string gain says more
+            return
         if peak is None:
             yield Claim("amplification", None, "unknown", "Amplification is not bounded.")
         else:
@@ -231,6 +257,8 @@ class Assessment:
             "No late or lost message, and no link that comes or goes, can make it unstable. Errors "
             "go to zero as long as news keeps reaching every agent."
         )
+        if problem.following:
+            wording = "No late or lost message can make an agent's loop unstable."
         if problem.law.compares:
             wording = "No pattern of missing messages can make it unstable{scope}."
             if not problem.losses.any():
@@ -259,7 +287,7 @@ class Assessment:
 
     def _of_feedforward(self) -> list[Claim]:
         limited = self.goals and self.goals.input_limit and self._of_goals
-        kicks = "feedforward" in self.loop.layout.groups[0].commands
+        kicks = getattr(self.loop.problem.law, "feedforward", False)
         if not (limited and kicks and self.performances[0].start.is_step):
             return []
         wording = (

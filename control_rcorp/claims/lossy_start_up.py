@@ -25,7 +25,7 @@ def lossy_start_up(loop: ClosedLoop, limits: Limits | None, lossless: StartUp) -
     regulator always gets the same figures.
     """
     problem, graph = loop.problem, loop.problem.topology.graph
-    runs = int(np.clip(MOST_STATES // sum(agent.order for agent in problem.agents), 1, MOST_RUNS))
+    runs = int(np.clip(MOST_STATES // loop.layout.orders.sum(), 1, MOST_RUNS))
     if 2 * lossless.samples > MOST_STEPS:
         return np.full(runs, np.inf), runs
     weights = sp.csr_array(sp.block_diag([graph.weights] * runs))
@@ -43,7 +43,11 @@ def lossy_start_up(loop: ClosedLoop, limits: Limits | None, lossless: StartUp) -
     floor = np.where(lossless.commanded, 0, BARELY * lossless.largest_errors.max())
     largest, samples = np.zeros((runs, problem.p)), np.zeros(runs)
     while simulator.sample < MOST_STEPS:
-        sizes = np.abs(simulator.run(WIDTH)[0]).reshape(WIDTH, runs, -1, problem.p).max(axis=2)
+        lag = np.tile(
+            loop.lag @ problem.leader.at_samples(simulator.sample + np.arange(WIDTH)), (runs, 1)
+        )
+        errors = simulator.run(WIDTH).errors - lag.T
+        sizes = np.abs(errors).reshape(WIDTH, runs, -1, problem.p).max(axis=2)
         # An error that is the largest so far is outside the band, so earlier ones do not matter.
         largest = np.fmax(largest, sizes.max(axis=0))
         outside = (~(sizes <= BAND * largest) & (largest > floor)).any(axis=2)

@@ -49,7 +49,8 @@ class Motion:
         self.E = join([[C, D @ fading, 0 * (D @ fading)]])
         self.U = join([[U, N @ fading, self.steady]])
         self.start, self.longest = self.state(0 * self.X[:, 0], 0), most_samples(layout)
-        self.routes, self._wired = layout.routes, loop.wired
+        self.follows = loop.problem.law.follows  # its news is then among the states
+        self.routes, self._wired = None if self.follows else layout.routes, loop.wired
         self.informed = int(self.routes.arrivals.max()) + 1 if self.routes else 0
         self.rough, self._agentwise = rough, None if layout.dense else AgentwiseBound(loop, rough)
 
@@ -70,6 +71,9 @@ class Motion:
         if self._agentwise is None:
             C = np.vstack([self.E, self.U])[:, transient]
             return dense_bound(self.A[transient, transient], C, state[transient])
+        if self.follows:  # no agent's own peaks bound a platoon, so it is followed until it rests
+            resting = self.rough and (np.abs(state) <= GONE**0.5 * largest)[transient].all()
+            return np.full(self.E.shape[0] + self.U.shape[0], 0 if resting else np.inf)
         faded = np.abs(state[n : transient.stop]).max() <= GONE * np.abs(self.leader.v0).max()
         return self._agentwise(state[:n]) + (0 if faded or self.rough else np.inf)
 
@@ -134,7 +138,7 @@ class Motion:
 
 def most_samples(layout: Layout) -> int:
     """Return how long a start-up of this network may be."""
-    orders = np.array([agent.order for agent in layout.problem.agents])
+    orders = layout.orders
     sparse = (orders**2).sum() + layout.problem.topology.M.nnz * orders.mean() + STEP_WORK
     work = 1 + orders.sum() ** 2 / DENSE_SPEED if layout.dense else sparse
     return int(min(MOST_SAMPLES, MOST_WORK / work))

@@ -15,6 +15,16 @@ def _variances(A: Stack, B: Stack, U: Stack) -> Array:
     return stacks.diagonal(U @ stein(A.mT, B @ B.mT) @ U.mT)
 
 
+def own_variances(loop: ClosedLoop, port: str) -> Array:
+    """Return the variance of each control under unit white noise at its own agent's port."""
+    own = (
+        _variances(n["state+", "state"], n["state+", port], n["u", "state"])
+        + (n["u", port] ** 2).sum(axis=-1)
+        for n in loop.nodes
+    )
+    return np.concatenate(loop.layout.by_agent(own))
+
+
 def noise_gains(loop: ClosedLoop, samples: float, port: str) -> Array:
     """Return the rms of each control under unit white noise at a port of the nodes.
 
@@ -23,14 +33,13 @@ def noise_gains(loop: ClosedLoop, samples: float, port: str) -> Array:
     """
     system, apart, D = loop.system, loop.apart, loop.system["u", port]
     A, B, U = system["state+", "state"], system["state+", port], system["u", "state"]
-    direct = (D * D).sum(axis=1)
     if loop.layout.dense:
-        return np.sqrt(direct + _variances(A[None], B[None], U[None])[0])
-    own = (_variances(n["state+", "state"], n["state+", port], n["u", "state"]) for n in loop.nodes)
-    variances = np.concatenate(loop.layout.by_agent(own))
+        return np.sqrt((D * D).sum(axis=1) + _variances(A[None], B[None], U[None])[0])
+    variances = own_variances(loop, port)
     impulses = np.random.default_rng(0).choice([-1.0, 1.0], (B.shape[1], PROBES))
     together, alone = B @ impulses, apart["state+", port] @ impulses
     for _ in range(int(np.fmin(samples + 1, MOST_WORK / (2 * PROBES * A.size + 1e5)))):
-        variances += ((U @ together) ** 2 - (U @ alone) ** 2).mean(axis=1)
+        variances += ((U @ together) ** 2 - (apart["u", "state"] @ alone) ** 2).mean(axis=1)
         together, alone = A @ together, apart["state+", "state"] @ alone
-    return np.sqrt(direct + np.maximum(variances, 0))
+    others = (D * D).sum(axis=1) - (apart["u", port] ** 2).sum(axis=1)
+    return np.sqrt(np.maximum(variances + others, 0))

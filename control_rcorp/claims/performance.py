@@ -47,10 +47,7 @@ class Performance(NamedTuple):
         linear = cls(loop.layout, start, found, stable, start.peak_inputs)
         if not (loop.problem.skips_values and np.isfinite(start.samples)):
             return linear
-        endless = [np.full(count, np.inf) for count in loop.layout.controls]
-        start = linear.simulated(
-            loop, None, Limits(tuple(-u for u in endless), tuple(endless))
-        ).start
+        start = linear.simulated(loop).start
         return linear._replace(start=start, demand=start.peak_inputs)
 
     def touches(self, limits: Limits | None) -> bool:
@@ -60,9 +57,11 @@ class Performance(NamedTuple):
         lower, upper = map(np.concatenate, limits)
         return bool((self.demand > np.minimum(upper, -lower)).any())
 
-    def simulated(self, loop: ClosedLoop, limiter: Limiter | None, limits: Limits) -> "Performance":
-        """Measure the start-up again, within the limits and with the radio's period."""
-        beat = self.layout.spectrum.longest_beat
+    def simulated(
+        self, loop: ClosedLoop, limiter: Limiter | None = None, limits: Limits | None = None
+    ) -> "Performance":
+        """Measure the start-up again, within any limits and with the radio's period."""
+        beat, leader = self.layout.spectrum.longest_beat, loop.problem.leader
         longest = min(
             PATIENCE * (self.start.samples + WIDTH) + beat, most_samples(self.layout) / 10
         )
@@ -72,24 +71,23 @@ class Performance(NamedTuple):
             traffic = Traffic.declared(loop.problem, np.random.default_rng(0), lossy=False)
             simulator, most = Simulator(loop, limiter, Scenario(traffic)), np.zeros(1)
             while simulator.sample < longest:
-                errors, inputs = simulator.run(WIDTH)
+                now, (errors, inputs, _) = simulator.sample + np.arange(WIDTH), simulator.run(WIDTH)
                 np.fmax(peaks, np.abs(inputs).max(axis=0), out=peaks)
+                linear = simulator.sample >= motion.informed and not loop.problem.skips_values
+                if limiter:  # only once the anti-windup rests is the loop the linear one again
+                    recovery = np.abs(simulator.signals[simulator.places["recovery"]])
+                    most = np.fmax(most, recovery)
+                    linear &= bool((recovery <= ACCURACY**2 * most).all())
                 state = simulator.signals[simulator.places["state"]]
-                recovery = simulator.signals[simulator.places["recovery"]] if limiter else most
-                # Only once the anti-windup has come to rest is the loop the linear one again.
-                rests = (
-                    np.abs(recovery) <= ACCURACY**2 * (most := np.fmax(most, abs(recovery)))
-                ).all()
-                linear = (
-                    rests and simulator.sample >= motion.informed and not loop.problem.skips_values
-                )
+                if simulator.flow and motion.follows:
+                    state = np.r_[state, simulator.flow.slots(simulator.sample)]
                 state = motion.state(state, simulator.sample) * (1 if linear else np.nan)
-                yield simulator.sample + np.arange(-WIDTH, 0), errors.T, inputs.T, state
+                yield now, errors.T - loop.lag @ leader.at_samples(now), inputs.T, state
 
-        start = figures(loop, motion, signals, limits=limits)
+        start = figures(loop, motion, signals, limits=limits, may_end=True)
         if not np.isfinite(start.samples):
             start = start._replace(peak_inputs=peaks)
-        top = np.maximum(*map(np.abs, map(np.concatenate, limits)))
+        top = np.maximum(*map(np.abs, map(np.concatenate, limits))) if limits else np.inf
         start = start._replace(peak_inputs=np.minimum(start.peak_inputs, top))
         return self._replace(start=start, clipped_for=longest)
 

@@ -67,11 +67,13 @@ def figures(
     signals: Callable[[], Signals],
     give_up: float = np.inf,
     limits: Limits | None = None,
+    may_end: bool = False,
 ) -> StartUp:
     """Follow the signals until a bound on the rest shows that no figure can change.
 
     Where that takes too long, the peaks and the overshoot are given as their bounds. The bound is
-    that of the linear loop, so with `limits` it counts only if it keeps within them.
+    that of the linear loop, so with `limits` it counts only if it keeps within them. Signals that
+    `may_end` before there is a bound are judged as they were seen.
     """
     record, check, enough, found = _Record(loop, motion), WIDTH / 8, np.inf, None
     for now, *values in signals():
@@ -92,7 +94,7 @@ def figures(
             if exact or now[-1] >= enough:
                 break
     else:
-        found = found or (record.as_seen() if limits else None)
+        found = found or (record.as_seen() if may_end else None)
     if found is None:
         return StartUp.unsettled(loop.layout, np.nan)
     if motion.inputs_grow:

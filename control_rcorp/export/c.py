@@ -197,8 +197,9 @@ def _rounding_notes(loop: ClosedLoop, i: int) -> list[str]:
         name: {source: X.astype(np.float32).astype(float) for source, X in terms.items()}
         for name, terms in exact.equations.items()
     }
+    states = ["state", *group.surroundings.states]
     before, (A, Bf, C) = (
-        channel(group.linear_loop(X).realised(["plant", "state", "late"], ["message"])).take(0)
+        channel(group.linear_loop(X).realised(states, ["message"])).take(0)
         for X in (exact, Block(rounded))
     )
     if not stacks.radius(A) < 1 and stacks.radius(before.A) < 1:
@@ -206,8 +207,9 @@ def _rounding_notes(loop: ClosedLoop, i: int) -> list[str]:
     notes = []
     for mode in loop.problem.leader.lasting:
         T = C @ shifted_solve(mode.value, A, Bf + 0j)
+        exactly = before.C @ shifted_solve(mode.value, before.A, before.B + 0j)
         # Each hop from the leader adds as much, if every agent is exported so.
-        error = stacks.radius(np.eye(len(T)) - T) * loop.problem.topology.hops()
+        error = stacks.radius(exactly - T) * loop.problem.topology.hops()
         if error > SPOILED:
             notes.append(
                 f"Rounding to float moves the internal model's mode {point(mode.value)}, which can "

@@ -2,6 +2,7 @@
 
 import re
 import textwrap
+from collections import defaultdict
 from collections.abc import Iterable, Mapping
 from importlib import resources
 from string import Template
@@ -20,13 +21,15 @@ from control_rcorp.support.types import Array
 
 WIDTH = 100
 MEANINGS = {
-    "state": "the internal model, then any estimate, then any past outputs",
+    "state": "the internal model, then any estimate, then any past outputs or filters",
     "recovery": "what clipping has done to the plant",
     "fade": "the part of the control at the start that dies away",
     "measurement": "of this sample",
     "cut": "what clipping changed in this sample's control",
     "held": "the control while an observer sees how the plant moves",
-    "news": "of the leader, for this sample",
+    "news": "of the leader or the one ahead, for this sample",
+    "ahead": "the range sensor's reading of this sample",
+    "relief": "what the sensor adds to the news in this sample",
     "carry": "what rounding has left out of the state so far",
 }
 WIDTH_CHECK = """
@@ -39,6 +42,14 @@ WIDTH_CHECK = """
 NEWS_NOTE = """ *
  * The leader's message has {name}_DERIVATIVES numbers for each output in turn: the reference, and
  * then its time derivatives. An agent's has {name}_MESSAGE.
+"""
+PLATOON_NOTE = """ *
+ * The leader's message has {name}_DERIVATIVES numbers for each output in turn: its value, and then
+ * its time derivatives, with zero for those that are not known. An agent's has {name}_MESSAGE.
+"""
+RANGE_NOTE = """ *
+ * `ahead` has two numbers for each output in turn: the sender's value less this agent's own, and
+ * the rate of that. Take any standstill distance off.
 """
 CLOCK = """
 /* How one sender's sample numbers compare with this agent's. */
@@ -131,9 +142,15 @@ def c_files(
         **_law(implementation, name, real),
         "next_news": [],
         "align": [],
+        "check_ahead": [],
+        "prepare": [],
+        "keep_prepared": [],
     }
     if relay := implementation.relay:
         for key, lines in _news_statements(implementation, relay, name, real).items():
+            statements[key] = statements[key] + lines
+    if relay and relay.follows:
+        for key, lines in _platoon_statements(implementation, relay, name, real).items():
             statements[key] = statements[key] + lines
     values = {
         **about,
@@ -157,6 +174,8 @@ def c_files(
         "result": "limited" if implementation.schedule else "wanted",
     }
     values |= _exchange(relay, real, values)
+    values["ahead_argument"] = f"\n    const {name}_real *ahead," * bool(implementation.ranging)
+    values["news_note"] = f"{values['news_note']}{RANGE_NOTE * bool(implementation.ranging)}"
     return _filled("controller.h.in", values), _filled("controller.c.in", values)
 
 
@@ -211,6 +230,13 @@ def _start(implementation: Implementation, name: str, real: Precision) -> dict[s
     }
 
 
+def _at_control(implementation: Implementation) -> dict[str, str]:
+    """Return the signals that `control` has as its own, and keeps only if all goes well."""
+    local = ["measurement", "ahead", "relief"]
+    primes = implementation.priming(started=False) or implementation.priming(started=True)
+    return {signal: signal for signal in local + ["state"] * bool(primes)}
+
+
 def _law(implementation: Implementation, name: str, real: Precision) -> dict[str, list[str]]:
     block, refusal = implementation.block, f"return {name}_BAD_VALUE;"
     local, relay = {"error": "error", "output": "output"}, implementation.relay
@@ -233,14 +259,21 @@ def _law(implementation: Implementation, name: str, real: Precision) -> dict[str
         f"if (!is_finite(limited, CONTROLS)) {refusal}",
         "for (int i = 0; i < CONTROLS; i++) s->cut[i] = limited[i] - wanted[i];",
     ]
+    sent = real.sums(value, block.terms("message"), local) * (relay is None or relay.compares)
+    if relay and relay.follows:
+        sent = [*real.sums("message", block.terms("report"), local), "message[NEWS] = 0;"]
+        unknown = _nested("if (s->waiting)", ["copy(message, 0, NEWS);", "message[NEWS] = -1;"])
+        sent += unknown * (implementation.transfer.window > 1)
+    elif relay:
+        sent += ["copy(message, s->news, NEWS);", "message[NEWS] = (real)s->news_age;"]
     return {
-        "wanted": real.sums("wanted", block.terms("u"), {"measurement": "measurement"}),
+        "wanted": real.sums("wanted", block.terms("u"), _at_control(implementation)),
         "limit": limit * bool(implementation.schedule),
         "following": [f"real next_{signal}[{size}];" for signal, size in lasting.items()],
         "own": real.sums("own", block.terms("own"), local),
         "message": [f"if (!s->controlled) return {name}_OUT_OF_TURN;"]
         * implementation.message_needs_control
-        + real.sums(value, block.terms("message"), local) * (relay is None or relay.compares),
+        + sent,
         "advance": advance,
     }
 
@@ -252,7 +285,7 @@ def _exchange(
     if relay is None:
         empty = dict.fromkeys(("news_note", "news_sizes", "clock"), "")
         return {**empty, "take": "keep", "exchange": _filled("values.c.in", values)}
-    name, q = values["name"], relay.predictor.order
+    name, q, lifetimes = values["name"], relay.predictor.order, relay.predictor.lifetimes
     speeds = max(1 / relay.predictor.unit, 1) ** np.arange(q, dtype=float)
     largest = np.minimum(
         real.largest * speeds, real.endless * real.largest if real.narrow else real.largest
@@ -269,12 +302,21 @@ def _exchange(
         "patience_of_clocks": PATIENCE + relay.delay,
         "oldest": f"{OLDEST}L",
         "step": real.table(relay.predictor.step[:q, :q].T),
+        "expire": _block(
+            [
+                f"if (age > {min(life, OLDEST):.0f}L) for (int i = {k}; i < NEWS; i += {q}) "
+                "news[i] = 0;"
+                for k, life in enumerate(() if lifetimes is None else lifetimes)
+                if life < np.inf
+            ]
+            or ["(void)news;", "(void)age;"]
+        ),
     }
     return {
         "take": "take_news",
         "exchange": _filled("news.c.in", {**values, **news}),
         "message_size": relay.message_size,
-        "news_note": NEWS_NOTE.format(name=name),
+        "news_note": (PLATOON_NOTE if relay.follows else NEWS_NOTE).format(name=name),
         "news_sizes": f"    {name}_DERIVATIVES = {q},\n",
         "clock": CLOCK.format(name=name),
     }
@@ -301,7 +343,7 @@ def _news_statements(
         ],
         "clear": [
             "copy(s->fresh, 0, NEWS);",
-            "s->news_age = s->fresh_age = -1;",
+            f"s->news_age = s->fresh_age = {relay.first_age};",
             "s->has_fresh = 0;",
             "s->aligned = !measurement;",
             *_nested(
@@ -314,15 +356,63 @@ def _news_statements(
                 ],
             ),
         ],
-        "message": ["copy(message, s->news, NEWS);", "message[NEWS] = (real)s->news_age;"],
-        "align": _nested("if (!s->aligned)", [*align, "s->aligned = 1;"]),
+        "align": _nested("if (!s->aligned)", [*align * (len(align) > 2), "s->aligned = 1;"]),
         "next_news": [
-            *["if (!s->aligned) s->fresh_age = -1; /* a start that waits uses no news */"] * waits,
+            *["if (!s->aligned) s->fresh_age = s->news_age; /* waiting, it uses none */"] * waits,
             "s->fresh_age += s->fresh_age >= 0 && s->fresh_age < OLDEST;",
             "s->news_age = s->fresh_age;",
             "s->has_fresh = 0;",
         ],
     }
+
+
+def _platoon_statements(
+    implementation: Implementation, relay: Relaying, name: str, real: Precision
+) -> dict[str, list[str]]:
+    """Return what the functions do under `Following`, beside their work on news."""
+    block, local, law = implementation.block, _at_control(implementation), implementation.ranging
+    statements: dict[str, list[str]] = defaultdict(
+        list, next_news=["expire(s->news, s->news_age);"]
+    )
+    if "state" in local:
+        order = block.sizes["state"]
+        statements["fields"] += [
+            "int priming; /* before the first control: 1, or 2 after a measurement */"
+        ]
+        statements["clear"] += ["s->priming = measurement ? 2 : 1;"]
+        statements["prepare"] += [f"real state[{order}];", f"copy(state, s->state, {order});"]
+        for case, started in enumerate((False, True), 1):
+            if terms := implementation.priming(started):
+                lines = real.sums("state", terms, local | {"state": "s->state"}, "+=")
+                statements["prepare"] += _nested(f"if (s->priming == {case})", lines)
+        statements["keep_prepared"] += [f"copy(s->state, state, {order});", "s->priming = 0;"]
+    if law is None:
+        return statements
+    silence, kept = int(min(relay.predictor.silence, OLDEST)), relay.predictor.forgetting
+    statements["fields"] += [f"{name}_real reliance; /* on the range sensor alone */"]
+    statements["clear"] += ["s->reliance = 0;"]
+    statements["next_news"] += [
+        f"s->reliance = s->news_age > {silence}L ? 1 : {real.literal(kept)} * s->reliance;"
+    ]
+    statements["check_ahead"] += [f"if (!is_usable(ahead, 2 * OUTPUTS)) return {name}_BAD_VALUE;"]
+    shrink = [
+        "const real square = sensed[i] * sensed[i];",
+        f"const real both = square + {real.literal(law.doubtful**2)};",
+        "if (both > 0) relief[i * DERIVATIVES + 2] += sensed[i] * (square / both);",
+    ]
+    statements["prepare"] += [
+        "/* In a silence the sensor stands in for the news. A small acceleration may be noise. */",
+        "real relief[NEWS], sensed[OUTPUTS];",
+        *real.sums("relief", block.terms("fallback"), local),
+        *real.sums("sensed", block.terms("sensed"), local),
+        *_nested("for (int i = 0; i < OUTPUTS; i++)", shrink),
+        "for (int i = 0; i < NEWS; i++) relief[i] *= s->reliance;",
+    ]
+    statements["keep_prepared"] += [
+        "copy(s->ahead, ahead, 2 * OUTPUTS);",
+        "copy(s->relief, relief, NEWS);",
+    ]
+    return statements
 
 
 def _compensated(terms: Sum, real: Precision, names: Mapping[str, str]) -> list[str]:

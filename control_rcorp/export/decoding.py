@@ -10,6 +10,8 @@ from scipy.optimize import linear_sum_assignment
 from control_rcorp.errors import ModelError, SizeError
 from control_rcorp.export.encoding import VERSION, Record
 from control_rcorp.export.entries import JsonValue
+from control_rcorp.laws.following import Following
+from control_rcorp.laws.law import Law
 from control_rcorp.laws.relay import Relay
 from control_rcorp.model.exosystem import Exosystem
 from control_rcorp.model.graph import MOST_DENSE_AGENTS, Graph
@@ -114,10 +116,13 @@ def _migrated(record: Record) -> Record:
     return {"law": None} | record | added
 
 
-def _law(entry: JsonValue) -> Relay:
+def _law(entry: JsonValue) -> Law:
+    if entry.of_type(dict).get("name") == "following":
+        _, time_gap, noise = entry.fields("name time_gap range_noise")
+        return Following(time_gap.number(), noise.number() if noise else None)
     name, cohesion, feedforward = entry.fields("name cohesion feedforward")
     if name.of_type(str) != "relay":
-        raise name.fault('"relay"')
+        raise name.fault('"relay" or "following"')
     return Relay(cohesion.number(), feedforward.of_type(bool))
 
 

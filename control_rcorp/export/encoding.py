@@ -5,6 +5,8 @@ import scipy.sparse as sp
 from numpy.typing import ArrayLike
 
 from control_rcorp.errors import ModelError
+from control_rcorp.laws.following import Following
+from control_rcorp.laws.law import Law
 from control_rcorp.laws.relay import Relay
 from control_rcorp.loop.closed_loop import loop_of
 from control_rcorp.model.exosystem import Exosystem, leader_of
@@ -19,6 +21,7 @@ from control_rcorp.regulator import Regulator
 
 FORMAT = "control_rcorp.regulator"
 VERSION = 2
+LAWS = {"relay": Relay, "following": Following}
 
 Record = dict[str, object]
 
@@ -26,7 +29,7 @@ Record = dict[str, object]
 def record_of(regulator: Regulator) -> Record:
     """Return all that a regulator is made of."""
     network, agents, goals = regulator.network, loop_of(regulator).problem.agents, regulator.goals
-    if network.law is not None and type(network.law) is not Relay:
+    if network.law is not None and type(network.law) not in LAWS.values():
         raise ModelError(
             f"A file cannot name the law {network.law!r}, which is not one of the library's. Keep "
             "regulator.gains, and give them to Regulator with the same network."
@@ -44,7 +47,7 @@ def record_of(regulator: Regulator) -> Record:
         "graph": _graph(network.graph),
         "also_on": list(map(_graph, regulator.also_on)),
         "links": network.links and _links(network.links),
-        "law": _law(network.law) if isinstance(network.law, Relay) else None,
+        "law": network.law and _law(network.law),
         "internal_models": [
             {"G1": _numbers(m.model.G1), "G2": _numbers(m.model.G2), "default": m.own_modes is None}
             for m in (agents[twins[0]] for twins in alike)
@@ -93,8 +96,8 @@ def _graph(graph: Graph) -> Record:
     return {"pinning": _numbers(graph.pinning), "edges": list(edges), "sparse": is_sparse(graph)}
 
 
-def _law(law: Relay) -> Record:
-    return {"name": "relay", "cohesion": law.cohesion, "feedforward": law.feedforward}
+def _law(law: Law) -> Record:
+    return {"name": type(law).__name__.lower(), **vars(law)}
 
 
 def _links(links: Links) -> Record:

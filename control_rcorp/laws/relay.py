@@ -8,9 +8,9 @@ on the weights c M, in which every agent is pinned.
 """
 
 import numpy as np
-import scipy.linalg
 
 from control_rcorp.errors import ModelError
+from control_rcorp.laws.law import regulator_equations
 from control_rcorp.laws.virtual_error import VirtualError
 from control_rcorp.model.internal_models import InternalModel
 from control_rcorp.model.news import Predictor
@@ -18,10 +18,8 @@ from control_rcorp.model.plant import Plant
 from control_rcorp.model.topology import Topology
 from control_rcorp.numerics import stacks
 from control_rcorp.numerics.block import Equations
-from control_rcorp.numerics.scaling import in_natural_units, natural_units
 from control_rcorp.support import arguments
 from control_rcorp.support.display import Table
-from control_rcorp.support.types import Stack
 
 
 class Relay(VirtualError):
@@ -86,12 +84,6 @@ class Relay(VirtualError):
             )
         self._set(cohesion=share, feedforward=arguments.flag(feedforward, "feedforward"))
 
-    def __eq__(self, other: object) -> bool:
-        return type(other) is type(self) and vars(other) == vars(self)
-
-    def __hash__(self) -> int:
-        return hash((self.cohesion, self.feedforward))
-
     @property
     def compares(self) -> bool:
         """Whether agents send their own values beside the news."""
@@ -109,7 +101,7 @@ class Relay(VirtualError):
         """Return u = -K [x - Xη; z] + Uη, with the past outputs less the reference as it was."""
         if not self.feedforward:
             return {}
-        X, U = _regulator_equations(plant, predictor)
+        X, U = regulator_equations(plant, predictor)
         back = np.linalg.inv(predictor.step)
         past = [predictor.value @ np.linalg.matrix_power(back, k + 1) for k in range(delay)]
         wished = stacks.block([[X], *([Y] for Y in past), [np.zeros((len(model.G1), len(back)))]])
@@ -117,21 +109,3 @@ class Relay(VirtualError):
 
     def _table(self) -> Table:
         return Table(f"Relay(cohesion={self.cohesion:g}, feedforward={self.feedforward})")
-
-
-def _regulator_equations(plant: Plant, predictor: Predictor) -> tuple[Stack, Stack]:
-    """Solve XΦ = AX + BU and CX + DU = η₀. Spare controls share the work, in natural units."""
-    states, inputs = natural_units(*plant[:4])
-    A, B, C, D = in_natural_units(*plant[:4])
-    (count, n, m), p = B.shape, C.shape[-2]
-    scales = np.tile(predictor.unit ** np.arange(predictor.order), p)
-    S, V = scipy.linalg.schur(predictor.step * scales[:, None] / scales, output="complex")
-    wanted, solution = predictor.value @ V, np.zeros((count, n + m, len(S)), complex)
-    for k, mode in enumerate(np.diag(S)):
-        pencil = stacks.block([[A - mode * np.eye(n), B], [C, D]])
-        known = stacks.block([[solution[:, :n] @ S[:, [k]]], [wanted[:, [k]]]])
-        rows = np.abs(pencil).max(axis=-1, keepdims=True, initial=1e-300)
-        solution[..., [k]] = np.linalg.pinv(pencil / rows) @ (known / rows)
-    units = np.concatenate([states, inputs], axis=-1)[..., None]
-    solution = units * (solution @ V.conj().T).real * scales
-    return solution[:, :n], solution[:, n:]

@@ -87,8 +87,11 @@ class ClosedLoop:
 
     @cached_property
     def system(self) -> Block:
-        """The whole linear loop once any news has come. Beside v, it has the nodes' inputs."""
-        return self.wired | self.layout.informed
+        """The whole linear loop once any news has come. Beside v, it has the nodes' inputs.
+
+        News of the one ahead is never all there, so under `Following` its states are included.
+        """
+        return self.whole[0] if self.problem.following else self.wired | self.layout.informed
 
     @cached_property
     def whole(self) -> tuple[Block, Array]:
@@ -96,22 +99,26 @@ class ClosedLoop:
         layout, routes, order = self.layout, self.layout.routes, self.layout.state_order
         if routes is None:
             return self.system, order
-        slots = {
-            name: {source: layout.matrix(X) for source, X in terms.items()}
-            for name, terms in routes.equations.items()
-        }
-        whole = (self.wired | slots).realised(["state", "relay"], ["e", "y", "u"])
+        slots = layout.converted({**routes.equations, "leader": {"v": routes.predictor.from_v}})
+        whole = (self.wired | slots).realised(["state", "relay"], ["e", "y", "u", layout.error])
         return whole, np.r_[order, len(order) + np.arange(routes.size)]
 
     def steady_state(self) -> Array:
-        """Return the X for which the state of a stable loop tends to X v.
-
-        Every error is zero there, so each agent hears just the reference.
-        """
+        """Return the X for which the state of a stable `system` tends to X v."""
         layout, F = self.layout, self.problem.common_reference()
-        heard = {"heard": {"v": layout.matrix(np.tile(F, (len(self.problem), 1)))}}
-        drive = dense((self.apart | {**heard, **layout.informed})["state+", "v"])
-        return layout.lasting.steady_state(self.apart["state+", "state"], drive)
+        loop = self.system if self.problem.following else self.apart
+        if not self.problem.following:  # every error is zero, so each agent hears the reference
+            heard = {"heard": {"v": layout.matrix(np.tile(F, (len(self.problem), 1)))}}
+            loop = loop | {**heard, **layout.informed}
+        return layout.lasting.steady_state(loop["state+", "state"], dense(loop["state+", "v"]))
+
+    @cached_property
+    def lag(self) -> Array:
+        """What stays of y less the reference, as a matrix on v: under `Following`, the gaps."""
+        if not self.problem.following:
+            return 0 * self.layout.F
+        C, D = self.system["e", "state"], self.system["e", "v"]
+        return np.asarray(C @ self.steady_state() + D @ self.layout.lasting.projection)
 
     def channels(self) -> list[Channel]:
         """Return each agent's T, from what it hears to what it sends."""

@@ -7,8 +7,9 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
+from control_rcorp.laws.following import ORDER
 from control_rcorp.loop.node import Group, Observer
-from control_rcorp.loop.routes import Routes
+from control_rcorp.loop.routes import Chain, Routes
 from control_rcorp.loop.steady_range import Spectrum
 from control_rcorp.loop.steady_state import LastingPart
 from control_rcorp.model.coupling import coupling
@@ -28,7 +29,10 @@ class Layout:
 
     def __init__(self, problem: Problem, groups: Sequence[Group]) -> None:
         self.problem, self.groups = problem, list(groups)
-        self.dense = sum(agent.order for agent in problem.agents) <= MOST_DENSE_STATES
+        self.orders = np.array([agent.order for agent in problem.agents])
+        if problem.following:  # about as many as its filters and its news have
+            self.orders += ORDER * problem.p * (problem.reception.delays.astype(int) + 3)
+        self.dense = self.orders.sum() <= MOST_DENSE_STATES
         self.controls = np.array([agent.controls for agent in problem.agents])
 
     @classmethod
@@ -150,7 +154,14 @@ class Layout:
     def nodes(self) -> Block:
         """All the nodes, before any hears another."""
         whole = self.joined([group.node for group in self.groups])
-        return whole.realised(["state"], ["y", "e", "own", "message", *self.groups[0].commands])
+        ports = (*self.groups[0].commands, *self.groups[0].platoon_ports)
+        return whole.realised(["state"], ["y", "e", "own", "message", *ports])
+
+    def converted(self, equations: Equations) -> Equations:
+        """Return equations with each matrix as `matrix` gives it."""
+        return {
+            name: {s: self.matrix(X) for s, X in sums.items()} for name, sums in equations.items()
+        }
 
     @cached_property
     def hearing(self) -> Equations:
@@ -162,7 +173,8 @@ class Layout:
             heard["v"] = np.kron(topology.f[:, None], self.problem.common_reference())
         else:
             heard["fresh"] = sp.kron(sp.diags_array(topology.f), predictor.value)
-        return {"heard": {name: self.matrix(X) for name, X in heard.items()}}
+        sensing = self.routes.sensing if isinstance(self.routes, Chain) else {}
+        return self.converted({"heard": heard, **sensing})
 
     @cached_property
     def informed(self) -> Equations:
@@ -175,7 +187,13 @@ class Layout:
     @cached_property
     def routes(self) -> Routes | None:
         """The quickest ways of the news, under a law that passes it on."""
-        return Routes(self.problem) if self.problem.predictor else None
+        kind = Chain if self.problem.following else Routes
+        return kind(self.problem) if self.problem.predictor else None
+
+    @property
+    def error(self) -> str:
+        """The signal that users know as the errors. `e` is always y less the reference."""
+        return "gap" if self.problem.following else "e"
 
     @property
     def order(self) -> int:

@@ -6,8 +6,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from control_rcorp.laws.following import SampledFollowing
+from control_rcorp.model.continuous import speed_matrix
 from control_rcorp.model.plant import Plant, delay_line
-from control_rcorp.network.problem import Problem
+from control_rcorp.network.problem import Problem, local_loop
 from control_rcorp.numerics.block import Block, Equations
 from control_rcorp.numerics.contraction import Channel
 from control_rcorp.support.types import Array, Stack
@@ -118,7 +120,7 @@ class Group:
         sensed = {"y": np.eye(p)} if self.sensors is None else {"plant": self.sensors}
         noise = np.eye(self.controller.sizes["seen"])
         shared = np.eye(p, len(noise)) * (self.sensors is None)
-        return Block(
+        plain = Block(
             {
                 "applied": {"driven": np.eye(m), "du": np.eye(m)},
                 "plant+": {"plant": A, "applied": B, "dx": np.eye(n)},
@@ -134,11 +136,44 @@ class Group:
                 "error": {"late": end, "difference": direct},
             }
         )
+        return plain | self._spacing(law) if (law := self.problem.following) else plain
+
+    def _spacing(self, law: SampledFollowing) -> Equations:
+        """Return the true y + h y' as `spaced`, and what a range sensor reads.
+
+        That is the sender's `position` and `speed`, which come as `heard` and `heard_speed`, less
+        the agent's own. A speed is read before the control changes, so it has the last `thrust`.
+        """
+        A, B, C, *_ = self.true_plant
+        W, identity = C @ speed_matrix(A, law.period), np.eye(self.problem.p)
+        drift, forced = W @ (A - np.eye(A.shape[-1])), {"applied": W @ B, "dx": W}
+        equations = {
+            "true_value": {"y": identity, "offset": -identity},
+            "true_rate": {"plant": drift, **forced},
+            "spaced": {"true_value": identity, "true_rate": law.time_gap * identity},
+        }
+        distance, rate = (np.kron(identity, np.eye(2, 1, -k)) for k in range(2))
+        sensor = {
+            "thrust+": forced,
+            "position": {"plant": C, "dy": identity, "offset": -identity},
+            "speed": {"plant": drift, "thrust": identity},
+            "ahead": {"heard": distance, "position": -distance, "heard_speed": rate, "speed": -rate}
+            | {"range_noise": np.eye(len(rate))},
+        }
+        return equations | sensor if law.senses else equations
+
+    @property
+    def platoon_ports(self) -> tuple[str, ...]:
+        """The outputs by which agents follow each other."""
+        ports = ("report", "true_value", "spaced", "position", "speed") * self.problem.law.follows
+        return tuple(
+            s for s in ports if s in self.law.equations or s in self.surroundings.equations
+        )
 
     @property
     def node_states(self) -> list[str]:
         """The states of an agent's whole loop."""
-        return ["plant", *self.states, "late"]
+        return ["plant", *self.states, *self.surroundings.states[1:]]
 
     def linear_loop(self, controller: Block) -> Block:
         """Join a controller to its surroundings, where no limit binds and no message is lost."""
@@ -150,8 +185,20 @@ class Group:
     def node(self) -> Block:
         """The agent's linear loop, open at `u` and at `heard`, the mean of the messages."""
         return self.linear_loop(self.controller | self.unclipped).realised(
-            self.node_states, PORTS + self.commands
+            self.node_states, PORTS + self.commands + self.platoon_ports
         )
+
+    @property
+    def priming(self) -> Stack:
+        """The change of the node's state, as a matrix on it, after which no bias is estimated.
+
+        A controller that starts at zero would else take the plant's first state for a jump.
+        """
+        loop, states = self.linear_loop(self.controller | self.unclipped), self.node_states
+        change = np.zeros((len(self.agents), *[self.node.sizes["state"]] * 2))
+        if "bias" in states:
+            change[:, loop.places(states)["bias"]] = -loop["unmodelled", states]
+        return change
 
     def state_feedback(self, K: Stack) -> Channel:
         """Return the paper's (A_f, B_f, C_f), which proofs check, from the block that runs.
@@ -159,6 +206,8 @@ class Group:
         Observers are left out, since their errors evolve alone. The delay is moved from the
         virtual error to the agent's output, which changes the gain of no cycle.
         """
+        if self.problem.following:  # only designs read this; `CascadeProof` checks the whole node
+            return local_loop(*self.regulated[:4], self.model).closed(K)
         (A, B, C, D, *_), identity = self.plant, np.eye(self.problem.p)
         loop = closed(self.law, K) | {
             "x+": {"x": A, "u": B},

@@ -8,8 +8,8 @@ import scipy.sparse as sp
 
 from control_rcorp.model.news import Predictor
 from control_rcorp.network.problem import Problem
-from control_rcorp.numerics.block import Equations
-from control_rcorp.support.types import Array
+from control_rcorp.numerics.block import Equations, Sum
+from control_rcorp.support.types import Array, Sparse
 
 
 class Routes:
@@ -56,21 +56,66 @@ class Routes:
     @cached_property
     def equations(self) -> Equations:
         """The slots as the state `relay`, from v to each agent's `news` and `fresh` news."""
-        count, senders, (from_v, step, *_) = self.held[-1] + 1, self.tree[1], self.predictor
-        # Each slot takes from the one before it, or from its sender. `count` stands for the leader.
-        sources = np.arange(count) - 1
-        sources[self.held - self.delays] = np.r_[self.held, count][senders]
-        heard = np.ones(count)
-        heard[(self.held - self.delays)[senders < 0]] = 0
-        taken = sp.csr_array((heard, (np.arange(count), sources)), shape=(count, count + 1))
+        count = len(self.delays)
+        return self._lines(
+            {
+                "relay": (self.from_senders(self.held), np.eye(len(self.predictor.step))),
+                "v": (_picking(np.where(self.tree[1] == count, 0, -1), 1), self.predictor.from_v),
+            }
+        )
 
-        def on(slots: sp.csr_array, X: Array) -> dict[str, sp.csr_array]:
-            parts = {"relay": (slots[:, :-1], X), "v": (slots[:, [count]], X @ from_v)}
-            return {name: sp.csr_array(sp.kron(*pair)) for name, pair in parts.items()}
+    def from_senders(self, places: Array) -> Sparse:
+        """Return the matrix that gives each agent its sender's place, or nothing for the leader."""
+        return _picking(np.r_[places, -1, -1][self.tree[1]], places[-1] + 1)
 
-        own, identity = sp.eye_array(count, count + 1, format="csr"), np.eye(len(step))
+    def _lines(self, sent: dict[str, tuple[Sparse, Array]]) -> dict[str, Sum]:
+        """Return the slots, given which entry of each signal an agent is sent, and its matrix."""
+        count, (_, step, *_) = self.held[-1] + 1, self.predictor
+        before, identity = np.arange(count) - 1, np.eye(len(step))
+        before[self.held - self.delays] = -1
+        first = _picking(self.held - self.delays, count).T
+        taken = {name: sp.kron(first @ which, X) for name, (which, X) in sent.items()}
+        taken["relay"] = taken.get("relay", 0) + sp.kron(_picking(before, count), identity)
+        last, on = sp.kron(_picking(self.held, count), identity), sp.kron(sp.eye_array(count), step)
         return {
-            "relay+": on(taken, step),
-            "fresh": on(taken[self.held], identity),
-            "news": on(own[self.held], identity),
+            "relay+": {name: sp.csr_array(on @ X) for name, X in taken.items()},
+            "fresh": {name: sp.csr_array(last @ X) for name, X in taken.items()},
+            "news": {"relay": sp.csr_array(last)},
         }
+
+
+class Chain(Routes):
+    """The same lines where each agent follows one other, whose `report` is its news."""
+
+    def _from_ahead(self, name: str, of_leader: Array) -> dict[str, tuple[Sparse, Array]]:
+        count = len(self.delays)
+        return {
+            name: (self.from_senders(np.arange(count)), np.eye(len(of_leader))),
+            "leader": (_picking(np.where(self.tree[1] == count, 0, -1), 1), of_leader),
+        }
+
+    @cached_property
+    def equations(self) -> Equations:
+        """The slots as the state `relay`, from the reports and from the `leader`'s news."""
+        return self._lines(self._from_ahead("report", np.eye(len(self.predictor.step))))
+
+    @cached_property
+    def sensing(self) -> Equations:
+        """What needs no radio: each `gap`'s error, and what a range sensor sees of the sender."""
+
+        def ahead(name: str, derivative: int, sign: int = 1) -> Sum:
+            rows = np.eye(len(self.predictor.step))[derivative :: self.predictor.order]
+            terms = self._from_ahead(name, rows).items()
+            return {source: sign * sp.csr_array(sp.kron(*pair)) for source, pair in terms}
+
+        own = sp.eye_array(len(self.delays) * self.problem.p, format="csr")
+        equations = {"gap": {"spaced": own, **ahead("true_value", 0, -1)}}
+        if self.problem.following and self.problem.following.senses:
+            equations |= {"heard": ahead("position", 0), "heard_speed": ahead("speed", 1)}
+        return equations
+
+
+def _picking(columns: Array, width: int) -> Sparse:
+    """Return the matrix whose rows pick these columns, or nothing where one is negative."""
+    rows = np.flatnonzero(columns >= 0)
+    return sp.csr_array((np.ones(len(rows)), (rows, columns[rows])), shape=(len(columns), width))

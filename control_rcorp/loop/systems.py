@@ -10,7 +10,12 @@ from control_rcorp.network.network import require_dense
 from control_rcorp.numerics.sparse import dense
 from control_rcorp.support.types import Array
 
-SHORT = {"plant": "x", "error": "ev", "output": "value"}  # the blocks' signals in labels
+SHORT = {
+    "plant": "x",
+    "error": "ev",
+    "output": "value",
+    "report": "message",
+}  # the blocks' signals in labels
 
 
 def _labels(tag: str, sizes: dict[str, int], names: list[str]) -> list[str]:
@@ -34,7 +39,7 @@ def closed_loop_system(loop: ClosedLoop) -> ct.StateSpace:
         states += [label for agent, size in pairs for label in labels(f"news_{agent.tag}", size)]
     A, B, C, D = (
         dense(whole[rows, columns])
-        for rows in ("state+", ("e", "y", "u"))
+        for rows in ("state+", (layout.error, "y", "u"))
         for columns in ("state", "v")
     )
     return state_space(
@@ -48,6 +53,8 @@ def closed_loop_system(loop: ClosedLoop) -> ct.StateSpace:
 
 def steady_state(loop: ClosedLoop) -> Array:
     """Return `Regulator.steady_state`."""
+    if loop.problem.following:
+        return loop.steady_state()[loop.whole[1]]
     layout, X = loop.layout, loop.steady_state()[loop.layout.state_order]
     if (routes := layout.routes) is None:
         return X
@@ -59,9 +66,10 @@ def controller_system(loop: ClosedLoop, i: int) -> ct.StateSpace:
     """Return `Regulator.controller`. A message that is just the agent's value is left out."""
     (group, K), tag = loop.group_of(i), loop.problem.agents[i].tag
     plain = "output" in group.law.equations["message"]
-    outputs = ["u"] if plain else ["u", "message"]
+    outputs = ["u", "report"] if loop.problem.following else ["u"] if plain else ["u", "message"]
     block = closed(group.controller | group.unclipped, K).realised(group.states, outputs).take(0)
-    others = {*block.terms("state+"), *block.terms("u")} - {"state", "measurement"}
+    used = {s for name in ("state+", *outputs) for s, X in block.terms(name).items() if X.any()}
+    others = {*used, *["error"] * (not group.platoon_ports)} - {"state", "measurement", "relief"}
     inputs = ["measurement", *sorted(others)]
     sensed = "x" if group.observer is None else "y" if group.sensors is None else "m"
     A, B, C, D = (block[rows, names] for rows in ("state+", outputs) for names in ("state", inputs))

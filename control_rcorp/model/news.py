@@ -24,18 +24,18 @@ class Predictor(NamedTuple):
     step: Array  # η⁺ = step · η
     order: int  # q
     unit: float  # of time, in which the derivatives are all of about one size
+    # Where the sender is no exosystem: the age in samples past which each derivative is dropped,
+    # and that past which the sender counts as silent.
+    lifetimes: Array | None = None
+    silence: float = np.inf
+    forgetting: float = 0  # the share of its reliance on a sensor that an agent keeps after that
 
     @classmethod
     def of(cls, leader: Leader, F: Array) -> "Predictor":
         """Return the predictor of the reference F v, or refuse one that has no derivatives."""
+        require_smooth(leader)
         period, rates = period_of(leader.dt), []
         for mode in leader.modes:
-            if leader.dt != 0 and not mode.value.imag and mode.value.real <= 0:
-                raise ModelError(
-                    f"The exosystem has the mode {point(mode.value)}, so its signals jump from "
-                    "sample to sample and have no derivatives to send. Take that mode out, sample "
-                    "faster, or use the paper's law, law=None."
-                )
             rate = np.log(mode.value) / period if period else mode.value
             rates += list({rate, rate.conjugate()}) * mode.power
         q, unit = len(rates), 1 / (np.abs(rates).max() or 1)
@@ -54,6 +54,28 @@ class Predictor(NamedTuple):
         """Return news, or rows of it, as it is so many samples later."""
         return news @ np.linalg.matrix_power(self.step, samples).T if samples else news
 
+    def without_expired(self, news: Array, ages: Array | int) -> Array:
+        """Return news, or rows of it, without the derivatives that are too old to go on with."""
+        if self.lifetimes is None:
+            return news
+        lifetimes = np.tile(self.lifetimes, len(self.step) // self.order)
+        return np.where(np.asarray(ages)[..., None] > lifetimes, 0, news)
+
+    def reliance(self, before: Array | float, ages: Array | int) -> Array:
+        """Return how far agents rely on their range sensors alone. It fades when news returns."""
+        return np.where(np.greater(ages, self.silence), 1, self.forgetting * before)
+
+
+def require_smooth(leader: Leader) -> None:
+    """Refuse a leader whose signals have no derivatives."""
+    for mode in leader.modes:
+        if leader.dt != 0 and not mode.value.imag and mode.value.real <= 0:
+            raise ModelError(
+                f"The exosystem has the mode {point(mode.value)}, so its signals jump from sample "
+                "to sample and have no derivatives to send. Take that mode out, sample faster, or "
+                "use the paper's law, law=None."
+            )
+
 
 def derivatives_of(F: Array, A: Array, period: float, count: int) -> Array:
     """Return F g and its derivatives as a matrix on g. A g is g⁺, or g' if `period` is 0."""
@@ -61,5 +83,5 @@ def derivatives_of(F: Array, A: Array, period: float, count: int) -> Array:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")  # of its own estimate of the error, from 1e-13 up
             A = scipy.linalg.logm(A).real / period
-    rows = np.stack([F @ np.linalg.matrix_power(A, k) for k in range(count)], axis=1)
-    return rows.reshape(len(F) * count, len(A))
+    rows = np.reshape([F @ np.linalg.matrix_power(A, k) for k in range(count)], (count, *F.shape))
+    return rows.swapaxes(0, 1).reshape(len(F) * count, len(A))

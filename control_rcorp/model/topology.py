@@ -9,7 +9,7 @@ import scipy.sparse as sp
 from scipy.optimize import brentq
 from scipy.sparse.csgraph import breadth_first_order, connected_components
 
-from control_rcorp.errors import ConditionError
+from control_rcorp.errors import ConditionError, ModelError
 from control_rcorp.numerics import perron, stacks
 from control_rcorp.support.display import agent_list
 from control_rcorp.support.frozen import Frozen
@@ -161,6 +161,16 @@ class Topology(Frozen):
     @cached_property
     def _everyone_hears(self) -> bool:
         return bool((np.diff(self.M.indptr) + self.pinning).all())
+
+    def require_tree(self, names: Sequence[str]) -> None:
+        """Raise unless each agent hears just one sender, and the leader reaches all."""
+        counts = np.diff(self.M.indptr) + (self.f > 0)
+        for i in [*np.flatnonzero(counts != 1), *_cut_off(self.weights, self.pinning)][:1]:
+            fault = f"hears {self.heard_by(i)}" + " and never the leader" * int(counts[i] == 1)
+            raise ModelError(
+                f"Following needs a chain or a tree, but agent {i} ({names[i]:.60}) {fault}. Let "
+                "each agent hear just the one ahead of it, or use law=Relay()."
+            )
 
     def senders(self, i: int) -> tuple[Array, Array]:
         """Return whom agent i hears, the leader first, and their shares of its average."""

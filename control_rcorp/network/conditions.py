@@ -135,8 +135,13 @@ def growth_message(leader: Leader) -> str:
     )
 
 
-def solvable(network: Network) -> Problem:
-    """Return a user's network as a problem, or raise unless the conditions hold."""
+def solvable(network: Network, *, following: bool = False) -> Problem:
+    """Return a user's network as a problem, or raise unless the conditions hold.
+
+    `following` says whether the caller's method serves that law.
+    """
+    if not following:
+        problem_of(network).refuse_following("This method", "design, or design_acyclic for poles")
     refuse(check_conditions(network).failures)
     return problem_of(network)
 

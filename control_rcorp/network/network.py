@@ -57,7 +57,7 @@ class Network(Tabulated):
         A reference matrix, or None, for each agent, in place of the exosystem's F.
     links : Links, optional
         The delay and the loss of messages that a design must work with. By default there are none.
-    law : Relay, optional
+    law : Relay or Following, optional
         What agents tell each other, and what each does with it. None is the paper's law.
 
     Attributes
@@ -68,7 +68,7 @@ class Network(Tabulated):
         As given.
     links : Links or None
         As given.
-    law : Relay or None
+    law : Relay, Following or None
         As given.
     internal_models : tuple of InternalModel
         Each agent's (G1, G2).
@@ -180,6 +180,7 @@ class Network(Tabulated):
         Its signals are ``e_<name>[k]`` and ``ev_<name>[k]``, to match `Regulator.controller`.
         """
         problem = self._problem
+        problem.refuse_following("virtual_errors", "regulator.closed_loop(), or regulator.start(i)")
         size = len(self) * problem.p + sum(agent.past for agent in problem.agents)
         require_dense(size, "signals", "virtual_errors", "graph.adjacency for the same weights")
         lines = [delay_line(problem.p, agent.delay) for agent in problem.agents]
@@ -280,6 +281,8 @@ def with_graphs(problem: Problem, also_on: object) -> tuple[tuple[Graph, ...], P
                 f"{len(problem)}. Keep every agent, and remove only the links that fail."
             )
         require_order(graph, problem.lookup.names)
+        if problem.following:
+            topology_of(graph).require_tree(problem.lookup.names)
         if message := topology_of(graph).unreached_message():
             raise ConditionError(f"On also_on[{k}] no gain can regulate. {message}")
     if not graphs:

@@ -8,7 +8,8 @@ import control as ct
 import numpy as np
 import scipy.sparse as sp
 
-from control_rcorp.errors import ModelError
+from control_rcorp.errors import ModelError, NotApplicableError
+from control_rcorp.laws.following import SampledFollowing
 from control_rcorp.laws.law import Law
 from control_rcorp.model import timebase
 from control_rcorp.model.coupling import coupling
@@ -119,8 +120,31 @@ class Problem(Frozen):
 
     @property
     def skips_values(self) -> bool:
-        """Whether the values that agents compare come less often than the samples."""
-        return self.law.compares and bool(self.reception.periods[:-1].max() > 1)
+        """Whether what agents say of themselves comes less often than the samples."""
+        own = self.law.compares or self.law.follows
+        return own and bool(self.reception.periods[:-1].max() > 1)
+
+    @property
+    def following(self) -> SampledFollowing | None:
+        """The law, if each agent follows the one ahead."""
+        return self.law if isinstance(self.law, SampledFollowing) else None
+
+    def refuse_following(self, caller: str, alternative: str) -> None:
+        """Raise if agents follow each other, where `caller` has no meaning."""
+        if self.following:
+            raise NotApplicableError(
+                f"{caller} has no meaning under Following, where each agent has a single loop "
+                f"with filters of its own. Use {alternative}."
+            )
+
+    def under(self, law: Law) -> "Problem":
+        """Return the problem under a law of the same kind, with other settings."""
+        law, agents = law.sampled(timebase.period_of(self.dt)), []
+        for agent in self.agents:
+            law.require_suitable(agent.plant, agent.name)
+            seen = law.regulated(agent.plant)
+            agents.append(agent._replace(regulated=seen, design_plant=seen.delayed(agent.delay)))
+        return self.changed(agents, law=law)
 
     def undelayed(self) -> "Problem":
         """Return the problem with messages that come at once."""
@@ -179,7 +203,7 @@ class Problem(Frozen):
     @cached_property
     def predictor(self) -> Predictor | None:
         """How news of the leader moves on, under a law that passes it on."""
-        return Predictor.of(self.leader, self.common_reference()) if self.law.predicts else None
+        return self.law.predictor(self.leader, self.common_reference(), self.reception)
 
     def virtual_errors(self) -> Sparse:
         """Return the paper's W, which maps every e_i to every e_vi."""
@@ -243,6 +267,7 @@ class Problem(Frozen):
                 f"acts on. Give a StateSpace in the basis of network.agents[{i}]."
             )
         timebase.discrete_timebase([("the network", self.dt), (owner.lower(), sample_time(system))])
+        self.law.require_suitable(plant, owner)
         sizes, wanted = (*plant.B.shape, len(plant.C)), (*nominal.B.shape, self.p)
         if sizes != wanted:
             raise ModelError(

@@ -64,7 +64,9 @@ def read_problem(
     lookup = AgentLookup(names)
     periods = [(f"agent {i}", agent.dt) for i, agent in enumerate(described)]
     dt = timebase.discrete_timebase([*periods, ("the exosystem", leader.dt)])
-    p = _common_outputs(described)
+    p, law = _common_outputs(described), law.sampled(timebase.period_of(dt))
+    if law.follows:
+        topology.require_tree(names)
     Es = _disturbances(lookup.one_each(E, "E"), systems, described, n0)
     models = _models(_model_of_each(internal_model, lookup), leader, p)
     Fs = _references(lookup.one_each(F, "F"), p, n0)
@@ -77,6 +79,7 @@ def read_problem(
     checked = []
     for i, ((own, _, _), E_i, F_i) in enumerate(zip(described, Es, Fs, strict=True)):
         plant = own.or_disturbed_by(np.zeros((len(own.A), n0)), np.zeros((p, n0)), f"Agent {i}")
+        law.require_suitable(plant, f"Agent {i}")
         model, own_modes = models[i]
         modes = leader.modes if own_modes is None else own_modes
         plant, delay = plant if E_i is None else plant._replace(E=E_i), int(waits[i])

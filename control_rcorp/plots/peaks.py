@@ -4,7 +4,8 @@ import control as ct
 import numpy as np
 from matplotlib.axes import Axes
 
-from control_rcorp.loop.closed_loop import loop_of
+from control_rcorp.claims.string_stability import LinkResponses, angles_for, senders_of, string_gain
+from control_rcorp.loop.closed_loop import ClosedLoop, loop_of
 from control_rcorp.model.graph import checked_amplification
 from control_rcorp.model.timebase import is_open, period_of
 from control_rcorp.numerics import stacks
@@ -22,7 +23,8 @@ def peak_plot(
     """Draw each agent's gain ‖T_i‖ over frequency, against the peak that the graph allows.
 
     If every agent is stable alone and stays under the line, the network is stable and amplifies
-    the reference by at most `max_amplification`.
+    the reference by at most `max_amplification`. Under `Following` it draws each link's string gain
+    instead, against 1.
 
     Parameters
     ----------
@@ -42,6 +44,8 @@ def peak_plot(
     pole_plot, Graph.peak_gain
     """
     loop, network = loop_of(regulator), regulator.network
+    if loop.problem.following:
+        return _string_plot(loop, ax)
     allowed, channels = (
         loop.problem.topology.largest_peak(checked_amplification(max_amplification)),
         loop.channels(),
@@ -75,6 +79,23 @@ def peak_plot(
     if (radii >= 1).any():
         panel.set_title("Some agents are unstable alone, so the line proves nothing")
     canvas.agent_key(axes, lines, network.names, more)
+    return canvas.control_plot(axes)
+
+
+def _string_plot(loop: ClosedLoop, ax: Axes | None) -> ct.ControlPlot:
+    problem, axes = loop.problem, canvas.axes_for(ax, size=(8, 4.5))
+    panel, angles, lines = axes[0], angles_for(loop), []
+    senders = senders_of(loop)
+    for i in canvas.shown_agents(len(problem), string_gain(loop).follower):
+        gains = LinkResponses(loop, np.array([i]), senders[[i]]).gains(angles[None])[0]
+        style = canvas.agent_style(i, len(problem))
+        lines += panel.semilogx(angles / period_of(problem.dt), gains, **style)
+    bound = panel.axhline(1, color="black", linestyle="--", label="string stable")
+    unit = "sample" if is_open(problem.dt) else "time unit"
+    panel.set(xlabel=f"frequency (rad per {unit})", ylabel="gain from sender to follower")
+    panel.set_ylim(bottom=0)
+    panel.grid(alpha=0.3)
+    canvas.agent_key(axes, lines, problem.lookup.names, [bound])
     return canvas.control_plot(axes)
 
 

@@ -91,6 +91,29 @@ class ObserverProof(LyapunovProof):
         return False
 
 
+class CascadeProof(LyapunovProof):
+    """A is one agent's whole loop under `Following`, with the law's filters.
+
+    An observer's error evolves alone, and so does the news on its way. Both are left out.
+    """
+
+    __slots__ = ()
+    NAME = "cascade"
+
+    @staticmethod
+    def matrices(subsets: Sequence[Sequence[int]], loop: ClosedLoop) -> list[Array]:
+        """Return the A of the inequality for each single agent."""
+        layout = loop.layout.observed([None] * len(loop.stacked_gains))
+        nodes = (ClosedLoop(layout, loop.stacked_gains) if loop.observers else loop).nodes
+        each = layout.by_agent(node["state+", "state"] for node in nodes)
+        return [each[i] for (i,) in subsets]
+
+    @classmethod
+    def hold(cls, proofs: Sequence[Proof], loop: ClosedLoop) -> bool:
+        """Check each inequality as a contraction, in the basis L."""
+        return loop.problem.law.follows and single(proofs) and super().hold(proofs, loop)
+
+
 class SmallGainProof(Kind):
     """The system is one agent's (A_f, B_f, C_f), and γ is its peak."""
 

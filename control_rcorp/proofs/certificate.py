@@ -11,6 +11,7 @@ from control_rcorp.network.problem import Problem
 from control_rcorp.numerics import stacks
 from control_rcorp.proofs.bounded_real import (
     AmplificationProof,
+    CascadeProof,
     LyapunovProof,
     ObserverProof,
     ScaledSmallGainProof,
@@ -28,7 +29,7 @@ KINDS: dict[str, type[Kind]] = {
     kind.NAME: kind
     for kind in (
         *(StructuredProof, LyapunovProof, SmallGainProof, ScaledSmallGainProof),
-        *(AmplificationProof, LocalProof, RobustProof, ObserverProof),
+        *(AmplificationProof, LocalProof, RobustProof, ObserverProof, CascadeProof),
     )
 }
 
@@ -55,6 +56,7 @@ class Certificate(Tabulated):
     - ``"amplification"``: the small-gain inequality with α = 1 for the whole closed loop, from the
       reference to one agent's output. `extra` holds γ as ``"gamma"``.
     - ``"observer"``: (A - LC) P (A - LC)ᵀ ≺ α²P for one agent's estimation error.
+    - ``"cascade"``: A P Aᵀ ≺ α²P for one agent's loop under `Following`, with the law's filters.
 
     Attributes
     ----------
@@ -129,6 +131,9 @@ class Certificate(Tabulated):
 
     def _proves(self, loop: ClosedLoop) -> bool:
         everything = self.proofs + self.peak_proofs
+        kinds = {proof.kind for proof in everything}
+        if loop.problem.following and kinds - {CascadeProof.NAME, ObserverProof.NAME}:
+            return False  # the other kinds know nothing of that law's filters
         return (
             all(_is_well_formed(proof, len(loop.gains)) for proof in everything)
             and all(kind.hold(proofs, loop) for kind, proofs in _by_kind(everything))

@@ -17,7 +17,6 @@ import numpy as np
 
 from control_rcorp.loop.closed_loop import ClosedLoop
 from control_rcorp.loop.node import Group
-from control_rcorp.model.plant import Plant
 from control_rcorp.network.limits import Limits
 from control_rcorp.numerics import stacks
 from control_rcorp.numerics.block import Block, Equations
@@ -44,7 +43,11 @@ def recovery_equations(group: Group) -> Equations:
     (A, B, C, D, *_), sensors = group.plant, group.sensors
     hidden = {"recovery": -C, "cut": -D}
     seen = hidden if sensors is None else {"recovery": -sensors}
-    return {"recovery+": {"recovery": A, "cut": B}, "value": hidden, "seen": seen}
+    equations = {"recovery+": {"recovery": A, "cut": B}, "value": hidden, "seen": seen}
+    if "actual" in group.law.equations:  # a law that tells others how the plant really moves
+        equations["actual"] = {"recovery": np.eye(A.shape[-1])}
+        equations["commanded"] = {"cut": np.eye(B.shape[-1])}
+    return equations
 
 
 class GainSchedule(NamedTuple):
@@ -65,8 +68,14 @@ class GainSchedule(NamedTuple):
     rests: Array  # the state in which the remainder of such a change leaves the plant
 
     @classmethod
-    def of(cls, plant: Plant, node: Block, lower: Array, upper: Array) -> "GainSchedule":
-        """Design the rungs for a stack of plants, whose linear loops are `node`."""
+    def of(cls, group: Group, node: Block, lower: Array, upper: Array) -> "GainSchedule":
+        """Design the rungs for a group, whose linear loops are `node`.
+
+        In a platoon, braking that was missed must be made up at once. So there the first rung is
+        as strong as the loop, and no control is ever folded back from its limit.
+        """
+        plant, follows = group.plant, group.problem.law.follows
+        strengths = STRENGTHS / STRENGTHS[0] if follows else STRENGTHS
         count, n, m = plant.B.shape
         inputs = _input_units(node, _half_range(lower, upper))
         X = covariance(node["state+", "state"], node["state+", "du"] * inputs[:, None])
@@ -78,8 +87,8 @@ class GainSchedule(NamedTuple):
         R, S = np.broadcast_to(np.eye(m), (count, m, m)), np.zeros_like(B)
 
         F, L, reach = np.zeros((count, m, n)), np.zeros((count, n, n)), np.zeros((count, m))
-        P, rungs = STRENGTHS[0] ** 2 * Q + np.eye(n), []
-        for strength in STRENGTHS:
+        P, rungs = strengths[0] ** 2 * Q + np.eye(n), []
+        for strength in strengths:
             cost = riccati(A, B, strength**2 * Q, R, S, P, SLACK)
             gain, level = lqr_gain(A, B, R, S, cost), stacks.cholesky(cost)
             asked = _braking(A - B @ gain, gain, level)
@@ -91,7 +100,7 @@ class GainSchedule(NamedTuple):
 
         gap = np.abs(1 - stacks.radius(plant.A))
         integrates = gap < INTEGRATING * np.abs(1 - stacks.radius(node["state+", "state"]))
-        folds = 1.0 * (stacks.each(integrates) & (abs(B.mT) @ abs(B) > 0))
+        folds = 1.0 * (stacks.each(integrates & (not follows)) & (abs(B.mT) @ abs(B) > 0))
         tables = [np.stack(X, axis=1) for X in zip(*rungs, strict=True)]
         effect, rests = _redundancy(A, B, C, plant.D * inputs[:, None] / outputs)
         tables += [lower, upper, inputs, folds, np.full(count, m > C.shape[1])]
@@ -194,7 +203,7 @@ class Limiter:
     def __init__(self, loop: ClosedLoop, limits: Limits) -> None:
         layout, groups = loop.layout, loop.layout.groups
         ranges = zip(groups, loop.nodes, *map(layout.stacked, limits), strict=True)
-        self.schedules = [GainSchedule.of(group.plant, *rest) for group, *rest in ranges]
+        self.schedules = [GainSchedule.of(*own) for own in ranges]
         self.states, self.controls = (
             [own.T.copy() for own in layout.places(g.plant.B.shape[axis] for g in groups)]
             for axis in (-2, -1)

@@ -35,6 +35,7 @@ class BumplessTransfer(NamedTuple):
     fading: Equations  # of the part of the control that the internal model cannot hold, if any
     # What each state gains for the first value less the news: an offset shows only then.
     alignment: dict[str, Array]
+    priming: dict[str, Array]  # see `Implementation.priming`: the state's change for each signal
 
     @property
     def window(self) -> int:
@@ -60,9 +61,12 @@ def bumpless_transfer(group: Group, K: Stack) -> BumplessTransfer:
     motions, nz, m = _motions(group, node), len(group.model.G1), K.shape[-2]
     modes = group.problem.model_modes(group.agents[0])
     power = max((mode.power for mode in modes if mode.value == 1), default=1)
+    watched = motions
+    if group.problem.following:  # only measurements say that it cruises, since no leader does
+        power, watched = 2, motions._replace(control=0 * motions.control)
     # A state and a control say how the plant moves. Fewer sensors must watch it.
     windows = range(1, power + 1) if group.observer else [1]
-    fits = {window: _fit(motions, window, power) for window in windows}
+    fits = {window: _fit(watched, window, power) for window in windows}
     window = max(fits, key=lambda window: fits[window][1])
     g = fits[window][0]
 
@@ -79,17 +83,29 @@ def bumpless_transfer(group: Group, K: Stack) -> BumplessTransfer:
     law = closed(controller, K[0])
     C, D, news = law["u", "state"], law["u", "measurement"], motions.news @ g
     N = law.terms("u").get("news", np.zeros((m, len(news))))
+    places, priming = group.controller.places(group.states), {}
+    states = np.eye(len(state))
+    if "range" in places:  # its first reading is taken to be what the filter expects
+        expected = -group.controller["surprise", group.states][0]
+        C = C + law["u", "ahead"] @ expected
     control = control - N @ news
     constant, units = _polynomials(group.model.G1, 1), motions.units[count:, None]
     authority = C[:, :nz] @ constant / units
     shift, rank = _inverse(authority, EXACT * np.abs(authority).max(initial=0))
     state[:nz] += constant @ shift @ ((control - C @ state - D @ last) / units)
 
+    def undoing(change: Array) -> Array:
+        """Return the change of the state under which the control stays as it is."""
+        return -states[:, :nz] @ constant @ shift @ (change / units)
+
     memory, fading, alignment = {"state": state}, {}, {}
     if predictor := group.problem.predictor:
         memory["news"], moved = news, predictor.value.T
-        kept = -constant @ shift @ (N @ moved / units)  # so that the control stays as it is
-        alignment = {"state": np.eye(len(state), nz) @ kept, "news": moved}
+        alignment = {"state": undoing(N @ moved), "news": moved}
+    if "bias" in places:
+        priming["unmodelled"] = -states[:, places["bias"]]
+    if "range" in places:
+        priming["surprise"], alignment = expected.T + undoing(C @ expected.T), {}
     if rank < m:
         memory["fade"] = control - C @ state - D @ last
         rate = min(float(stacks.radius(node["state+", "state"])), 1 - EXACT)
@@ -98,35 +114,38 @@ def bumpless_transfer(group: Group, K: Stack) -> BumplessTransfer:
         name: X[:, :-m].reshape(len(X), window, count).swapaxes(0, 1) for name, X in memory.items()
     }
     return BumplessTransfer(
-        on_measurements, {s: X[:, -m:] for s, X in memory.items()}, fading, alignment
+        on_measurements, {s: X[:, -m:] for s, X in memory.items()}, fading, alignment, priming
     )
 
 
 def _motions(group: Group, node: Block) -> _Motions:
     (G1, G2), A, Bf = group.model, node["state+", "state"], node["state+", "heard"]
-    sensed, U = node["measurement", "state"], node["u", "state"]
-    X, spread = np.zeros((len(A), len(G1))), covariance(A[None], Bf[None])
-    news, drive = np.zeros((0, len(G1))), Bf @ G2.T
-    if predictor := group.problem.predictor:
-        news = derivatives_of(G2.T, G1.T, period_of(group.problem.leader.dt), predictor.order)
+    sensed, U, problem = node["measurement", "state"], node["u", "state"], group.problem
+    # (G2ᵀ, G1ᵀ) makes every reference that the model can follow. A platoon cruises in any case.
+    step, value, period = G1.T, G2.T, period_of(problem.leader.dt)
+    if law := problem.following:
+        step, value = (np.kron(np.eye(problem.p), X) for X in ([[1, 1], [0, 1]], [[1, 0]]))
+        period = law.period
+    news = derivatives_of(value, step, period, problem.predictor.order if problem.predictor else 0)
+    inputs = {
+        "heard": value,
+        "news": news,
+        "heard_speed": value @ (step - np.eye(len(step))) / period,
+    }
 
-    def from_news(name: str) -> Array | float:
-        return node[name, "news"] @ news if "news" in node.sizes else 0.0
+    def driven(name: str) -> Array:
+        return np.asarray(sum(node[name, s] @ X for s, X in inputs.items() if s in node.sizes))
 
-    gaps = np.abs(stacks.eigenvalues(A)[:, None] - stacks.eigenvalues(G1))
+    X, spread = np.zeros((len(A), len(step))), covariance(A[None], Bf[None])
+    gaps = np.abs(stacks.eigenvalues(A)[:, None] - stacks.eigenvalues(step))
     if X.size and gaps.min() > EXACT:  # a loop with a pole at a mode has no such motion
-        # (G2ᵀ, G1ᵀ) makes every reference that the model can follow.
         unit = sizes(np.eye(len(X)), spread).T
-        X = unit * scipy.linalg.solve_sylvester(
-            -A * unit.T / unit, G1.T, (drive + from_news("state+")) / unit
-        )
+        X = unit * scipy.linalg.solve_sylvester(-A * unit.T / unit, step, driven("state+") / unit)
     # A control that no reference needs gets its size from errors at the inputs.
     errors = node["state+", "du"] * sizes(U, spread)
     units = sizes(np.vstack([sensed, U]), spread + covariance(A[None], errors[None]))[0]
-    own = slice(node.sizes["plant"], len(A) - node.sizes["late"])
-    return _Motions(
-        G1.T, X[own], sensed @ X + from_news("measurement"), U @ X + from_news("u"), news, units
-    )
+    own = X[node.sizes["plant"] :][: sum(group.controller.sizes[name] for name in group.states)]
+    return _Motions(step, own, sensed @ X + driven("measurement"), U @ X + driven("u"), news, units)
 
 
 def _fit(motions: _Motions, window: int, power: int) -> tuple[Array, int]:

@@ -1,7 +1,8 @@
 """What an agent makes of the news that comes in, under a law that passes it on.
 
 An agent's message is its news, the age of that in samples or -1 if it has none, and then any value
-of its own. The leader's is just its news.
+of its own. The leader's is just its news. Under `Following` an agent sends its own motion in place
+of the news that it holds.
 """
 
 from typing import NamedTuple
@@ -33,6 +34,12 @@ class Relaying(NamedTuple):
     delay: int  # of its links
     compares: bool  # whether its message holds its value too
     one_for_all: bool  # whether one row of the leader's serves every output
+    follows: bool  # whether an agent sends its own motion, and not the news that it holds
+
+    @property
+    def first_age(self) -> int:
+        """The age of the news at a start. A silence of the one ahead is counted from there."""
+        return self.delay + 1 if self.follows else -1
 
     @property
     def timeless(self) -> bool:
@@ -94,15 +101,16 @@ class FreshestNews:
     def __init__(self, relay: Relaying, mailbox: Mailbox) -> None:
         self.relay, self.mailbox, self.size = relay, mailbox, len(relay.predictor.step)
         self.clocks = [SenderClock(PATIENCE + relay.delay, relay.timeless) for _ in relay.senders]
-        self.age = self.fresh_age = -1
+        self.age = self.fresh_age = relay.first_age
         self.fresh: Array | None = None
+        self.reliance = 0.0
 
     def put(self, slot: int, message: object, sample: object) -> bool:
         """Take a message, and tell whether it was sound and brought anything new."""
         relay, clock, now = self.relay, self.clocks[slot], self.mailbox.sample
         entries, from_leader = _numbers(message), relay.senders[slot] == LEADER
         if from_leader:
-            entries = np.append(_leader_news(entries, relay.predictor, relay.one_for_all), 0)
+            entries = np.append(_leader_news(entries, relay), 0)
         elif (entries := entries.ravel()).size != relay.message_size:
             return False
         stamp, age = _numbers(now - clock.offset if sample is None else sample), entries[self.size]
@@ -124,7 +132,8 @@ class FreshestNews:
         total = min(int(age) + lag, OLDEST)
         if age < 0 or 0 <= self.fresh_age <= total:
             return False
-        present = self.relay.predictor.ahead(news, lag)
+        predictor = self.relay.predictor
+        present = predictor.ahead(predictor.without_expired(news, total), lag)
         if usable := bool((np.abs(present) <= LARGEST_ENTRY).all()):
             self.fresh, self.fresh_age = present, total
         return usable
@@ -134,6 +143,8 @@ class FreshestNews:
         age = self.fresh_age if used else self.age
         self.age = self.fresh_age = min(age + 1, OLDEST) if age >= 0 else -1
         self.fresh = None
+        if self.relay.follows:
+            self.reliance = float(self.relay.predictor.reliance(self.reliance, self.age))
 
 
 def _numbers(message: object) -> Array:
@@ -146,25 +157,34 @@ def _numbers(message: object) -> Array:
     return array.astype(float) if usable else np.array(np.nan)
 
 
-def _leader_news(given: Array, predictor: Predictor, one_for_all: bool) -> Array:
-    """Return the leader's message as flat news. Derivatives beyond those needed are dropped."""
-    q, p = predictor.order, len(predictor.step) // predictor.order
+def _leader_news(given: Array, relay: Relaying) -> Array:
+    """Return the leader's message as flat news."""
+    q = relay.predictor.order
+    p = len(relay.predictor.step) // q
     if given.ndim == 0 and np.isnan(given):
         return np.full(p * q, np.nan)
     if given.ndim < 2:
         given = given.reshape(p, -1) if given.size % p == 0 < given.size else given.reshape(1, -1)
-    if given.ndim > 2 or not (len(given) == p or (one_for_all and len(given) == 1)):
+    if given.ndim > 2 or not (len(given) == p or (relay.one_for_all and len(given) == 1)):
         raise ModelError(
             f"The leader's message has shape {given.shape}, but it needs ({p}, {q}): a row for "
             "each output, with the reference and its time derivatives. exosystem.derivatives(t, "
             f"{p}) gives it."
         )
-    require_derivatives(given.shape[1], q, "The leader's message")
-    return np.broadcast_to(given[:, :q], (p, q)).ravel()
+    given = all_derivatives(given, q, relay.follows, "The leader's message")
+    return np.broadcast_to(given, (p, q)).ravel()
 
 
-def require_derivatives(given: int, q: int, name: str) -> None:
-    """Refuse fewer than the q columns that a prediction needs."""
+def all_derivatives(values: Array, q: int, follows: bool, name: str) -> Array:
+    """Return the q columns that a prediction needs. A platoon takes those past the rate as zero."""
+    given = values.shape[1]
+    if follows and given < 2:
+        raise ModelError(
+            f"{name} has {counted(given, 'column')} for each output, but Following needs two to "
+            "four: the value and its rate, and if they are known the next two derivatives."
+        )
+    if follows:
+        return np.concatenate([values, *[0 * values[:, :1]] * (q - given)], axis=1)[:, :q]
     if given < q:
         missing = f"derivative {given}" if given == q - 1 else f"derivatives {given} to {q - 1}"
         raise ModelError(
@@ -172,3 +192,4 @@ def require_derivatives(given: int, q: int, name: str) -> None:
             f"{q}: the reference and {counted(q - 1, 'time derivative')}. It lacks {missing}, "
             "where the first is the speed. exosystem.derivatives(t) gives them all."
         )
+    return values[:, :q]

@@ -16,10 +16,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from control_rcorp.laws.following import ALONE, SampledFollowing
 from control_rcorp.loop.closed_loop import ClosedLoop
 from control_rcorp.loop.node import Group, closed
 from control_rcorp.network.limits import Limits
-from control_rcorp.numerics.block import Block
+from control_rcorp.numerics.block import Block, Sum
 from control_rcorp.runtime.anti_windup import GainSchedule, recovery_equations
 from control_rcorp.runtime.bumpless import BumplessTransfer, bumpless_transfer
 from control_rcorp.runtime.freshest import Relaying
@@ -42,6 +43,7 @@ class Implementation(NamedTuple):
     weights: Array  # of those
     delay: int
     relay: Relaying | None
+    ranging: SampledFollowing | None  # the law, if the agent has a range sensor
 
     @classmethod
     def of(cls, loop: ClosedLoop, limits: Limits | None, i: int) -> "Implementation":
@@ -50,7 +52,7 @@ class Implementation(NamedTuple):
         (group, K), schedule = loop.group_of(i), None
         if limits is not None and limits.bind(i):
             lower, upper = (side[i][None] for side in limits)
-            schedule = GainSchedule.of(group.plant, closed(group.node, K), lower, upper)
+            schedule = GainSchedule.of(group, closed(group.node, K), lower, upper)
         transfer = bumpless_transfer(group, K)
         block = controller_block(group, K, schedule is not None) | transfer.fading
         problem, relay = loop.problem, None
@@ -59,11 +61,18 @@ class Implementation(NamedTuple):
             heard, terms = problem.topology.graph.senders(i)[0], problem.leader.terms
             same = all(term.F is not None and len(term.F) == 1 for term in terms)
             delay = int(problem.reception.delays[i])
-            relay = Relaying(predictor, tuple(heard.tolist()), delay, problem.law.compares, same)
+            kind = problem.law.compares, same, problem.law.follows
+            relay = Relaying(predictor, tuple(heard.tolist()), delay, *kind)
         further = [f"{name}+" for name in block.states if name not in group.states]
+        further += [
+            name for name in ("report", "surprise", "unmodelled", *ALONE) if name in block.equations
+        ]
         block = block.realised(group.states, [*further, "u", "own", "message"]).take(0)
         senders, weights = loop.problem.topology.senders(i)
-        return cls(block, schedule, transfer, tuple(senders.tolist()), weights, group.delay, relay)
+        mail = tuple(senders.tolist()), weights, group.delay, relay
+        return cls(
+            block, schedule, transfer, *mail, problem.following if "ahead" in block.sizes else None
+        )
 
     @property
     def heard(self) -> tuple[int, ...]:
@@ -73,12 +82,29 @@ class Implementation(NamedTuple):
     @property
     def kept(self) -> list[str]:
         """The signals that a controller holds: its states, and what `control` has found."""
-        return [*self.block.states, "measurement", *["cut"] * (self.schedule is not None)]
+        found = ["ahead", "relief"] * bool(self.ranging) + ["cut"] * (self.schedule is not None)
+        return [*self.block.states, "measurement", *found]
+
+    @property
+    def sent(self) -> str:
+        """The output of the block that goes into its message."""
+        return "report" if "report" in self.block.equations else "message"
+
+    def priming(self, started: bool) -> Sum:
+        """Return what the state gains at the first control, from the signals of that sample.
+
+        After a start from a measurement, the range filter takes its first reading as it is. Without
+        one, the estimate of the bias must begin at zero, wherever the plant is.
+        """
+        signal = "surprise" if started else "unmodelled"
+        if (X := self.transfer.priming.get(signal)) is None:
+            return {}
+        return {source: X @ Y for source, Y in self.block.terms(signal).items()}
 
     @property
     def message_needs_control(self) -> bool:
         """Whether the message depends on this sample's measurement."""
-        return not {"measurement", "cut"}.isdisjoint(self.block.terms("message"))
+        return not {"measurement", "cut"}.isdisjoint(self.block.terms(self.sent))
 
     def within_limits(self, control: Array) -> Array:
         """Clip a control."""

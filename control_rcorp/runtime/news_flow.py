@@ -21,6 +21,7 @@ class NewsFlow:
     def __init__(self, routes: Routes, traffic: Traffic) -> None:
         self.routes, self.traffic, self.step = routes, traffic, routes.predictor.step
         problem, self.count = routes.problem, len(routes.problem)
+        self.follows = problem.law.follows
         self.length = 1 + max(traffic.longest_transit, routes.delays.max())
         if self.length * self.count * len(self.step) > MOST_VALUES:
             raise SizeError(
@@ -41,6 +42,9 @@ class NewsFlow:
         ages = np.nan_to_num(routes.tree[0], posinf=0).astype(int)
         self.news = slots[routes.held]
         self.stamps = np.where(self.news.any(axis=1), -1 - ages, NONE)
+        if self.follows:  # a silence is counted from the start
+            ages, self.stamps = routes.delays, -1 - routes.delays
+        self.reliance = np.zeros(self.count)
         self.due = np.zeros((self.length, *self.news.shape))
         self.due_stamps = np.full((self.length, self.count), NONE)
         for wait in range(routes.delays.max()):
@@ -66,6 +70,9 @@ class NewsFlow:
         """Send and receive for one sample, and return the newest virtual errors."""
         now, (links, times) = sample - self.first, self.traffic.transits(sample)
         sent, stamps = np.vstack([self.news, leader]), np.append(self.stamps, now)
+        predictor = self.routes.predictor
+        if self.follows:
+            sent[:-1], stamps[:] = messages, now
         senders, receivers = self.traffic.shares.indices[links], self.traffic.receivers[links]
         # One number orders the messages by their stamps, and still says who sent the best.
         ranks = (stamps * len(stamps) + np.arange(len(stamps))).take(senders)
@@ -76,7 +83,8 @@ class NewsFlow:
             np.maximum.at(best, receivers[which], ranks[which])
             stamp, sender = np.divmod(best, len(stamps))
             better = np.flatnonzero(stamp > self.due_stamps[place])
-            self.due[place, better] = self.routes.predictor.ahead(sent[sender[better]], time)
+            usable = predictor.without_expired(sent[sender[better]], time)
+            self.due[place, better] = predictor.ahead(usable, time)
             self.due_stamps[place, better] = stamp[better]
 
         place = now % self.length
@@ -84,8 +92,10 @@ class NewsFlow:
             (self.due_stamps[place] > self.stamps)[:, None], self.due[place], self.news
         )
         self.stamps = np.maximum(self.stamps, self.due_stamps[place])
-        self.news, self.due_stamps[place] = fresh @ self.step.T, NONE
-        reference = fresh[:, :: self.routes.predictor.order]
+        self.news = predictor.without_expired(fresh @ self.step.T, now + 1 - self.stamps)
+        if self.follows:
+            self.reliance = predictor.reliance(self.reliance, now + 1 - self.stamps)
+        reference, self.due_stamps[place] = fresh[:, :: predictor.order], NONE
         if not self.routes.problem.law.compares:
             return own - reference
         self.weights.data[:], timely = 0, self.traffic.in_time(links, times)

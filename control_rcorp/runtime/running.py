@@ -6,7 +6,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from control_rcorp.errors import ModelError
+from control_rcorp.laws.following import ALONE
 from control_rcorp.model.topology import LEADER
+from control_rcorp.numerics.block import Block
 from control_rcorp.runtime.freshest import FreshestNews
 from control_rcorp.runtime.implementation import Implementation
 from control_rcorp.runtime.mailbox import Mailbox
@@ -14,6 +16,15 @@ from control_rcorp.support import arguments
 from control_rcorp.support.agents import AgentLookup
 from control_rcorp.support.guard import guarded
 from control_rcorp.support.types import Array
+
+NO_READING = (
+    "This agent has a range sensor, so control needs ahead=[[distance, rate]]. If a reading is "
+    "missing, give the last good one."
+)
+NO_SENSOR = (
+    "This agent has no range sensor, so it cannot use ahead. Leave that out, or design with "
+    "law=Following(time_gap, range_noise=...)."
+)
 
 
 class RunningController:
@@ -50,7 +61,7 @@ class RunningController:
         sample: int,
     ) -> None:
         self._implementation, self._lookup, self._name = implementation, lookup, lookup.names[i]
-        block, _, transfer, _, weights, delay, relay = implementation
+        block, _, transfer, _, weights, delay, relay, ranging = implementation
         self._slots = {sender: slot for slot, sender in enumerate(implementation.heard)}
         self._aligned = measurement is None
         first, self._sizes = arguments.integer(sample, "sample", 0), block.sizes
@@ -60,7 +71,12 @@ class RunningController:
         names = [*implementation.kept, "output", "error", *["fresh"] * bool(relay)]
         self._places, following = block.places(names), [f"{name}+" for name in block.states]
         self._wanted, self._own, self._message, self._following = (
-            block[rows, names] for rows in ("u", "own", "message", following)
+            block[rows, names] for rows in ("u", "own", implementation.sent, following)
+        )
+        self._alone = [block[name, names] for name in ALONE if ranging]
+        priming = implementation.priming(started=measurement is not None)
+        self._priming = (
+            Block({"change": priming}, block.sizes)["change", names] if priming else None
         )
         self._signals, self._controlled = np.zeros(self._wanted.shape[1]), False
         self._held, self._waiting, self._ignored = np.zeros(block.sizes["u"]), 0, 0
@@ -92,7 +108,7 @@ class RunningController:
         return tuple("leader" if j == LEADER else j for j in self._implementation.heard)
 
     @guarded
-    def control(self, measurement: ArrayLike) -> Array:
+    def control(self, measurement: ArrayLike, ahead: ArrayLike | None = None) -> Array:
         """Return the control for this sample, within its limits.
 
         Parameters
@@ -100,6 +116,9 @@ class RunningController:
         measurement : array_like
             The plant's state, or what its observer senses. If you call again in the same sample,
             the last measurement counts.
+        ahead : array_like, optional
+            What a range sensor reads under `Following`, with a row for each output: the sender's
+            value less this agent's own, and the rate of that. Take any standstill distance off.
 
         Returns
         -------
@@ -111,12 +130,23 @@ class RunningController:
             If the measurement is not finite. Call again with the last good one.
         """
         signals, schedule = self._with("measurement", measurement), self._implementation.schedule
+        if ((law := self._implementation.ranging) is None) != (ahead is None):
+            raise ModelError(NO_READING if ahead is None else NO_SENSOR)
+        if ahead is not None:
+            readings = arguments.matrix(ahead, "ahead", self._sizes["output"], 2)
+            signals[self._places["ahead"]] = readings.ravel()
+        if primes := self._priming is not None and not self._waiting:
+            signals[self._places["state"]] += self._priming @ signals
+        if law and self._news:
+            alone = (X @ signals for X in self._alone)
+            signals[self._places["relief"]] = law.relief(self._news.reliance, *alone)
         u = wanted = self._held.copy() if self._waiting else self._wanted @ signals
         if schedule is not None and not self._waiting:
             u = schedule.control(wanted[:, None], signals[self._places["recovery"], None])[:, 0]
             signals[self._places["cut"]] = u - wanted
         _require_finite(u - wanted)
         self._signals, self._controlled = signals, True
+        self._priming = None if primes else self._priming
         return u
 
     @guarded
@@ -139,6 +169,9 @@ class RunningController:
             raise ModelError("This message needs the sample's measurement, so call control first.")
         if self._news is None:
             return self._message @ signals
+        if self._news.relay.follows:  # while an observer waits, it cannot say how it moves
+            report = np.append(self._message @ signals, 0)
+            return -np.eye(len(report))[-1] if self._waiting else report
         news = [signals[self._places["news"]], np.array([self._news.age])]
         return np.concatenate(news + [self._message @ signals] * self._news.relay.compares)
 
@@ -152,7 +185,8 @@ class RunningController:
             An agent that this one hears, or ``"leader"``.
         value : array_like
             The sender's `message`. The leader's is the reference, and under `Relay` that with its
-            time derivatives, as `Exosystem.derivatives` gives them.
+            time derivatives, as `Exosystem.derivatives` gives them. Under `Following` it is the
+            leader's value with one to three derivatives.
         sample : int, optional
             When it was sent, by default now. Numbers that differ by 2³² are the same.
 
@@ -165,7 +199,7 @@ class RunningController:
         ------
         ModelError
             If this agent does not hear the sender, or the value has the wrong length. Under `Relay`
-            only the leader's can have that fault; an agent's is ignored.
+            and `Following` only the leader's can have that fault; an agent's is ignored.
         """
         of_leader = isinstance(sender, str) and sender == "leader"
         place = self._slots.get(LEADER if of_leader else self._lookup.index(sender, "sender"))
@@ -216,6 +250,8 @@ class RunningController:
         self._signals, self._controlled = signals, False
         if self._news:
             self._news.advance(used=not self._waiting)
+            held = signals[self._places["news"]]
+            held[:] = self._news.relay.predictor.without_expired(held, self._news.age)
         self._aligned |= not self._waiting
         self._waiting = max(self._waiting - 1, 0)
         self._mailbox.advance(own)

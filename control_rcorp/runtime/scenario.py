@@ -8,7 +8,7 @@ from control_rcorp.errors import ModelError, SizeError
 from control_rcorp.loop.closed_loop import ClosedLoop
 from control_rcorp.model.timebase import period_of, whole_samples
 from control_rcorp.network.problem import Problem
-from control_rcorp.runtime.freshest import require_derivatives
+from control_rcorp.runtime.freshest import all_derivatives
 from control_rcorp.runtime.traffic import Traffic
 from control_rcorp.support import arguments
 from control_rcorp.support.types import Array
@@ -45,8 +45,8 @@ class Reference(NamedTuple):
         q = len(from_v) // problem.p
         if values.ndim == 2:
             values = _with_derivatives(values, samples, problem, from_v)
-        require_derivatives(values.shape[1], q, "reference")
-        return cls(samples, values[:, :q].reshape(-1, len(samples)), from_v)
+        values = all_derivatives(values, q, problem.law.follows, "reference")
+        return cls(samples, values.reshape(-1, len(samples)), from_v)
 
     def shift(self, samples: Array, v: Array) -> Array:
         """Return how far it lies from the exosystem's message. Straight lines fill its gaps."""
@@ -59,7 +59,8 @@ def _with_derivatives(values: Array, samples: Array, problem: Problem, from_v: A
     if len(from_v) == problem.p:
         return values[:, None]
     own = (from_v @ problem.leader.at_samples(samples)).reshape(problem.p, -1, len(samples))
-    rests, times = [values - own[:, 0]], samples * period_of(problem.leader.dt)
+    period = period_of(problem.dt if problem.following else problem.leader.dt)
+    rests, times = [values - own[:, 0]], samples * period
     for _ in range(1, own.shape[1]):
         rests.append(np.gradient(rests[-1], times, axis=1) if len(times) > 1 else 0 * values)
     return own + np.stack(rests, axis=1)
@@ -73,6 +74,7 @@ class Scenario(NamedTuple):
     noise: Array | None = None  # for each agent and measurement
     rng: np.random.Generator | None = None  # of the noise
     input_delay: int = 0
+    range_noise: float = 0
 
     @property
     def is_linear_loop(self) -> bool:
@@ -80,7 +82,7 @@ class Scenario(NamedTuple):
         return (
             self.traffic.is_perfect
             and self.noise is None
-            and not (self.reference or self.input_delay)
+            and not (self.reference or self.input_delay or self.range_noise)
         )
 
 
@@ -100,6 +102,18 @@ def read_noise(loop: ClosedLoop, noise: object) -> Array | None:
             )
         levels.append(np.broadcast_to(level, count))
     return np.concatenate(levels) if any(level.any() for level in levels) else None
+
+
+def read_range_noise(problem: Problem, range_noise: object) -> float:
+    """Return the standard deviation on each reading of a range sensor."""
+    if range_noise is not None and not (problem.following and problem.following.senses):
+        raise ModelError(
+            "These agents have no range sensor. Leave range_noise out, or give the network "
+            "law=Following(time_gap, range_noise=...)."
+        )
+    if (level := 0 if range_noise is None else arguments.number(range_noise, "range_noise")) < 0:
+        raise ModelError(f"range_noise is {level:g}. Give a standard deviation from 0 up.")
+    return level
 
 
 def read_input_delay(problem: Problem, input_delay: object) -> int:

@@ -1,8 +1,12 @@
 """Every agent's running controller at once, closed around the true plants."""
 
+from typing import NamedTuple
+
 import numpy as np
 
+from control_rcorp.laws.following import ALONE
 from control_rcorp.loop.closed_loop import ClosedLoop
+from control_rcorp.loop.routes import Chain
 from control_rcorp.runtime.anti_windup import Limiter
 from control_rcorp.runtime.implementation import controller_block
 from control_rcorp.runtime.news_flow import NewsFlow
@@ -10,34 +14,44 @@ from control_rcorp.runtime.scenario import Scenario
 from control_rcorp.support.types import Array
 
 
+class Signals(NamedTuple):
+    """With a row for each sample."""
+
+    errors: Array  # y less the reference
+    inputs: Array
+    gaps: Array  # what users know as the errors; see `Layout.error`
+
+
 class Simulator:
     """A network on its way. Its signals stand in one vector, with the states first."""
 
     def __init__(self, loop: ClosedLoop, limiter: Limiter | None, scenario: Scenario) -> None:
         self.layout, self.limiter, self.scenario = loop.layout, limiter, scenario
-        limited, blocks = limiter is not None, []
+        layout, routes, limited, blocks = loop.layout, loop.layout.routes, limiter is not None, []
         states = ["state", *["recovery"] * limited]
         outputs = ["plant", "y", "applied", "u", "own", "message", *["recovery+"] * limited]
-        for group, K in zip(loop.layout.groups, loop.stacked_gains, strict=True):
+        for group, K in zip(layout.groups, loop.stacked_gains, strict=True):
             whole = group.surroundings | controller_block(group, K, limited)
-            blocks.append(whole.realised(group.node_states, outputs))
-        block = loop.layout.joined(blocks)
-        inputs = ["v", "driven", "difference", *["cut"] * limited]
-        self.flow = loop.layout.routes and NewsFlow(loop.layout.routes, scenario.traffic)
-        names = (
-            states
-            + inputs
-            + ["news"] * ("news" in block.sizes)
-            + ["noise"] * (scenario.noise is not None)
-        )
+            ports = [*group.platoon_ports, *(name for name in ALONE if name in whole.equations)]
+            blocks.append(whole.realised(group.node_states, [*outputs, *ports]))
+        block, watched = layout.joined(blocks), ["e", "own", "message"]
+        if isinstance(routes, Chain):
+            block, watched = block | layout.converted(routes.sensing), ["e", "gap", "own", "report"]
+        self.flow = routes and NewsFlow(routes, scenario.traffic)
+        names = [*states, "v", "driven", "difference", *["cut"] * limited]
+        names += [name for name in ("news", "leader", "relief") if name in block.sizes]
+        names += ["noise"] * (scenario.noise is not None)
+        names += ["range_noise"] * bool(scenario.range_noise)
         self.places, self.plant_order = block.places(names), block.sizes["plant"]
+        self.watched = list(block.places(watched).values())
         self.wanted, self.outputs, self.following = (
-            block[rows, names] for rows in ("u", ("e", "own", "message"), [f"{s}+" for s in states])
+            block[rows, names] for rows in ("u", watched, [f"{s}+" for s in states])
         )
+        self.alone = [block[name, names] for name in ALONE if name in block.equations]
         # Noise is drawn group after group, which a seed must go on meaning.
-        noisy = loop.layout.places(own.sizes["noise"] for own in blocks)
+        noisy = layout.places(own.sizes["noise"] for own in blocks)
         self.draws = np.argsort(np.concatenate(noisy, axis=None))
-        self.restart(np.zeros(loop.layout.order))
+        self.restart(np.zeros(layout.order))
 
     def restart(self, state: Array, sample: int = 0) -> None:
         """Continue from a state in the order of `Regulator.closed_loop`, or from a full one.
@@ -65,27 +79,36 @@ class Simulator:
             return state
         return np.concatenate([state, rest, np.roll(self.queue, -self.sample, axis=0).ravel()])
 
-    def run(self, count: int) -> tuple[Array, Array]:
-        """Take some samples. Return the errors and the controls, with a row for each sample."""
+    def run(self, count: int) -> Signals:
+        """Take some samples."""
         problem, recorded = self.layout.problem, self.scenario.reference
         samples = self.sample + np.arange(count)
         v = problem.leader.at_samples(samples)
         sent = problem.predictor.from_v if problem.predictor else problem.common_reference()
         shift = np.zeros((len(sent), count)) if recorded is None else recorded.shift(samples, v)
         references, shift = sent @ v + shift, shift[:: len(sent) // problem.p]
-        errors = np.empty((count, len(problem), problem.p))
+        errors = np.empty((count, 1 + problem.law.follows, len(problem), problem.p))
         inputs = np.empty((count, self.wanted.shape[0]))
         for k in range(count):
             errors[k], inputs[k] = self._step(v[:, k], references[:, k])
-        return (errors - shift.T[:, None]).reshape(count, -1), inputs
+        errors[:, 0] -= shift.T[:, None]
+        return Signals(errors[:, 0].reshape(count, -1), inputs, errors[:, -1].reshape(count, -1))
 
-    def _step(self, v: Array, reference: Array) -> tuple[Array, Array]:
-        signals, places, (traffic, _, noise, rng, _) = self.signals, self.places, self.scenario
+    def _step(self, v: Array, reference: Array) -> tuple[list[Array], Array]:
+        signals, places, (traffic, _, noise, rng, *_) = self.signals, self.places, self.scenario
         signals[places["v"]] = v
         if noise is not None and rng is not None:
             signals[places["noise"]] = noise * rng.standard_normal(len(noise))[self.draws]
+        if "range_noise" in places and rng is not None:
+            readings = signals[places["range_noise"]]
+            readings[:] = rng.normal(0, self.scenario.range_noise, len(readings))
         if self.flow and "news" in places:
             signals[places["news"]] = self.flow.news.ravel()
+        if "leader" in places:
+            signals[places["leader"]] = reference
+        if self.flow and (law := self.layout.problem.following) and law.senses:
+            alone = ((X @ signals).reshape(self.flow.count, -1) for X in self.alone)
+            signals[places["relief"]] = law.relief(self.flow.reliance[:, None], *alone).ravel()
         u = wanted = self.wanted @ signals
         if self.limiter:
             u = self.limiter.control(wanted, signals[places["recovery"]])
@@ -94,7 +117,8 @@ class Simulator:
         if self.queue.size:
             slot = self.sample % len(self.queue)
             signals[places["driven"]], self.queue[slot] = self.queue[slot], u
-        errors, own, messages = (self.outputs @ signals).reshape(3, -1, self.layout.problem.p)
+        outputs, count = self.outputs @ signals, len(self.layout.controls)
+        *errors, own, messages = (outputs[place].reshape(count, -1) for place in self.watched)
         differences = (self.flow or traffic).differences(self.sample, own, messages, reference)
         signals[places["difference"]] = differences.ravel()
         signals[: self.following.shape[0]] = self.following @ signals

@@ -7,6 +7,7 @@ from numpy.typing import ArrayLike
 
 from control_rcorp.claims.tracking import explaining
 from control_rcorp.errors import InfeasibleError, ModelError, NotApplicableError, SolverError
+from control_rcorp.loop.closed_loop import ClosedLoop
 from control_rcorp.model.internal_models import looking_ahead
 from control_rcorp.network.conditions import solvable
 from control_rcorp.network.network import Network, problem_of
@@ -20,6 +21,7 @@ from control_rcorp.regulator import Regulator, designed
 from control_rcorp.support.display import agent_list
 from control_rcorp.support.types import Array, PerAgent
 from control_rcorp.support.workers import Workers
+from control_rcorp.synthesis.following.design import cascade_certificate
 from control_rcorp.synthesis.small_gain import lqr, settings
 from control_rcorp.synthesis.small_gain.plant import (
     AgentStack,
@@ -77,7 +79,7 @@ def design_acyclic(
     workers = Workers.checked(None, progress)
     network = network_for_weights(network, Q, poles)
     # Off a cycle a delay moves no pole, if each agent makes up for it with its past outputs.
-    agents, problem = problem_of(network).agents, solvable(network).undelayed()
+    agents, problem = problem_of(network).agents, solvable(network, following=True).undelayed()
     for component in problem.topology.components:
         if component.is_cycle:
             raise NotApplicableError(
@@ -108,7 +110,10 @@ def design_acyclic(
         lambda stack: list(map(proved, stack.agents, _gains(stack))), problem, options, workers
     )
     proofs = [proof._replace(agents=(i,)) for i, (_, proof) in results.items()]
-    return designed(network, [results[i][0] for i in options], "acyclic", Certificate(proofs))
+    gains, certificate = [results[i][0] for i in options], Certificate(proofs)
+    if problem.following:
+        certificate = cascade_certificate(ClosedLoop.of(problem, gains), 1.0)
+    return designed(network, gains, "acyclic", certificate)
 
 
 def _options(problem: Problem, i: int, Q: object, R: object, poles: object) -> tuple[Array, ...]:

@@ -4,11 +4,13 @@ from __future__ import annotations  # keeps ArrayLike short in help()
 
 from collections.abc import Sequence
 from concurrent.futures import Executor
+from functools import partial
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from control_rcorp.claims.tracking import explaining
+from control_rcorp.loop.closed_loop import ClosedLoop
 from control_rcorp.model.graph import Graph, checked_amplification
 from control_rcorp.network.conditions import solvable
 from control_rcorp.network.goals import Goals, read_goals
@@ -19,6 +21,7 @@ from control_rcorp.support.attempts import AttemptLog
 from control_rcorp.support.types import PerAgent
 from control_rcorp.support.workers import Workers
 from control_rcorp.synthesis.cascade import solve_any_units
+from control_rcorp.synthesis.following.design import cascade_certificate, platoon_gains
 from control_rcorp.synthesis.lossy import standing_loss
 from control_rcorp.synthesis.small_gain.design import SmallGainDesign
 from control_rcorp.synthesis.specification import RateSpecification, Result, network_for_weights
@@ -61,6 +64,11 @@ def design(
     samples. One that fails tries again without the bound on amplification. If it still fails, its
     strongly connected component goes to the global LMI and then to the search, each only where it
     is small enough.
+
+    Under `Following`, it looks for a string-stable gain at about the pace of the time gap, and
+    leaves that pace only as far as the goals ask. Where it finds none, the summary says so, with a
+    time gap that would do. `Q`, `R` and `fastest` give the designs above instead, and
+    `max_amplification` plays no part.
 
     On links that lose messages, the design slows down until it is stable in mean square.
 
@@ -137,14 +145,32 @@ def design(
     )
     allowed = checked_amplification(max_amplification)
     network = network_for_weights(network, Q)
-    (graphs, problem), log = with_graphs(solvable(network), also_on), AttemptLog()
+    (graphs, problem), log = with_graphs(solvable(network, following=True), also_on), AttemptLog()
     goals = read_goals(problem, settling_time, input_limit, delay_margin)
+    if problem.following and Q is None and R is None and not spec.fastest:
+        search = partial(platoon_gains, problem, max_radius=spec.limit, log=log)
+        loop, notes, _ = in_time_despite_loss(search, goals) if goals else search(None)
+        certificate = cascade_certificate(loop, spec.limit)
+        return designed(
+            network,
+            loop.gains,
+            "following",
+            certificate,
+            notes,
+            log.attempts,
+            goals,
+            also_on=graphs,
+        )
+    allowed = np.inf if problem.following else allowed
     if goals is None:
 
         def solve(spec: RateSpecification, allowed: float) -> Result:
             return solve_any_units(SmallGainDesign(problem, spec, Q, R, workers, log), allowed)
 
         result = standing_loss(problem, solve, spec, allowed, log)
+        if problem.following:
+            proof = cascade_certificate(ClosedLoop.of(problem, result.gains), spec.limit)
+            result = result._replace(certificate=proof)
         return designed(network, *result, log.attempts, also_on=graphs)
     require_compatible(spec)
     weights, notes = read_weights(problem, Q, R)
@@ -162,7 +188,12 @@ def design(
         return first_success(attempt, tuple(scopes))
 
     loop, own_notes, _ = in_time_despite_loss(tuned, goals)
-    certificate, notes = certificate_of(loop, spec.limit, allowed), own_notes + notes
+    notes = own_notes + notes
+    certificate = (
+        cascade_certificate(loop, spec.limit)
+        if problem.following
+        else certificate_of(loop, spec.limit, allowed)
+    )
     if not (certificate.amplification or np.inf) <= allowed:
         notes.append(f"max_amplification={allowed:g} was given up, to meet the goals.")
     return designed(

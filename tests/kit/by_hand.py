@@ -152,8 +152,8 @@ class InC:
     def ignored(self):
         return int(self.state[4:8].view(np.uint32)[0])
 
-    def control(self, measurement):
-        self.call("control", measurement, self.u)
+    def control(self, measurement, ahead=None):
+        self.call("control", measurement, *[ahead] * (ahead is not None), self.u)
         return self.u.astype(float)
 
     def message(self, output):

@@ -35,6 +35,8 @@ def valid_calls():
     ramp = rc.Exosystem.ramp(dt=True)
     relayed = rc.Network(plants, graph, ramp, law=rc.Relay(0.2, feedforward=True))
     relay = rc.design(relayed)
+    lags = [rc.agent(pole, 1, 1) for pole in (0.5, 1)]
+    following = rc.design(rc.Network(lags, chain.graph, leader, law=rc.Following(6, 0.1)))
     G = nx.DiGraph([("L", 0), (0, 1)])
     return [
         (rc.agent, dict(A=eye, B=[0, 1], C=[1, 0], D=0, E=eye, dt=0.1, name="a")),
@@ -143,6 +145,14 @@ def valid_calls():
         (regulator.start(0).message, dict(output=np.ones(1))),
         (regulator.start(0).receive, dict(sender=1, value=np.ones(1), sample=0)),
         (rc.Relay, dict(cohesion=0.2, feedforward=True)),
+        (rc.Following, dict(time_gap=0.5, range_noise=0.1)),
+        (following.start(0).control, dict(measurement=np.ones(1), ahead=np.ones((1, 2)))),
+        (following.start(1).receive, dict(sender=0, value=np.zeros(5), sample=0)),
+        (following.start(0).receive, dict(sender="leader", value=np.ones((1, 3)), sample=0)),
+        (
+            rc.regulation_response,
+            dict(regulator=following, timepts=2, reference=np.ones((1, 2, 3)), range_noise=0.1),
+        ),
         (rc.Links, dict(delay=1, period=2)),
         (
             rc.Network,

@@ -57,7 +57,7 @@ class Family:
         A, B, _, C, D = self.plant.loops
         self.A, self.B, self.C, self.D = A[:, :n, :n], B[:, :n], C[..., :n], D
         self.modes = np.array([mode.value for mode in modes] or [1.0], complex)
-        self.integrals = [_integrals(group.model, mode.value, modes) for mode in modes]
+        self.integrals = [integrals_of(group.model, mode.value, modes) for mode in modes]
         states, inputs = self.plant.states[:, :n, None], self.plant.inputs[..., None]
         self.steps = np.linalg.norm(group.F, axis=-1).max(axis=0)
         self.limits = limits / self.plant.inputs
@@ -173,7 +173,7 @@ def _lqr(loops: LocalLoop, cost: Stack) -> Stack:
     return lqr_gain(A, B, R, S, riccati(A, B, Q, R, S, np.zeros_like(A)))
 
 
-def _integrals(model: InternalModel, mode: complex, modes: tuple[Mode, ...]) -> list[Array]:
+def integrals_of(model: InternalModel, mode: complex, modes: tuple[Mode, ...]) -> list[Array]:
     """Return the rows h_l for which h_l z is the error over the l roots nearest to `mode`.
 
     They are the same signals in any basis of the model. Roots that are closer than the pace act

@@ -89,7 +89,7 @@ def tune(
     log: AttemptLog,
 ) -> Tuned:
     """Return gains that meet the goals, or raise with the best that was found."""
-    _require_start_up(constraints.layout.problem)
+    require_start_up(constraints.layout.problem)
     with progress_bar("Tuning", None, workers.progress) as advance:
         search = Search(
             _families(constraints.layout, goals, weights), constraints, workers, advance
@@ -124,7 +124,8 @@ def in_time_despite_loss(tune: Callable[[Goals], Tuned], goals: Goals) -> Tuned:
     return tuned
 
 
-def _require_start_up(problem: Problem) -> None:
+def require_start_up(problem: Problem) -> None:
+    """Refuse goals where the leader asks for nothing."""
     v = problem.leader.at_samples(np.arange(len(problem.leader.A0)))
     if not any((X @ v).any() for m in problem.agents for X in (m.F - m.plant.H, m.plant.E)):
         raise ModelError(
