@@ -1,7 +1,7 @@
 """Our running controllers beside SUMO's own Ploeg platoon, in the traffic simulator SUMO.
 
-It needs `pip install -e ".[sumo]"`. Each platoon has a lane, and their leaders drive alike. Ours has a
-late and lossy radio. SUMO's has a perfect one, and gains that were retuned for these cars.
+It needs `pip install -e ".[sumo]"`. Each platoon has a lane, and their leaders drive alike. Ours
+has a late and lossy radio. SUMO's has a perfect one, and gains that were retuned for these cars.
 """
 
 import subprocess
@@ -48,11 +48,12 @@ def start_sumo(folder):
     entries = ['<route id="along" edges="road"/>']
     for lane, platoon in enumerate((ours, theirs)):
         for i, (name, lag) in enumerate(zip(platoon, lags, strict=True)):
-            model = f'carFollowModel="CC" lanesCount="2" tauEngine="{lag}" ploegH="{time_gap}" ploegKp="2" ploegKd="3"'
+            model = f'carFollowModel="CC" lanesCount="2" tauEngine="{lag}" '
+            model += f'ploegH="{time_gap}" ploegKp="2" ploegKd="3"'
             place = 300 - i * (length + standstill + time_gap * cruise)
             entries += [
-                f'<vType id="{name}" length="{length}" minGap="0" sigma="0" speedDev="0" accel="2.5" '
-                f'decel="9" emergencyDecel="9" {model * lane}/>',
+                f'<vType id="{name}" length="{length}" minGap="0" sigma="0" speedDev="0" '
+                f'accel="2.5" decel="9" emergencyDecel="9" {model * lane}/>',
                 f'<vehicle id="{name}" type="{name}" route="along" depart="0" departLane="{lane}" '
                 f'departPos="{place}" departSpeed="{cruise}" insertionChecks="none"/>',
             ]

@@ -40,7 +40,7 @@ def test_the_reference_links_its_entries_together():
                     assert target.split(".")[0] in [*rc.__all__, "control"], name
 
 
-@pytest.mark.parametrize("number", range(1, 5))
+@pytest.mark.parametrize("number", range(1, 6))
 def test_a_notebook_can_be_read_without_running_it(number):
     (path,) = (ROOT / "examples/notebooks").glob(f"{number}_*")
     cells = json.loads(path.read_text(encoding="utf-8"))["cells"]

@@ -139,6 +139,7 @@ class Motion:
 def most_samples(layout: Layout) -> int:
     """Return how long a start-up of this network may be."""
     orders = layout.orders
-    sparse = (orders**2).sum() + layout.problem.topology.M.nnz * orders.mean() + STEP_WORK
+    filled = np.array([agent.order for agent in layout.problem.agents])  # news is in thin lines
+    sparse = (orders * filled).sum() + layout.problem.topology.M.nnz * orders.mean() + STEP_WORK
     work = 1 + orders.sum() ** 2 / DENSE_SPEED if layout.dense else sparse
     return int(min(MOST_SAMPLES, MOST_WORK / work))

@@ -62,8 +62,9 @@ class Performance(NamedTuple):
     ) -> "Performance":
         """Measure the start-up again, within any limits and with the radio's period."""
         beat, leader = self.layout.spectrum.longest_beat, loop.problem.leader
+        patience = PATIENCE if limiter else PATIENCE / 10  # a slow radio changes far less
         longest = min(
-            PATIENCE * (self.start.samples + WIDTH) + beat, most_samples(self.layout) / 10
+            patience * (self.start.samples + WIDTH) + beat, most_samples(self.layout) / 10
         )
         longest, peaks, motion = int(min(longest, MOST_STEPS)), 0 * self.demand, Motion(loop)
 

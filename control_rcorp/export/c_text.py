@@ -233,8 +233,8 @@ def _start(implementation: Implementation, name: str, real: Precision) -> dict[s
 def _at_control(implementation: Implementation) -> dict[str, str]:
     """Return the signals that `control` has as its own, and keeps only if all goes well."""
     local = ["measurement", "ahead", "relief"]
-    primes = implementation.priming(started=False) or implementation.priming(started=True)
-    return {signal: signal for signal in local + ["state"] * bool(primes)}
+    primed = [*implementation.priming(started=False), *implementation.priming(started=True)]
+    return {signal: signal for signal in local + primed}
 
 
 def _law(implementation: Implementation, name: str, real: Precision) -> dict[str, list[str]]:
@@ -374,18 +374,21 @@ def _platoon_statements(
     statements: dict[str, list[str]] = defaultdict(
         list, next_news=["expire(s->news, s->news_age);"]
     )
-    if "state" in local:
-        order = block.sizes["state"]
-        statements["fields"] += [
-            "int priming; /* before the first control: 1, or 2 after a measurement */"
-        ]
+    if primed := {signal: block.sizes[signal] for signal in block.states if signal in local}:
+        statements["fields"] += ["int priming; /* until the first control: 1, or 2 if measured */"]
         statements["clear"] += ["s->priming = measurement ? 2 : 1;"]
-        statements["prepare"] += [f"real state[{order}];", f"copy(state, s->state, {order});"]
-        for case, started in enumerate((False, True), 1):
-            if terms := implementation.priming(started):
-                lines = real.sums("state", terms, local | {"state": "s->state"}, "+=")
-                statements["prepare"] += _nested(f"if (s->priming == {case})", lines)
-        statements["keep_prepared"] += [f"copy(s->state, state, {order});", "s->priming = 0;"]
+        statements["keep_prepared"] += ["s->priming = 0;"]
+    for signal, size in primed.items():
+        statements["prepare"] += [
+            f"real {signal}[{size}];",
+            f"copy({signal}, s->{signal}, {size});",
+        ]
+        statements["keep_prepared"] += [f"copy(s->{signal}, {signal}, {size});"]
+    given = {signal: signal for signal in local if signal not in primed}
+    for case, started in enumerate((False, True), 1):
+        changes = implementation.priming(started).items()
+        if lines := [line for s, terms in changes for line in real.sums(s, terms, given, "+=")]:
+            statements["prepare"] += _nested(f"if (s->priming == {case})", lines)
     if law is None:
         return statements
     silence, kept = int(min(relay.predictor.silence, OLDEST)), relay.predictor.forgetting

@@ -35,7 +35,9 @@ class BumplessTransfer(NamedTuple):
     fading: Equations  # of the part of the control that the internal model cannot hold, if any
     # What each state gains for the first value less the news: an offset shows only then.
     alignment: dict[str, Array]
-    priming: dict[str, Array]  # see `Implementation.priming`: the state's change for each signal
+    priming: dict[
+        str, dict[str, Array]
+    ]  # see `Implementation.priming`; by signal, and then by state
 
     @property
     def window(self) -> int:
@@ -94,21 +96,20 @@ def bumpless_transfer(group: Group, K: Stack) -> BumplessTransfer:
     shift, rank = _inverse(authority, EXACT * np.abs(authority).max(initial=0))
     state[:nz] += constant @ shift @ ((control - C @ state - D @ last) / units)
 
-    def undoing(change: Array) -> Array:
-        """Return the change of the state under which the control stays as it is."""
-        return -states[:, :nz] @ constant @ shift @ (change / units)
-
     memory, fading, alignment = {"state": state}, {}, {}
     if predictor := group.problem.predictor:
         memory["news"], moved = news, predictor.value.T
-        alignment = {"state": undoing(N @ moved), "news": moved}
+        kept = -constant @ shift @ (N @ moved / units)  # so that the control stays as it is
+        alignment = {"state": states[:, :nz] @ kept, "news": moved}
     if "bias" in places:
-        priming["unmodelled"] = -states[:, places["bias"]]
+        priming["unmodelled"] = {"state": -states[:, places["bias"]]}
+    rate = min(float(stacks.radius(node["state+", "state"])), 1 - EXACT)
     if "range" in places:
-        priming["surprise"], alignment = expected.T + undoing(C @ expected.T), {}
-    if rank < m:
+        # The internal model would keep a wrong gap, or one noisy reading, for far too long.
+        priming["surprise"], alignment = {"state": expected.T, "fade": -C @ expected.T}, {}
+        rate = np.sqrt(predictor.forgetting) if predictor else rate
+    if rank < m or "range" in places:
         memory["fade"] = control - C @ state - D @ last
-        rate = min(float(stacks.radius(node["state+", "state"])), 1 - EXACT)
         fading = {"u": {"fade": np.eye(m)}, "fade+": {"fade": rate * np.eye(m)}}
     on_measurements = {
         name: X[:, :-m].reshape(len(X), window, count).swapaxes(0, 1) for name, X in memory.items()

@@ -90,16 +90,18 @@ class Implementation(NamedTuple):
         """The output of the block that goes into its message."""
         return "report" if "report" in self.block.equations else "message"
 
-    def priming(self, started: bool) -> Sum:
-        """Return what the state gains at the first control, from the signals of that sample.
+    def priming(self, started: bool) -> dict[str, Sum]:
+        """Return what states gain at the first control, from the signals of that sample.
 
-        After a start from a measurement, the range filter takes its first reading as it is. Without
-        one, the estimate of the bias must begin at zero, wherever the plant is.
+        After a start from a measurement, the range filter takes its first reading as it is, and
+        what that adds to the control fades in. Without one, the estimate of the bias must begin at
+        zero, wherever the plant is.
         """
         signal = "surprise" if started else "unmodelled"
-        if (X := self.transfer.priming.get(signal)) is None:
-            return {}
-        return {source: X @ Y for source, Y in self.block.terms(signal).items()}
+        return {
+            state: {source: X @ Y for source, Y in self.block.terms(signal).items()}
+            for state, X in self.transfer.priming.get(signal, {}).items()
+        }
 
     @property
     def message_needs_control(self) -> bool:

@@ -75,9 +75,8 @@ class RunningController:
         )
         self._alone = [block[name, names] for name in ALONE if ranging]
         priming = implementation.priming(started=measurement is not None)
-        self._priming = (
-            Block({"change": priming}, block.sizes)["change", names] if priming else None
-        )
+        changes = Block({f"{name}+": priming.get(name, {}) for name in block.states}, block.sizes)
+        self._priming = changes[following, names] if priming else None
         self._signals, self._controlled = np.zeros(self._wanted.shape[1]), False
         self._held, self._waiting, self._ignored = np.zeros(block.sizes["u"]), 0, 0
         if control is not None:
@@ -136,7 +135,7 @@ class RunningController:
             readings = arguments.matrix(ahead, "ahead", self._sizes["output"], 2)
             signals[self._places["ahead"]] = readings.ravel()
         if primes := self._priming is not None and not self._waiting:
-            signals[self._places["state"]] += self._priming @ signals
+            signals[: len(self._following)] += self._priming @ signals
         if law and self._news:
             alone = (X @ signals for X in self._alone)
             signals[self._places["relief"]] = law.relief(self._news.reliance, *alone)

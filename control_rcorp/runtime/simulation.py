@@ -37,7 +37,7 @@ class Simulator:
         block, watched = layout.joined(blocks), ["e", "own", "message"]
         if isinstance(routes, Chain):
             block, watched = block | layout.converted(routes.sensing), ["e", "gap", "own", "report"]
-        self.flow = routes and NewsFlow(routes, scenario.traffic)
+        self.flow = NewsFlow(routes, scenario.traffic) if routes else None
         names = [*states, "v", "driven", "difference", *["cut"] * limited]
         names += [name for name in ("news", "leader", "relief") if name in block.sizes]
         names += ["noise"] * (scenario.noise is not None)

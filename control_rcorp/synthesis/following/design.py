@@ -6,7 +6,6 @@ hardly settle a platoon sooner, since the gaps set its time, and would pass on m
 """
 
 from collections.abc import Iterator, Sequence
-from itertools import chain
 from typing import NamedTuple
 
 import numpy as np
@@ -84,11 +83,19 @@ class PlatoonSearch:
 
         If no string-stable gain meets the goals, it is not worth a slow loop to come nearer to one.
         """
-        tried = []
-        for found in chain.from_iterable(map(self._walks, shapes)):
-            if not found.misses:
-                return found
-            tried.append(found)
+        tried, good = [], []
+        hurry = self.goals and self.goals.input_limit and not self.goals.settling_time
+        for shape in shapes:
+            for found in self._walks(shape):
+                tried.append(found)
+                if not found.misses:
+                    good.append(found)
+                    break
+            # Where a limit has slowed the first pace down, another shape may be far quicker.
+            if good and (not hurry or len(tried) == 1):
+                break
+        if good:
+            return min(good, key=lambda found: found.start.samples if found.start else 0)
         stable = [found for found in tried if not any(found.misses[:2])]
         return min(stable or tried, key=lambda found: found.misses._replace(string=0), default=None)
 
