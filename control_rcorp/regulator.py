@@ -69,7 +69,7 @@ class Regulator(Regulating):
         that each agent's own loop keeps its poles.
     method : str
         ``"small_gain"``, ``"global"``, ``"local"``, ``"acyclic"``, ``"search"``, ``"robust"``,
-        ``"tuned"``, ``"following"`` or ``"user"``. Several are joined by ``+``.
+        ``"tuned"``, ``"following"``, ``"coupled"`` or ``"user"``. A ``+`` joins several.
     goals : named tuple or None
         The ``.settling_time``, ``.input_limit`` and ``.delay_margin`` that it was tuned for.
     limits : named tuple or None
@@ -204,7 +204,8 @@ class Regulator(Regulating):
         ----------
         agents : sequence of StateSpace, optional
             True plants in place of the nominal ones, in the same basis. One without ``exo``
-            inputs keeps the nominal E. A mapping from agent index replaces only some.
+            inputs keeps the nominal E. A mapping from agent index replaces only some. After
+            `Network.from_plant`, a list keeps the coupling, and one whole system brings its own.
 
         Returns
         -------
@@ -231,8 +232,9 @@ class Regulator(Regulating):
             From ``x_<name>`` and ``ev_<name>`` to ``u_<name>``. With an observer it takes
             ``y_<name>`` in place of the state, or ``m_<name>`` if the agent has other sensors.
             With feedforward it also takes ``news_<name>``: the leader's derivatives, row by row.
-            Under `Following` it takes the sender's news and any range sensor's ``ahead_<name>``,
-            and also gives ``message_<name>``.
+            Under `Following` it also gives ``message_<name>``, and takes ``value_<name>`` and
+            ``news_<name>``: the messages up to the last sample, brought up to this one. With a
+            range sensor, ``ahead_<name>`` takes the place of ``ev_<name>``.
         """
         return controller_system(self._loop, self._loop.problem.lookup.index(i))
 

@@ -94,8 +94,8 @@ class RegulationInfo(Tabulated):
         """The largest factor by which a wobble grows from sender to follower, under `Following`.
 
         It is over all frequencies and links, at the declared delay. Up to 1 is string stable, and
-        the summary allows 1.001. The leader is taken to move as its follower would. Under the other
-        laws it is None.
+        the summary allows 1.001. The leader is taken to move as its follower would. With a
+        `period`, it is that for news at its oldest. Under the other laws it is None.
         """
         own = self._assessment
         return own.string_gain.value if own.loop.problem.following else None
@@ -168,6 +168,8 @@ class RegulationInfo(Tabulated):
             f"It stands a delay of {duration(int(delay))}, and input gains of {low:.3g} to "
             f"{high:.3g}{{scope}}."
             if stable
+            else "No margin is known: too many plants act on each other to judge them together."
+            if layout.interaction
             else "No margin is sure: on a cycle this large, each agent's peak gain must be lower."
         )
         margins = (self.delay_margin, self.gain_margin)
@@ -211,7 +213,8 @@ def regulation_info(regulator: Regulator) -> RegulationInfo:
     The start-up is what ``regulation_response(regulator, T)`` shows if no message is lost:
     everything at rest, the leader from its `v0`, and the controls within any limits. The margins
     are exact unless cycles join over 400 states or 48 controls. They are then lower bounds, found
-    agent by agent.
+    agent by agent. Plants that act on each other get exact ones up to 800 states and 160 controls,
+    and none past that.
 
     Parameters
     ----------

@@ -140,6 +140,7 @@ def robustness_margin(
         problem.following and problem.following.senses
     ):  # a sensor's rate is not affine in the errors
         problem.refuse_following("With a range sensor, robustness_margin", "monte_carlo")
+    problem.refuse_coupled("robustness_margin", "regulation_info, or monte_carlo")
     workers = Workers.checked(None, progress)
     given = problem.lookup.per_agent(weights, "weights")
     scales = tuple(map(_weights, problem.plants, given, range(len(problem))))

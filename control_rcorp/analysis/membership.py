@@ -124,6 +124,7 @@ def gain_sets(regulator: Regulator, *, solver: str | None = None) -> GainSets:
     problem.refuse_following(
         "gain_sets", "regulator.certificate, and regulation_info for string_gain"
     )
+    problem.refuse_coupled("gain_sets", "regulator.is_stable, or global_lmi")
     chosen, components = Solver.checked(solver), problem.topology.components
     channels = loop.state_feedback(range(len(problem)))
     stabilizing = regulator.is_stable

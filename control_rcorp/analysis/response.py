@@ -47,6 +47,7 @@ class RegulationResponse(Tabulated):
     final_state : ndarray
         The closed loop's state at the last time, to continue from. After a limit was touched, or
         with an `input_delay`, the anti-windup's states and the controls on their way follow it.
+        So does the length of any silence under `Following`.
     regulator : Regulator
         What was simulated.
 

@@ -10,6 +10,7 @@ from matplotlib.axes import Axes
 
 from control_rcorp.errors import ModelError, SizeError
 from control_rcorp.loop.closed_loop import STABLE_RADIUS, ClosedLoop, loop_of
+from control_rcorp.model.interaction import Coupled, Interaction
 from control_rcorp.model.plant import Plant
 from control_rcorp.network.problem import Problem
 from control_rcorp.plots import canvas
@@ -62,7 +63,12 @@ class MonteCarloResult(Tabulated):
         worst: Plants,
         integrator_fraction: float,
     ) -> None:
-        self._set(regulator=regulator, radii=radii, relative=relative, _worst=tuple(worst))
+        self._set(
+            regulator=regulator,
+            radii=radii,
+            relative=relative,
+            _worst=worst if isinstance(worst, Coupled) else tuple(worst),
+        )
         self._set(integrator_fraction=integrator_fraction)
 
     @property
@@ -71,9 +77,15 @@ class MonteCarloResult(Tabulated):
         return float(np.mean(self.radii < STABLE_RADIUS))
 
     @property
-    def worst_agents(self) -> tuple[ct.StateSpace, ...]:
-        """The plants of the sample with the largest radius, ready for ``agents=``."""
-        return loop_of(self.regulator).problem.as_systems(self._worst)
+    def worst_agents(self) -> tuple[ct.StateSpace, ...] | ct.StateSpace:
+        """The plants of the sample with the largest radius, ready for ``agents=``.
+
+        If their coupling was drawn too, they are one whole system.
+        """
+        problem, worst = loop_of(self.regulator).problem, self._worst
+        if isinstance(worst, Coupled):
+            return problem.as_whole(worst, worst.interaction)
+        return problem.as_systems(worst)
 
     def plot(self, *, ax: Axes | None = None) -> ct.ControlPlot:
         """Draw a histogram of the radii.
@@ -143,7 +155,8 @@ def monte_carlo(
 
     By default every nonzero entry of each agent's discrete A, B, C and D gets its own factor,
     uniform in 1 ± `relative`. At fast sampling A is near I, so a few percent is a large physical
-    change. If you know which physical parameters vary, give `draw`.
+    change. If you know which physical parameters vary, give `draw`. The entries of a coupling
+    vary too.
 
     Parameters
     ----------
@@ -195,7 +208,13 @@ def monte_carlo(
         rng = np.random.default_rng(np.random.SeedSequence(entropy, spawn_key=(number,)))
         if draw is not None:
             return _drawn(loop.problem, draw(rng))
-        return [_perturbed(plant, relative, matrices, rng) for plant in loop.problem.plants]
+        plants = [_perturbed(plant, relative, matrices, rng) for plant in loop.problem.plants]
+        if not (interaction := loop.problem.interaction):
+            return plants
+        rest = [X.copy() for X in interaction]
+        for X, name in zip(rest, MATRICES, strict=True):
+            X.data = X.data * (1 + relative * (name in matrices) * rng.uniform(-1, 1, X.nnz))
+        return Coupled.of(plants, Interaction(*rest))
 
     size, work = max(1, CHUNK_AGENTS // len(loop.problem)), partial(_judged, loop, draw is None)
     radii, blamed = np.zeros(samples), np.zeros(samples, bool)
@@ -238,6 +257,8 @@ def _judged(loop: ClosedLoop, blame: bool, chunk: Sequence[Plants]) -> list[tupl
     def is_mended(plants: Plants) -> bool:
         pairs = zip(plants, ones, strict=True)
         mended = [plant._replace(A=np.where(exact, 1, plant.A)) for plant, exact in pairs]
+        if isinstance(plants, Coupled):
+            return loop.around(Coupled.of(mended, plants.interaction)).radius() < STABLE_RADIUS
         return loop.around(mended).radius() < STABLE_RADIUS
 
     radii = [loop.around(plants).radius() for plants in chunk]

@@ -272,7 +272,8 @@ def _initial_state(given: ArrayLike | None, regulator: Regulator, input_delay: i
     if given is None or (len(state) == 1 and np.ndim(given) != 1):
         return np.full(order, state[0])
     full = order + plant_order + input_delay * layout.controls.sum()
-    if len(state) == full and (regulator.limits or input_delay):
+    full += (silences := 2 * len(layout.problem) * layout.problem.law.follows)
+    if len(state) == full and (regulator.limits or input_delay or silences):
         return state
     if len(state) not in (order, plant_order):
         raise ModelError(

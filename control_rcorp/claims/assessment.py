@@ -100,14 +100,21 @@ class Assessment:
         if not problem.following or np.isinf((found := self.string_gain).value):
             return []
         wording = "String stable: no wobble grows from a sender to its follower{scope}."
+        basis = "computed"
+        if found.is_stable and problem.reception.periods.max() > 1:
+            basis = "unknown"
+            wording = (
+                "String stability is not known, since a quick wobble can slip between the messages "
+                "of a slow radio. None would grow with news that is always as old as its oldest."
+            )
         if not found.is_stable:
             wording = (
                 f"Not string stable: a wobble grows {radius_text(found.value)} times{{scope}}, at "
                 f"{found.angle / period_of(problem.dt):.3g} rad per unit of time, from its sender "
-                f"to agent {found.follower}. A long platoon needs a longer time_gap."
+                f"to agent {found.follower}."
             )
         scope = ("nominal", self.graphs, self.lossless)
-        return [Claim("string_gain", found.value, "computed", wording, *scope)]
+        return [Claim("string_gain", found.value, basis, wording, *scope)]
 
     @cached_property
     def under_loss(self) -> Stability:
@@ -264,9 +271,12 @@ class Assessment:
             if not problem.losses.any():
                 return []
             if self.under_loss is not Stability.STABLE:
+                cause = "its peaks are too high for its cohesion. Lower that"
+                if problem.interaction:
+                    cause = "that proof cannot cover a coupling. Leave cohesion out"
                 wording = (
-                    "With values missing it is not proved stable, since its peaks are too high for "
-                    "its cohesion. Lower that, or check it with regulation_response."
+                    f"With values missing it is not proved stable, since {cause}, or check it with "
+                    "regulation_response."
                 )
                 return [Claim("stability_on_any_links", None, "unknown", wording)]
         if self.certificate is None and not self.__dict__.get("radius", np.inf) < STABLE_RADIUS:
@@ -301,6 +311,8 @@ class Assessment:
             "Controls are clipped to their limits, with anti-windup. The certificate, "
             "closed_loop() and controller(i) are those of the linear loop, without limits."
         )
+        if self.loop.problem.interaction:
+            wording += " The anti-windup knows only each agent's own block."
         return [Claim("limits", self.limits, "proved", wording)] * (self.limits is not None)
 
     @cached_property
@@ -358,7 +370,9 @@ class Assessment:
                 "plants",
                 "nominal",
                 "proved",
-                "With observers, these bounds hold for the nominal plants only.",
+                "With observers, these bounds hold for the nominal plants only."
+                + " Each takes its neighbours' effect for a disturbance, which the proof includes."
+                * bool(self.loop.problem.interaction),
             )
             proofs = self.certificate.proofs
             alpha = max(proof.radius for proof in proofs if proof.kind != ObserverProof.NAME)

@@ -17,13 +17,14 @@ from control_rcorp.claims.arrivals import mean_weights, weight_covariance
 from control_rcorp.claims.loss_bound import agents_stand
 from control_rcorp.loop.closed_loop import ClosedLoop
 from control_rcorp.loop.node import Group
+from control_rcorp.loop.node import channel as channel_of
 from control_rcorp.model.topology import Component, Topology
 from control_rcorp.network.problem import Problem
 from control_rcorp.numerics import contraction, perron, stacks
 from control_rcorp.numerics.bisection import bisect_scalar
 from control_rcorp.numerics.contraction import Channel
 from control_rcorp.numerics.riccati import MOST_DOUBLINGS
-from control_rcorp.numerics.sparse import block_diagonal
+from control_rcorp.numerics.sparse import block_diagonal, dense
 from control_rcorp.support.guard import guarded
 from control_rcorp.support.types import Array, Stack
 
@@ -69,6 +70,17 @@ class _Cycle(NamedTuple):
     spreads: Array  # for each receiver, the covariance of its row of that map
 
 
+def _cycle(topology: Topology, losses: Array, agents: list[int]) -> _Cycle:
+    count = len(agents)
+    means, spreads = np.zeros((count, count)), np.zeros((count, count, count))
+    for k, i in enumerate(agents):
+        senders, shares = topology.senders(i)
+        differences = np.eye(count)[k] - (senders[:, None] == np.array(agents))
+        means[k] = mean_weights(tuple(shares), losses[i]) @ differences
+        spreads[k] = differences.T @ weight_covariance(shares, losses[i]) @ differences
+    return _Cycle(np.array([agents]), means[None], spreads[None])
+
+
 class LossTest:
     """One graph at one loss. It serves any gains."""
 
@@ -90,19 +102,9 @@ class LossTest:
             elif not component.is_cycle:
                 self.alone[agents] = True
             elif sum(problem.agents[i].order for i in agents) <= MOST_STATES:
-                self.cycles.append(self._cycle(agents))
+                self.cycles.append(_cycle(topology, losses, agents))
             else:
                 self.peaks[agents] = self._peak(component)
-
-    def _cycle(self, agents: list[int]) -> _Cycle:
-        count = len(agents)
-        means, spreads = np.zeros((count, count)), np.zeros((count, count, count))
-        for k, i in enumerate(agents):
-            senders, shares = self.topology.senders(i)
-            differences = np.eye(count)[k] - (senders[:, None] == np.array(agents))
-            means[k] = mean_weights(tuple(shares), self.losses[i]) @ differences
-            spreads[k] = differences.T @ weight_covariance(shares, self.losses[i]) @ differences
-        return _Cycle(np.array([agents]), means[None], spreads[None])
 
     def _peak(self, component: Component) -> float:
         """Return the γ of `agents_stand`: γ²ρ < 1, with the mean weights when anything arrives."""
@@ -159,6 +161,8 @@ def stability(loop: ClosedLoop) -> Stability:
     """Judge a loop that is stable without loss, at the loss of its links and at smaller ones."""
     if not loop.problem.losses.any():
         return Stability.STABLE
+    if loop.layout.interaction:
+        return _coupled_stability(loop, [share * loop.problem.losses for share in SHARES])
     channels, worst = Channels.of(loop), Stability.STABLE
     for test in loss_tests(loop.problem):
         if (found := test.stability(channels)) is Stability.UNSTABLE:
@@ -167,9 +171,24 @@ def stability(loop: ClosedLoop) -> Stability:
     return worst
 
 
+def _coupled_stability(loop: ClosedLoop, losses: Sequence[Array]) -> Stability:
+    """Judge plants that act on each other as one cycle, with their observers, at each loss."""
+    problem, apart = loop.problem, loop.apart
+    if not problem.law.compares:
+        return Stability.STABLE
+    if problem.law.predicts or apart.sizes["state"] > MOST_STATES:
+        return Stability.UNPROVED
+    whole = Channel(*(dense(X)[None] for X in channel_of(apart)))
+    cycles = (_cycle(problem.topology, own, list(range(len(problem)))) for own in losses)
+    stable = all(_variance_gain(whole, means, spreads, 0) < 1 for _, means, spreads in cycles)
+    return Stability.STABLE if stable else Stability.UNSTABLE
+
+
 def loss_margin(loop: ClosedLoop) -> float | None:
     """Return the loss at every agent up to which the loop is stable, or None if it is too large."""
     problem, channels = loop.problem, Channels.of(loop)
+    if problem.interaction and (problem.law.predicts or loop.apart.sizes["state"] > MOST_STATES):
+        return None if problem.law.compares else 1.0
     if problem.law.predicts:
         anything = LossTest(problem, problem.topology, np.ones(len(problem)))
         return 1.0 if anything.stability(channels) is Stability.STABLE else None
@@ -178,10 +197,10 @@ def loss_margin(loop: ClosedLoop) -> float | None:
         return None
 
     def stands(loss: float) -> bool:
-        return (
-            LossTest(problem, problem.topology, np.full(len(problem), loss)).variance_gain(channels)
-            < 1
-        )
+        losses = np.full(len(problem), loss)
+        if problem.interaction:
+            return _coupled_stability(loop, [losses]) is Stability.STABLE
+        return LossTest(problem, problem.topology, losses).variance_gain(channels) < 1
 
     good, grid = 0.0, [RESOLUTION, *np.arange(0.05, 0.96, 0.05), 0.975, 1 - RESOLUTION]
     for bad in grid:

@@ -34,6 +34,7 @@ def lossy_start_up(loop: ClosedLoop, limits: Limits | None, lossless: StartUp) -
     copies = problem.changed(
         problem.agents * runs, topology=topology, others=(), reception=reception
     )
+    copies = copies.changed(interaction=problem.interaction and problem.interaction.repeated(runs))
     many = ClosedLoop.of(copies, loop.gains * runs, loop.observers and loop.observers * runs)
     simulator = Simulator(
         many,

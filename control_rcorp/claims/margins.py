@@ -48,6 +48,7 @@ class Detail(NamedTuple):
 
 ROUGH = Detail(density=12, states=160, controls=24, refine=False)
 FINE = Detail(density=36, states=400, controls=48, refine=True)
+COUPLED = FINE._replace(states=800, controls=160)  # the most that are judged together at all
 
 
 class Margins(NamedTuple):
@@ -83,6 +84,8 @@ class Partition(NamedTuple):
     def of(cls, layout: Layout, detail: Detail) -> "Partition":
         """Take together the components that are small enough."""
         agents, topology = layout.problem.agents, layout.problem.topology
+        if layout.interaction:  # an agent's own peak says nothing there
+            return cls(list(layout.components), np.full(len(agents), np.nan))
         together, loop_peaks = [], topology.loop_peaks()
         for component in (c for c in topology.components if c.is_cycle):
             if is_small([agents[i] for i in component.agents], detail):
@@ -114,10 +117,7 @@ def component_systems(loop: ClosedLoop, components: Sequence[Component]) -> Iter
     system, systems = loop.system, []
     A, B, U = system["state+", "state"], system["state+", "du"], system["u", "state"]
     for component in components:
-        x, u = (
-            np.concatenate([loop.layout.indices[name][i] for i in component.agents])
-            for name in ("state", "u")
-        )
+        x, u = (loop.layout.among(component.agents, name) for name in ("state", "u"))
         systems.append([dense(X) for X in (A[x][:, x], B[x][:, u], U[u][:, x])])
     for alike in stacks.groups(system[1].shape for system in systems):
         size = max(1, 200 // systems[alike[0]][1].shape[1] ** 2)  # this bounds the memory
@@ -310,6 +310,10 @@ def even_units(loop: ClosedLoop) -> Array:
 def margins(loop: ClosedLoop, detail: Detail = FINE) -> tuple[Margins, bool | None]:
     """Return the margins, and whether the loop is stable, or None where that is not known."""
     partition, found = Partition.of(loop.layout, detail), Margins()
+    if not all(
+        is_small([loop.problem.agents[i] for i in c.agents], COUPLED) for c in partition.together
+    ):
+        return NONE, None
     for system in component_systems(loop, partition.together):
         if not system.radius.max() < STABLE_RADIUS:
             return NONE, False

@@ -5,6 +5,7 @@ import numpy as np
 from control_rcorp.loop.closed_loop import ClosedLoop
 from control_rcorp.numerics import stacks
 from control_rcorp.numerics.riccati import stein
+from control_rcorp.numerics.sparse import dense
 from control_rcorp.support.types import Array, Stack
 
 PROBES = 8  # random impulses, from which a large network's neighbours' share is estimated
@@ -33,8 +34,8 @@ def noise_gains(loop: ClosedLoop, samples: float, port: str) -> Array:
     """
     system, apart, D = loop.system, loop.apart, loop.system["u", port]
     A, B, U = system["state+", "state"], system["state+", port], system["u", "state"]
-    if loop.layout.dense:
-        return np.sqrt((D * D).sum(axis=1) + _variances(A[None], B[None], U[None])[0])
+    if loop.layout.dense or loop.layout.interaction:
+        return np.sqrt((D * D).sum(axis=1) + _variances(*(dense(X)[None] for X in (A, B, U)))[0])
     variances = own_variances(loop, port)
     impulses = np.random.default_rng(0).choice([-1.0, 1.0], (B.shape[1], PROBES))
     together, alone = B @ impulses, apart["state+", port] @ impulses

@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from control_rcorp.loop.closed_loop import STABLE_RADIUS, ClosedLoop
+from control_rcorp.network.problem import Problem
 from control_rcorp.numerics import stacks
 from control_rcorp.numerics.block import Block
 from control_rcorp.numerics.frequency import Modal, largest_gain
@@ -64,7 +65,7 @@ class LinkResponses:
         # The sender is moved by the value of its own sender.
         moved = ahead @ np.vstack([predictor.value.T, np.eye(p), np.zeros((p, p))])[: own.shape[-1]]
         report, y, speed = np.split(moved, [len(predictor.step), len(predictor.step) + p], axis=-2)
-        delays = self.problem.reception.delays[self.followers]
+        delays = _oldest(self.problem)[self.followers]
         late = np.array([np.linalg.matrix_power(predictor.step, int(d)) for d in delays])
         fresh = late[:, None] @ report * stacks.each(z ** -delays[:, None])
         heard = y if speed.size else predictor.value @ fresh
@@ -88,6 +89,11 @@ class LinkResponses:
             best, width = found.max(axis=-1), 2 * width / parts
         k, j = np.unravel_index(best.argmax(), best.shape)
         return StringGain(max(float(best[k, j]), 1.0), int(self.followers[k]), float(at[k, j]))
+
+
+def _oldest(problem: Problem) -> Array:
+    """Return the age of each agent's news just before more comes, where a radio has a period."""
+    return np.asarray(problem.reception.delays + problem.reception.periods.max() - 1)
 
 
 def _node(loop: ClosedLoop, agents: Array) -> Block:

@@ -66,7 +66,7 @@ class AgentwiseBound:
         """The most that each agent hears, if none would send over 1 when it heard nothing."""
         M, peaks = self.loop.problem.topology.M, self._peaks[0]
         sent = perron.Resolvent(M).solve(peaks, np.ones(len(peaks)))
-        bounded = (sent > 0).all() and self.loop.problem.interaction is None
+        bounded = (sent > 0).all() and not self.loop.layout.interaction
         return M @ sent if bounded else np.full(len(peaks), np.inf)
 
     def __call__(self, state: Array) -> Array:

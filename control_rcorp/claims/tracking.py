@@ -65,7 +65,7 @@ def pace_notes(loop: ClosedLoop, bounds: Array) -> list[str]:
     problem = loop.problem
     radii = np.array([stacks.radius(own.A) for own in loop.state_feedback(suspects.tolist())])
     radius, slow = max(radii.max(), problem.topology.root), suspects[1 - radii < 1 / SUSPECT]
-    if sum(agent.order for agent in problem.agents) <= MOST_SUMMARY_STATES:
+    if problem.interaction or sum(m.order for m in problem.agents) <= MOST_SUMMARY_STATES:
         with contextlib.suppress(SizeError, SolverError):
             radius = loop.radius()
     samples = 1 / max(1 - min(radius, bound), EPS)

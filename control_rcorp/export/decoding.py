@@ -15,16 +15,18 @@ from control_rcorp.laws.law import Law
 from control_rcorp.laws.relay import Relay
 from control_rcorp.model.exosystem import Exosystem
 from control_rcorp.model.graph import MOST_DENSE_AGENTS, Graph
+from control_rcorp.model.interaction import Interaction, Shares
 from control_rcorp.model.internal_models import InternalModel, model_of
 from control_rcorp.model.leader import Leader, Term
 from control_rcorp.model.links import Links, reception_of
 from control_rcorp.model.plant import Plant, distinct_names
 from control_rcorp.model.timebase import Timebase, checked_timebase, discrete_timebase
+from control_rcorp.network import sharing
 from control_rcorp.network.conditions import refuse, structure_failures
 from control_rcorp.network.goals import Goals, read_goals
 from control_rcorp.network.limits import Limits
 from control_rcorp.network.network import Network, problem_of
-from control_rcorp.network.reading import Described
+from control_rcorp.network.reading import Described, Shared
 from control_rcorp.numerics import stacks
 from control_rcorp.numerics.modes import LASTING, Mode
 from control_rcorp.proofs.certificate import Certificate
@@ -32,11 +34,11 @@ from control_rcorp.proofs.proof import Proof
 from control_rcorp.regulator import Regulator
 from control_rcorp.support.agents import AgentLookup
 from control_rcorp.support.attempts import Attempt
-from control_rcorp.support.types import Array
+from control_rcorp.support.types import Array, Sparse
 
 KEYS = (
     "format version method notes goals exosystem graph also_on links law internal_models agents "
-    "certificate attempts"
+    "coupling certificate attempts"
 )
 AGENT_KEYS = "name dt A B C D E H F internal_model gain observer limits input_limit"
 MOST_DENSE_ROWS = 10 * MOST_DENSE_AGENTS  # a few edges must not ask for gigabytes of zeros
@@ -70,8 +72,9 @@ def regulator_from(record: Record) -> Regulator:
     with top["links"].blamed():
         links = _links(top["links"]) if top["links"] else None
     _require_in_step(agents, own_models, leader, links if law is None or law.compares else None)
+    described = tuple(agent.described for agent in agents)
     network = Network(
-        [agent.described for agent in agents],
+        _shared(top["coupling"], described) if top["coupling"] else described,
         _graph(top["graph"], len(agents)),
         Exosystem(leader),
         internal_model=_own_models(own_models),
@@ -105,7 +108,7 @@ def regulator_from(record: Record) -> Regulator:
 
 
 def _migrated(record: Record) -> Record:
-    """Bring an older record up to this version. Version 2 added the law and the links' period."""
+    """Bring an older record up to this version. Version 2 added law, coupling and period."""
     if record.get("version") == 2 and "law" not in record:
         raise ModelError(
             'It says version 2, which is newer than its contents: it has no "law". Set "version" '
@@ -113,7 +116,7 @@ def _migrated(record: Record) -> Record:
         )
     links = record.get("links")
     added = {"links": {"period": None} | links} if isinstance(links, dict) else {}
-    return {"law": None} | record | added
+    return {"law": None, "coupling": None} | record | added
 
 
 def _law(entry: JsonValue) -> Law:
@@ -244,13 +247,41 @@ def _of_all(entries: Sequence[JsonValue], keys: str) -> list[tuple[JsonValue, ..
     return list(zip(*(entry.fields(keys) for entry in entries), strict=True))
 
 
+def _sparse(entry: JsonValue, shape: tuple[int, int], form: str) -> Sparse:
+    table = entry.array(None, 3)
+    ends = table[:, :2].clip(0, np.subtract(shape, 1)).astype(int)
+    if (ends != table[:, :2]).any() or len(np.unique(ends, axis=0)) < len(ends):
+        raise entry.fault(f"distinct {form}")
+    return sp.csr_array((table[:, 2], tuple(ends.T)), shape=shape)
+
+
+def _shared(entry: JsonValue, agents: tuple[Described, ...]) -> Shared:
+    *lists, A, B, C, D = entry.fields("states controls A B C D")
+    plants, places = [agent.plant for agent in agents], []
+    sizes = np.transpose([plant.B.shape for plant in plants])
+    (n, m), p = sizes.sum(axis=1).tolist(), sum(len(plant.C) for plant in plants)
+    if n > sharing.MOST_STATES:
+        raise entry.fault(f"null, since a shared plant has {sharing.MOST_STATES:,} states at most")
+    for given, counts, end in zip(lists, sizes, (n, m + plants[0].E.shape[1]), strict=True):
+        own = [np.array(_indices(X, end), int) for X in given.items(len(agents))]
+        if list(map(len, own)) != counts.tolist() or len(set(np.concatenate(own))) < counts.sum():
+            raise given.fault("distinct indices, and as many for each agent as its plant has")
+        places.append(tuple(own))
+    interaction = Interaction(
+        *(
+            _sparse(X, shape, f"[row, column, entry] within the shape {shape}")
+            for X, shape in zip((A, B, C, D), ((n, n), (n, m), (p, n), (p, m)), strict=True)
+        )
+    )
+    if interaction.between(plants).diagonal().any():
+        raise entry.fault("without entries in the diagonal blocks, which the agents hold")
+    return Shared(agents, interaction, Shares(*places))
+
+
 def _graph(entry: JsonValue, count: int) -> Graph:
     pinning, edges, sparse = entry.fields("pinning edges sparse")
-    table = edges.array(None, 3)
-    ends = table[:, :2].clip(0, count - 1).astype(int)
-    if (ends != table[:, :2]).any() or len(np.unique(ends, axis=0)) < len(ends):
-        raise edges.fault(f"distinct [receiver, sender, weight], with agents from 0 to {count - 1}")
-    weights = sp.csr_array((table[:, 2], tuple(ends.T)), shape=(count, count))
+    form = f"[receiver, sender, weight], with agents from 0 to {count - 1}"
+    weights = _sparse(edges, (count, count), form)
     dense = not sparse.of_type(bool) and count <= MOST_DENSE_ROWS
     with entry.blamed():
         return Graph(weights.toarray() if dense else weights, pinning.array(count))

@@ -14,10 +14,12 @@ from control_rcorp.model.graph import Graph, is_sparse, topology_of
 from control_rcorp.model.links import Links
 from control_rcorp.model.timebase import checked_timebase
 from control_rcorp.network.network import given_of
+from control_rcorp.network.problem import Problem
 from control_rcorp.numerics import stacks
 from control_rcorp.proofs.certificate import Certificate
 from control_rcorp.proofs.proof import Proof
 from control_rcorp.regulator import Regulator
+from control_rcorp.support.types import Sparse
 
 FORMAT = "control_rcorp.regulator"
 VERSION = 2
@@ -53,6 +55,7 @@ def record_of(regulator: Regulator) -> Record:
             for m in (agents[twins[0]] for twins in alike)
         ],
         "agents": [_agent(regulator, i, models[i]) for i in range(len(agents))],
+        "coupling": _coupling(loop_of(regulator).problem),
         "certificate": regulator.certificate and _certificate(regulator.certificate),
         "attempts": [
             {
@@ -91,9 +94,23 @@ def _exosystem(exosystem: Exosystem) -> Record:
 
 
 def _graph(graph: Graph) -> Record:
-    weights = sp.coo_array(topology_of(graph).weights)
-    edges = zip(weights.row.tolist(), weights.col.tolist(), weights.data.tolist(), strict=True)
-    return {"pinning": _numbers(graph.pinning), "edges": list(edges), "sparse": is_sparse(graph)}
+    edges = _entries(topology_of(graph).weights)
+    return {"pinning": _numbers(graph.pinning), "edges": edges, "sparse": is_sparse(graph)}
+
+
+def _coupling(problem: Problem) -> Record | None:
+    if problem.shares is None:
+        return None
+    record: Record = {
+        name: [own.tolist() for own in X] for name, X in problem.shares._asdict().items()
+    }
+    parts = problem.interaction or [sp.csr_array((1, 1))] * 4
+    return record | dict(zip("ABCD", map(_entries, parts), strict=True))
+
+
+def _entries(X: Sparse) -> list[tuple[int, int, float]]:
+    X = sp.coo_array(X)
+    return list(zip(X.row.tolist(), X.col.tolist(), X.data.tolist(), strict=True))
 
 
 def _law(law: Law) -> Record:

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Sequence
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -106,8 +107,8 @@ class ClosedLoop:
     def steady_state(self) -> Array:
         """Return the X for which the state of a stable `system` tends to X v."""
         layout, F = self.layout, self.problem.common_reference()
-        loop = self.system if self.problem.following else self.apart
-        if not self.problem.following:  # every error is zero, so each agent hears the reference
+        loop = self.system if self.problem.following or layout.interaction else self.apart
+        if loop is self.apart:  # every error is zero, so each agent hears the reference
             heard = {"heard": {"v": layout.matrix(np.tile(F, (len(self.problem), 1)))}}
             loop = loop | {**heard, **layout.informed}
         return layout.lasting.steady_state(loop["state+", "state"], dense(loop["state+", "v"]))
@@ -146,7 +147,15 @@ class ClosedLoop:
     def poles(self) -> Array:
         """Return the whole loop's poles, or raise `SizeError` where they cannot be trusted."""
         self.problem.topology.require_virtual_errors()
+        if self.layout.interaction:
+            parts = self.layout.components
+            return spectrum.coupled_poles(parts, [self.part(c.agents) for c in parts])
         return spectrum.poles(self.problem.topology.components, self.channels())
+
+    def part(self, agents: Iterable[int]) -> Any:
+        """Return the state matrix among some agents, with any coupling and any observers."""
+        x = self.layout.among(agents, "state")
+        return self.system["state+", "state"][x][:, x]
 
     def radius(self) -> float:
         """Return the largest modulus of a pole."""

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
+from scipy.sparse.csgraph import connected_components
 
 from control_rcorp.laws.following import ORDER
 from control_rcorp.loop.node import Group, Observer
@@ -13,7 +14,9 @@ from control_rcorp.loop.routes import Chain, Routes
 from control_rcorp.loop.steady_range import Spectrum
 from control_rcorp.loop.steady_state import LastingPart
 from control_rcorp.model.coupling import coupling
+from control_rcorp.model.interaction import Coupled
 from control_rcorp.model.plant import Plant
+from control_rcorp.model.topology import Component
 from control_rcorp.network.problem import Problem
 from control_rcorp.numerics import stacks
 from control_rcorp.numerics.block import Block, Equations
@@ -29,6 +32,8 @@ class Layout:
 
     def __init__(self, problem: Problem, groups: Sequence[Group]) -> None:
         self.problem, self.groups = problem, list(groups)
+        true = self.groups[0].plants
+        self.interaction = true.interaction if isinstance(true, Coupled) else problem.interaction
         self.orders = np.array([agent.order for agent in problem.agents])
         if problem.following:  # about as many as its filters and its news have
             self.orders += ORDER * problem.p * (problem.reception.delays.astype(int) + 3)
@@ -64,6 +69,20 @@ class Layout:
     def on_other_graphs(self) -> list["Layout"]:
         """The layout on each further graph."""
         return [Layout(problem, self.groups) for problem in self.problem.on_other_graphs()]
+
+    @cached_property
+    def components(self) -> tuple[Component, ...]:
+        """The agents that reach each other both ways, by messages or through their plants."""
+        topology = self.problem.topology
+        if not self.interaction:
+            return topology.components
+        links = topology.M + self.interaction.between(self.problem.plants)
+        clusters = stacks.groups(connected_components(links, connection="strong")[1].tolist())
+        return tuple(Component(tuple(own), topology.among(own), np.inf) for own in clusters)
+
+    def among(self, agents: Iterable[int], signal: str) -> Array:
+        """Return where some agents' states or controls stand."""
+        return np.concatenate([self.indices[signal][i] for i in agents])
 
     @cached_property
     def lasting(self) -> LastingPart:
@@ -144,8 +163,8 @@ class Layout:
         drives = {"dx": E, "dy": H, "offset": offsets, "e": -F}
         wiring = {name: {"v": self.matrix(X)} for name, X in drives.items()}
         wiring["e"]["y"] = self.matrix(sp.eye_array(len(F)))
-        if self.problem.interaction is not None:
-            A, B, C, D = map(self.matrix, self.problem.interaction)
+        if self.interaction:
+            A, B, C, D = map(self.matrix, self.interaction)
             wiring["dx"] |= {"plant": A, "applied": B}
             wiring["dy"] |= {"plant": C, "applied": D}
         return Block(equations) | wiring

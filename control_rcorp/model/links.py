@@ -36,7 +36,8 @@ class Links(Tabulated):
     period : float or mapping, optional
         The time between two messages of a sender, where the radio is slower than the controller.
         It is rounded up to whole samples, and a sender speaks when its sample number is a multiple
-        of that. A mapping gives it by sender, or for ``"leader"``. It needs `Relay`.
+        of that. A mapping gives it by sender, or for ``"leader"``. It needs a law that
+        predicts: `Relay` or `Following`.
 
     See Also
     --------

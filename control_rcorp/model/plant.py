@@ -159,18 +159,23 @@ def read_plant(system: ct.LTI, owner: str) -> Plant:
     names = labels("u", D.shape[1]) if systems.is_scipy(system) else system.input_labels
     if len(names) != D.shape[1]:
         raise ModelError(f"{owner} has inputs with the same label. Give each its own.")
-    matches = [EXO_LABEL.fullmatch(name) for name in names]
-    controls = [k for k, match in enumerate(matches) if not match]
+    exo = exo_places(names, owner)
+    controls = [k for k in range(len(names)) if k not in exo]
+    if not controls or not len(D):
+        raise ModelError(f"{owner} needs at least one control input and one output.")
+    return Plant(A, B[:, controls], C, D[:, controls], B[:, exo], D[:, exo])
+
+
+def exo_places(names: list[str], owner: str) -> list[int]:
+    """Return the place of exo[0], exo[1] and so on among the names of inputs."""
+    matches = map(EXO_LABEL.fullmatch, names)
     driven = sorted((int(match[1] or 0), k) for k, match in enumerate(matches) if match)
     if [entry for entry, _ in driven] != list(range(len(driven))):
         raise ModelError(
             f"{owner} has the inputs {names}. Label one exo[k] for every entry of the "
             "exosystem's state, counting from 0; unused ones get a column of zeros."
         )
-    if not controls or not len(D):
-        raise ModelError(f"{owner} needs at least one control input and one output.")
-    exo = [k for _, k in driven]
-    return Plant(A, B[:, controls], C, D[:, controls], B[:, exo], D[:, exo])
+    return [k for _, k in driven]
 
 
 def given_name(system: ct.LTI) -> str | None:

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from control_rcorp.errors import ConditionError
+from control_rcorp.errors import ConditionError, SizeError
 from control_rcorp.model.internal_models import model_faults
 from control_rcorp.model.leader import Leader
 from control_rcorp.model.plant import Plant
@@ -13,6 +13,7 @@ from control_rcorp.network.network import Network, problem_of
 from control_rcorp.network.problem import Problem
 from control_rcorp.numerics import rank, stacks
 from control_rcorp.numerics.scaling import in_natural_units
+from control_rcorp.numerics.sparse import block_diagonal
 from control_rcorp.support.display import MOST_ROWS, Table, Tabulated, agent_list, counted, point
 from control_rcorp.support.guard import guarded
 from control_rcorp.support.types import Stack
@@ -25,6 +26,7 @@ STATEMENTS = (
     "each agent is stabilisable",
 )
 
+MOST_COUPLED_STATES = 800  # every step of a design is dense
 ANYWHERE = (0.37 + 1.21j, -0.83 + 0.59j)  # points at which no plant has a zero by design
 
 
@@ -83,7 +85,8 @@ def check_conditions(network: Network) -> ConditionReport:
     """Check the five conditions under which the paper solves the problem.
 
     Every design does this first, and raises `ConditionError` with the same messages. The
-    verdicts do not depend on units.
+    verdicts do not depend on units. Where plants act on each other, Conditions 4 and 5 are those of
+    the whole plant, and 5 also names a mode that no block-diagonal gain can move.
 
     Parameters
     ----------
@@ -106,7 +109,10 @@ def check_conditions(network: Network) -> ConditionReport:
     """
     problem = problem_of(network)
     failures = structure_failures(problem)
-    failures += plant_failures(problem, list(enumerate(problem.plants)))
+    if problem.interaction:
+        failures += _coupled_failures(problem, failures)
+    else:
+        failures += plant_failures(problem, list(enumerate(problem.plants)))
     leader = problem.leader
     # No agent's peak gain is below the leader's growth, and a cycle allows 1 / ρ(M).
     if leader.looks_continuous and leader.growth * problem.topology.root >= 1:
@@ -135,11 +141,13 @@ def growth_message(leader: Leader) -> str:
     )
 
 
-def solvable(network: Network, *, following: bool = False) -> Problem:
+def solvable(network: Network, *, following: bool = False, coupled: bool = False) -> Problem:
     """Return a user's network as a problem, or raise unless the conditions hold.
 
-    `following` says whether the caller's method serves that law.
+    The flags say whether the caller's method serves `Following`, and plants that act on each other.
     """
+    if not coupled:
+        problem_of(network).refuse_coupled("This method", "design or design_global")
     if not following:
         problem_of(network).refuse_following("This method", "design, or design_acyclic for poles")
     refuse(check_conditions(network).failures)
@@ -178,7 +186,7 @@ def plant_failures(problem: Problem, plants: Sequence[tuple[int, Plant]]) -> lis
         A, B, C, D = in_natural_units(*parts)
         for mode in problem.agents[agents[0]].lasting:
             for k in np.flatnonzero(rank.loses_rank(A, B, C, D, mode)):
-                message = _zero_message(agents[k], mode, A[[k]], B[[k]], C[[k]], D[[k]])
+                message = _zero_message(f"agent {agents[k]}", mode, A[[k]], B[[k]], C[[k]], D[[k]])
                 failures.append(Finding(4, agents[k], mode, message))
         poles = stacks.eigenvalues(A)
         for k in np.flatnonzero((np.abs(poles) >= 1 - rank.ON_CIRCLE).any(axis=1)):
@@ -193,21 +201,50 @@ def plant_failures(problem: Problem, plants: Sequence[tuple[int, Plant]]) -> lis
     return failures
 
 
-def _zero_message(i: int, mode: complex, A: Stack, B: Stack, C: Stack, D: Stack) -> str:
+def _coupled_failures(problem: Problem, known: Sequence[Finding]) -> list[Finding]:
+    """Check Conditions 4 and 5 on the whole plant, and look for decentralised fixed modes."""
+    if (order := sum(agent.order for agent in problem.agents)) > MOST_COUPLED_STATES:
+        raise SizeError(
+            f"With its internal models this coupled plant has {order:,} states, and the limit for "
+            f"conditions and designs is {MOST_COUPLED_STATES:,}. Reduce its model. Regulator and "
+            "regulation_response still take gains of your own."
+        )
+    A, B, C, D = (X[None] for X in in_natural_units(*problem.whole_plant[:4]))
+    failures = [
+        Finding(4, None, mode, _zero_message("the whole plant", mode, A, B, C, D))
+        for mode in dict.fromkeys(mode for agent in problem.agents for mode in agent.lasting)
+        if rank.loses_rank(A, B, C, D, mode)[0]
+    ]
+    if failures or known:  # each would show as a fixed mode too
+        return failures
+    A, B, C, D = (X.toarray() for X in problem.undelayed().pair())
+    A, B, *_ = in_natural_units(A, B, C, D)
+    own = block_diagonal([np.ones((m.controls, m.order - m.past)) for m in problem.agents])
+    for mode in rank.fixed_modes(A, B, own.toarray())[:1]:
+        message = (
+            f"No block-diagonal gain can move the mode at {point(mode)}: it is a fixed mode. "
+            "Either no control reaches it, or no agent whose control does can see it. Add an "
+            "actuator, share the states out otherwise, or let that agent hear one that sees it."
+        )
+        failures.append(Finding(5, None, complex(mode), message))
+    return failures
+
+
+def _zero_message(owner: str, mode: complex, A: Stack, B: Stack, C: Stack, D: Stack) -> str:
     p, m = D.shape[1:]
     if p > m:
         return (
-            f"With {p} outputs and {counted(m, 'control input')}, agent {i} cannot track: it "
+            f"With {p} outputs and {counted(m, 'control input')}, {owner} cannot track: it "
             "needs at least as many inputs as outputs. Add an input or regulate fewer outputs."
         )
     if all(rank.loses_rank(A, B, C, D, z)[0] for z in ANYWHERE):
         return (
-            f"The outputs of agent {i} are dependent: its inputs cannot move them separately at "
+            f"The outputs of {owner} are dependent: its inputs cannot move them separately at "
             "any frequency, as if it had a zero everywhere. Look for an output or an input that is "
             "zero or repeats another, and regulate fewer outputs or add an input."
         )
     return (
-        f"There is a transmission zero of agent {i} at z = {point(mode)}, on the mode "
+        f"There is a transmission zero of {owner} at z = {point(mode)}, on the mode "
         f"{point(mode)} that it must track, so no input can hold that signal. Change its outputs "
         "or inputs, or take the mode out of the exosystem. A model with redundant states, as "
         "converting a transfer matrix can leave, shows such zeros too."

@@ -16,15 +16,17 @@ from control_rcorp.laws.virtual_error import VirtualError
 from control_rcorp.model import timebase
 from control_rcorp.model.exosystem import Exosystem, leader_of
 from control_rcorp.model.graph import Graph, require_order, topology_of
+from control_rcorp.model.interaction import Shares
 from control_rcorp.model.internal_models import InternalModel, model_of
 from control_rcorp.model.links import Links
 from control_rcorp.model.plant import (
     delay_line,
     state_space,
 )
+from control_rcorp.model.systems import sample_time
 from control_rcorp.network.problem import Problem
-from control_rcorp.network.reading import Given, read_problem
-from control_rcorp.numerics import stacks
+from control_rcorp.network.reading import Described, Given, Shared, read_problem
+from control_rcorp.network.sharing import read_shares, split_plant
 from control_rcorp.numerics.sparse import block_diagonal
 from control_rcorp.support import arguments
 from control_rcorp.support.display import Table, Tabulated, counted, point, some_rows
@@ -44,7 +46,8 @@ class Network(Tabulated):
     Parameters
     ----------
     agents : sequence of StateSpace or TransferFunction
-        Discrete plants with the same number of outputs. See `agent`.
+        Discrete plants with the same number of outputs. See `agent`. They must not act on each
+        other; for plants that do, see `Network.from_plant`.
     graph : Graph
         Who hears whom.
     exosystem : Exosystem
@@ -130,12 +133,70 @@ class Network(Tabulated):
         self._set(internal_models=tuple(m.model for m in own))
         self._set(E=tuple(m.plant.E for m in own), links=links, law=law)
 
+    @classmethod
+    @guarded
+    def from_plant(
+        cls,
+        plant: ct.StateSpace,
+        graph: Graph,
+        exosystem: Exosystem,
+        *,
+        states: int | OneEach[int | Sequence[int | str]] = None,
+        controls: int | OneEach[int | Sequence[int | str]] = None,
+        names: Sequence[str] | None = None,
+        **options: Any,
+    ) -> Network:
+        """Share one plant among the agents, where its parts act on each other.
+
+        Each controller still sees only its own states and its messages. Every design, proof and
+        simulation includes the coupling, or refuses. `agents` are the diagonal blocks.
+
+        Parameters
+        ----------
+        plant : StateSpace
+            The whole discrete system. Its outputs are shared equally, in the agents' order. Inputs
+            that are no controls are the exosystem's state v.
+        graph : Graph
+            Who hears whom. It need not follow the physical links.
+        exosystem : Exosystem
+            The leader.
+        states, controls : int or list, optional
+            For each agent a count of consecutive ones, or a list of indices or signal names. By
+            default they are shared equally, apart from inputs labelled ``exo[k]``.
+        names : list of str, optional
+            The agents' names.
+        **options
+            As for `Network`.
+
+        Returns
+        -------
+        Network
+
+        Examples
+        --------
+        >>> rooms = rc.agent([[0.8, 0.1], [0.1, 0.7]], 0.1 * np.eye(2), np.eye(2))
+        >>> network = rc.Network.from_plant(rooms, rc.Graph.chain(2), rc.Exosystem.constant())
+        >>> rc.design(network).is_stable
+        True
+        """
+        count, n0 = len(topology_of(graph).f), len(leader_of(exosystem).A0)
+        given = [None] * count if names is None else arguments.instances(names, str, "names")
+        if len(given) != count:
+            raise ModelError(
+                f"names has {len(given)} entries. Give one for each of {count} agents."
+            )
+        chosen = [name and name.replace(".", "_") for name in given]
+        shares = read_shares(plant, chosen, n0, states, controls)
+        return cls(_shared(plant, shares, chosen), graph, exosystem, **options)
+
     def __len__(self) -> int:
         return len(self._problem)
 
     def __getstate__(self) -> dict[str, object]:
         # A StateSpace cannot be pickled.
-        return {name: value for name, value in self.__dict__.items() if name != "agents"}
+        return {
+            name: value for name, value in self.__dict__.items() if name not in ("agents", "plant")
+        }
 
     @cached_property
     def agents(self) -> tuple[ct.StateSpace, ...]:
@@ -144,6 +205,15 @@ class Network(Tabulated):
         for system in systems:
             freeze((system.A, system.B, system.C, system.D))
         return systems
+
+    @cached_property
+    def plant(self) -> ct.StateSpace:
+        """The whole nominal system, with any coupling. After `from_plant` it keeps your order."""
+        problem = self._problem
+        require_dense(sum(len(own.A) for own in problem.plants), "states", "plant", "agents")
+        system = problem.as_whole(problem.plants, problem.interaction)
+        freeze((system.A, system.B, system.C, system.D))
+        return system
 
     def replace(self, **changes: Any) -> Network:
         """Return the same network with some arguments of the constructor changed.
@@ -156,6 +226,7 @@ class Network(Tabulated):
         ----------
         **changes
             Any of `agents`, `graph`, `exosystem`, `internal_model`, `E`, `F`, `links` and `law`.
+            After `from_plant`, a `plant` of the same shape takes the place of `agents`.
 
         Returns
         -------
@@ -170,6 +241,16 @@ class Network(Tabulated):
         """
         kept = {"graph": self.graph, "exosystem": self.exosystem, **self._given._asdict()}
         kept |= {"links": self.links, "law": self.law}
+        if shares := self._problem.shares:
+            if "agents" in changes:
+                raise ModelError(
+                    "This network shares one plant, so new agents would lose its coupling. Give "
+                    "plant=, or build a new Network."
+                )
+            blocks = self._given.agents
+            kept["agents"] = Shared(blocks, self._problem.interaction, shares)
+            if "plant" in changes:
+                kept["agents"] = _shared(changes.pop("plant"), shares, [b.name for b in blocks])
         if unknown := sorted(set(changes) - set(kept)):
             raise TypeError(f"A Network has no argument {unknown[0]}. It has {', '.join(kept)}.")
         return Network(**{**kept, **changes})
@@ -215,16 +296,11 @@ class Network(Tabulated):
         states = [label for m in problem.agents for label in m.labels("x") + m.labels("past")]
         states += problem.labels("z")
         require_dense(len(states), "states", "augmented_system", "local_system(i)")
-        A, B, C, D = (
-            block_diagonal([plant[k] for plant in problem.design_plants]) for k in range(4)
-        )
-        G1, G2 = (block_diagonal(part) for part in zip(*self.internal_models, strict=True))
-        heard = G2 @ problem.virtual_errors()
+        of_model = [np.arange(m.order) >= len(m.design_plant.A) for m in problem.agents]
+        order = np.argsort(np.concatenate(of_model), kind="stable")
+        A, B, C, D = (X.toarray() for X in problem.pair())
         return state_space(
-            stacks.block([[A.toarray(), None], [(heard @ C).toarray(), G1.toarray()]]),
-            np.vstack([B.toarray(), (heard @ D).toarray()]),
-            np.hstack([C.toarray(), np.zeros((C.shape[0], G1.shape[0]))]),
-            D.toarray(),
+            *(A[order][:, order], B[order], C[:, order], D),
             self.dt,
             inputs=problem.labels("u"),
             outputs=problem.labels("e"),
@@ -253,10 +329,17 @@ class Network(Tabulated):
             some_rows(len(self), row),
             [
                 f"Exosystem modes: {', '.join(modes)}",
+                *["The plants act on each other."] * bool(problem.interaction),
                 *[links] * (self.links is not None),
                 *[f"Law: {self.law!r}"] * (self.law is not None),
             ],
         )
+
+
+def _shared(plant: object, shares: Shares, names: Sequence[str | None]) -> Shared:
+    blocks, interaction = split_plant(plant, shares, "plant")
+    described = map(Described, blocks, [sample_time(plant)] * len(blocks), names)
+    return Shared(tuple(described), interaction, shares)
 
 
 def _checked_law(law: object) -> Law:
@@ -287,6 +370,8 @@ def with_graphs(problem: Problem, also_on: object) -> tuple[tuple[Graph, ...], P
             raise ConditionError(f"On also_on[{k}] no gain can regulate. {message}")
     if not graphs:
         return graphs, problem
+    if problem.law.compares:
+        problem.refuse_coupled("also_on", "law=Relay() without cohesion, which stands any graph")
     return graphs, problem.changed(
         others=tuple(problem.law.topology(topology_of(g)) for g in graphs)
     )

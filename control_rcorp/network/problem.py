@@ -13,16 +13,19 @@ from control_rcorp.laws.following import SampledFollowing
 from control_rcorp.laws.law import Law
 from control_rcorp.model import timebase
 from control_rcorp.model.coupling import coupling
+from control_rcorp.model.interaction import Coupled, Interaction, Shares, whole_plant
 from control_rcorp.model.internal_models import InternalModel, missing_modes
 from control_rcorp.model.leader import Leader
 from control_rcorp.model.links import Reception
 from control_rcorp.model.news import Predictor
-from control_rcorp.model.plant import Plant, labels, read_plant
+from control_rcorp.model.plant import Plant, labels, read_plant, state_space
 from control_rcorp.model.systems import has_states, is_system, sample_time
 from control_rcorp.model.topology import Topology
+from control_rcorp.network.sharing import split_plant
 from control_rcorp.numerics import stacks
 from control_rcorp.numerics.local_loop import LocalLoop
 from control_rcorp.numerics.modes import Mode
+from control_rcorp.numerics.sparse import block_diagonal
 from control_rcorp.support.agents import AgentLookup
 from control_rcorp.support.display import counted
 from control_rcorp.support.frozen import Frozen
@@ -93,8 +96,8 @@ class Problem(Frozen):
     law: Law
     reception: Reception  # the declared links
     others: tuple[Topology, ...] = ()  # what is left after failures; the gains must serve these too
-    # What the plants' A, B, C and D have outside their diagonal blocks, if they act on each other.
-    interaction: tuple[Sparse, Sparse, Sparse, Sparse] | None = None
+    shares: Shares | None = None  # if the user gave one whole plant
+    interaction: Interaction | None = None  # if its parts act on each other
 
     def __init__(self, agents: Iterable[Agent], **fields: Any) -> None:
         self._set(agents=tuple(agents), _fields=fields, **fields)
@@ -136,6 +139,36 @@ class Problem(Frozen):
                 f"{caller} has no meaning under Following, where each agent has a single loop "
                 f"with filters of its own. Use {alternative}."
             )
+
+    def refuse_coupled(self, caller: str, alternative: str) -> None:
+        """Raise if plants act on each other, which `caller` could not take into account."""
+        if self.interaction:
+            raise NotApplicableError(
+                f"{caller} looks at one agent at a time, so it cannot cover the coupling between "
+                f"these plants. Use {alternative}."
+            )
+
+    def pair(self) -> tuple[Sparse, ...]:
+        """Return the paper's A, B, C and D, with the states [x; past outputs; z] of each agent."""
+        A, B, Bf, C, D = map(block_diagonal, zip(*(m.loop() for m in self.agents), strict=True))
+        if self.interaction:
+            dA, dB, dC, dD = self.interaction
+            if (dC.count_nonzero() or dD.count_nonzero()) and any(m.delay for m in self.agents):
+                raise NotApplicableError(
+                    "The paper's pair (A, B) cannot cover both a coupling through C or D and a "
+                    "delay: an agent's past outputs are then not those that it sends. Use design."
+                )
+            x = block_diagonal([np.eye(m.order, len(m.plant.A)) for m in self.agents])
+            A, B = A + x @ dA @ x.T - Bf @ dC @ x.T, B + x @ dB - Bf @ dD
+            C, D = C + dC @ x.T, D + dD
+        self.topology.require_virtual_errors()
+        heard = Bf @ coupling(self.topology.M, self.p)
+        return A + heard @ C, B + heard @ D, C, D
+
+    @property
+    def whole_plant(self) -> Plant:
+        """All the nominal plants as one."""
+        return whole_plant(self.plants, self.interaction)
 
     def under(self, law: Law) -> "Problem":
         """Return the problem under a law of the same kind, with other settings."""
@@ -227,7 +260,9 @@ class Problem(Frozen):
     def alone(self, i: int) -> "Problem":
         """Return agent i as a problem of its own, which is all that a worker needs."""
         pinned = Topology(sp.csr_array((1, 1)), np.ones(1))
-        return self.changed([self.agents[i]], topology=pinned, others=(), interaction=None)
+        return self.changed(
+            [self.agents[i]], topology=pinned, others=(), interaction=None, shares=None
+        )
 
     def with_output_units(self, units: Array) -> "Problem":
         """Return the design problem with its outputs in `units`. States and gains stay the same."""
@@ -247,10 +282,32 @@ class Problem(Frozen):
             for plant, agent in zip(plants, self.agents, strict=True)
         )
 
+    def as_whole(self, plants: Sequence[Plant], interaction: Interaction | None) -> ct.StateSpace:
+        """Return them as one system, with its signals in the order of the user's whole plant."""
+        A, B, C, D, E, H = whole_plant(plants, interaction)
+        count = len(self.leader.A0) * any(agent.disturbed for agent in self.agents)
+        B, D = np.hstack([B, E[:, :count]]), np.hstack([D, H[:, :count]])
+        states, inputs = self.labels("x"), self.labels("u") + labels("exo", count)
+        x, u = np.arange(len(A)), np.arange(len(inputs))
+        if self.shares:
+            x, places = (np.concatenate(own) for own in self.shares)
+            x, u = np.argsort(x), np.argsort(np.r_[places, np.setdiff1d(u, places)[:count]])
+        return state_space(
+            *(A[x][:, x], B[x][:, u], C[:, x], D[:, u], self.dt),
+            inputs=[inputs[k] for k in u],
+            outputs=self.labels("y"),
+            states=[states[k] for k in x],
+            name="plant",
+        )
+
     def true_plants(self, agents: object) -> Sequence[Plant]:
         """Read an `agents` argument, in which None stands for a nominal plant."""
         if agents is None:
             return self.plants
+        if is_system(agents) and self.shares and len(self) > 1:
+            blocks, interaction = split_plant(agents, self.shares, "The true plant")
+            checked = map(self._fitted, range(len(self)), blocks, [agents] * len(self))
+            return Coupled.of(checked, interaction)
         if is_system(agents):
             agents = [agents]
         return [
@@ -260,7 +317,10 @@ class Problem(Frozen):
 
     def variant(self, i: int, system: ct.StateSpace, owner: str) -> Plant:
         """Read a true plant or a corner of agent i."""
-        plant, nominal = read_plant(system, owner), self.plants[i]
+        return self._fitted(i, read_plant(system, owner), system, owner)
+
+    def _fitted(self, i: int, plant: Plant, system: object, owner: str = "The true plant") -> Plant:
+        nominal = self.plants[i]
         if not has_states(system):
             raise ModelError(
                 f"{owner} is a TransferFunction, so its states may not be those that the gain "

@@ -8,6 +8,7 @@ import numpy as np
 from control_rcorp.errors import ModelError, SizeError
 from control_rcorp.laws.law import Law
 from control_rcorp.model import internal_models, timebase
+from control_rcorp.model.interaction import Interaction, Shares
 from control_rcorp.model.internal_models import InternalModel
 from control_rcorp.model.leader import Leader
 from control_rcorp.model.links import Links, Reception, reception_of
@@ -37,6 +38,14 @@ class Described(NamedTuple):
     name: str | None
 
 
+class Shared(NamedTuple):
+    """What a user's whole plant said. It stands in for a list of agents."""
+
+    blocks: tuple[Described, ...]
+    interaction: Interaction | None
+    shares: Shares
+
+
 class Given(NamedTuple):
     """Copies of a Network's arguments. What was left out stays so, to follow a later change."""
 
@@ -58,13 +67,19 @@ def read_problem(
 ) -> tuple[Problem, Given]:
     """Return the problem, and the arguments from which it can be built again."""
     count, n0 = len(topology.f), len(leader.A0)
-    systems = _systems(agents, count)
+    shared = agents if isinstance(agents, Shared) else None
+    systems = _systems(shared.blocks if shared else agents, count)
     described = _described(systems)
     names, tags = distinct_names([agent.name for agent in described])
     lookup = AgentLookup(names)
     periods = [(f"agent {i}", agent.dt) for i, agent in enumerate(described)]
     dt = timebase.discrete_timebase([*periods, ("the exosystem", leader.dt)])
     p, law = _common_outputs(described), law.sampled(timebase.period_of(dt))
+    if law.follows and shared and shared.interaction:
+        raise ModelError(
+            "Following is for plants that do not act on each other, since each reports its motion "
+            "from its own model alone. Use the paper's law, or law=Relay()."
+        )
     if law.follows:
         topology.require_tree(names)
     Es = _disturbances(lookup.one_each(E, "E"), systems, described, n0)
@@ -107,7 +122,9 @@ def read_problem(
     slow = [mode for mode in leader.lasting if mode.decays]
     if any(internal_models.missing_modes(G, held, slow) for G, held in distinct.values()):
         leader = leader._replace(tracks_decaying=False)
-    fields = {"leader": leader, "dt": dt, "law": law, "reception": reception}
+    fields: dict[str, object] = {"leader": leader, "dt": dt, "law": law, "reception": reception}
+    if shared:
+        fields |= {"interaction": shared.interaction or None, "shares": shared.shares}
     problem = Problem(checked, topology=law.topology(topology), **fields)
     _ = problem.predictor  # a leader without derivatives is refused now
     return problem, given

@@ -43,6 +43,8 @@ def _distinct(
     problem: Problem, agents: Sequence[int] | None
 ) -> Iterator[tuple[int, tuple[Array, ...]]]:
     chosen = range(len(problem)) if agents is None else agents
+    if problem.interaction:  # a block's own zeros and modes are not the plant's
+        return
     families = stacks.grouped(chosen, lambda i: stacks.fingerprint(*problem.plants[i][:4]))
     for i, *_ in families[:MOST_PLANTS]:
         yield i, in_natural_units(*problem.plants[i][:4])

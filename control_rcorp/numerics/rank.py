@@ -96,3 +96,19 @@ def unstabilizable_modes(A: Array, B: Array, eigenvalues: Array) -> Array:
     pencils = stacks.block([[A - stacks.each(lasting) * np.eye(len(A)), B]])
     values = np.linalg.svdvals(pencils)
     return lasting[values[:, -1] < 1e-14 * values[:, 0]]
+
+
+def fixed_modes(A: Array, B: Array, pattern: Array) -> list[complex]:
+    """Return the modes that do not decay, and that stay under every gain of this pattern.
+
+    A mode that one such gain moves is moved by almost all (Davison), so two random ones decide.
+    """
+    rng, modes = np.random.default_rng(0), stacks.eigenvalues(A)
+    modes = np.unique(modes[(np.abs(modes) >= 1 - ON_CIRCLE) & (modes.imag >= 0)].round(13))
+    nothing = np.zeros((1, len(A), 0))
+    for _ in range(2):
+        closed = A - B @ (pattern * rng.standard_normal(pattern.shape))
+        near = np.abs(np.linalg.eigvals(closed) - modes[:, None]).min(axis=1) < 1e-4  # saves time
+        pair = closed[None], nothing, nothing.mT, nothing[:, :0]
+        modes = np.array([z for z in modes[near] if loses_rank(*pair, complex(z))[0]], complex)
+    return sorted(modes.tolist(), key=abs, reverse=True)

@@ -44,6 +44,7 @@ def peak_plot(
     pole_plot, Graph.peak_gain
     """
     loop, network = loop_of(regulator), regulator.network
+    loop.problem.refuse_coupled("peak_plot", "pole_plot")
     if loop.problem.following:
         return _string_plot(loop, ax)
     allowed, channels = (

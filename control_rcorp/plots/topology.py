@@ -11,8 +11,9 @@ from matplotlib.lines import Line2D
 from scipy.spatial import KDTree
 
 from control_rcorp.model.graph import Graph, topology_of
+from control_rcorp.model.interaction import physical_links
 from control_rcorp.model.topology import LEADER
-from control_rcorp.network.network import Network
+from control_rcorp.network.network import Network, problem_of
 from control_rcorp.plots import canvas
 from control_rcorp.plots.layout import MOST_FOR_SPRINGS, places_of
 from control_rcorp.support.types import Array
@@ -20,6 +21,7 @@ from control_rcorp.support.types import Array
 MOST_LABELLED = 30
 MOST_NUMBERED = 80
 MOST_ARROWS = 300
+BAND: dict[str, Any] = {"color": "#c9e4c5", "label": "act on each other"}
 COLOURS = {"leader": "gold", "hears the leader": "#f4a261", "other agents": "#a8d0e6"}
 
 
@@ -27,7 +29,8 @@ def graph_plot(graph: Graph | Network, *, ax: Axes | None = None) -> ct.ControlP
     """Draw who hears whom. An arrow points from the speaker to the listener.
 
     Up to 80 agents get numbers. Up to 30 get names, and weights where they are not all 1; past
-    that, a line's width shows its weight. A long chain is folded into rows.
+    that, a line's width shows its weight. A long chain is folded into rows. Where plants act on
+    each other, a broad band joins them.
 
     Parameters
     ----------
@@ -44,6 +47,10 @@ def graph_plot(graph: Graph | Network, *, ax: Axes | None = None) -> ct.ControlP
     --------
     Graph, pole_plot, peak_plot
     """
+    physical = nx.Graph()
+    if isinstance(graph, Network) and (interaction := problem_of(graph).interaction):
+        links = physical_links(problem_of(graph).plants, interaction)
+        physical.add_edges_from(np.transpose(links.nonzero()).tolist())
     graph, names = (graph.graph, graph.names) if isinstance(graph, Network) else (graph, None)
     weights = topology_of(graph).weights
     (panel,), count = canvas.axes_for(ax, size=(7, 5.5)), len(graph)
@@ -53,14 +60,18 @@ def graph_plot(graph: Graph | Network, *, ax: Axes | None = None) -> ct.ControlP
     )
     roles = [2 - int(gain > 0) for gain in graph.pinning] + [0]
     colours = [list(COLOURS.values())[role] for role in roles]
-    places = places_of(G)
+    places = places_of(nx.compose(G, physical.to_directed()))
+    bands = [[places[i], places[j]] for i, j in physical.edges]
+    if bands:
+        panel.add_collection(LineCollection(bands, lw=max(1.5, 9 - count / 12), zorder=0, **BAND))
     if count <= MOST_NUMBERED and G.number_of_edges() <= MOST_ARROWS:
         _draw_small(panel, G, places, colours, names if count <= MOST_LABELLED else None)
     else:
         _draw_large(panel, G, places, colours)
     key = [Line2D([], [], ls="", marker="o", color=c, label=role) for role, c in COLOURS.items()]
+    key += [Line2D([], [], lw=6, **BAND)] * bool(bands)
     panel.legend(
-        handles=key, ncols=3, loc="upper center", bbox_to_anchor=(0.5, 0), frameon=False, fontsize=9
+        handles=key, ncols=4, loc="upper center", bbox_to_anchor=(0.5, 0), frameon=False, fontsize=9
     )
     panel.set_axis_off()
     return canvas.control_plot([panel])

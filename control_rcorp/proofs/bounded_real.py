@@ -15,6 +15,7 @@ from control_rcorp.model.coupling import coupled
 from control_rcorp.model.topology import Component
 from control_rcorp.numerics import contraction, stacks
 from control_rcorp.numerics.contraction import Channel
+from control_rcorp.numerics.sparse import dense
 from control_rcorp.proofs.proof import Kind, Proof, one_basis_each, single, stored
 from control_rcorp.support.types import Array, Stack
 
@@ -54,11 +55,16 @@ class LyapunovProof(Kind):
             for agents in subsets
         ]
 
+    @staticmethod
+    def order(agents: Sequence[int], loop: ClosedLoop) -> int:
+        """Return the order of P."""
+        return sum(loop.problem.agents[i].order for i in agents)
+
     @classmethod
     def hold(cls, proofs: Sequence[Proof], loop: ClosedLoop) -> bool:
         """Check each inequality as a contraction, in the basis L."""
         for proof in (proof for proof in proofs if len(proof.agents) > 1):
-            order = sum(loop.problem.agents[i].order for i in proof.agents)
+            order = cls.order(proof.agents, loop)
             if [np.shape(P) for P in proof.P] != [(order, order)]:
                 return False  # before a false proof costs the memory of a dense loop
         matrices = cls.matrices([proof.agents for proof in proofs], loop)
@@ -112,6 +118,23 @@ class CascadeProof(LyapunovProof):
     def hold(cls, proofs: Sequence[Proof], loop: ClosedLoop) -> bool:
         """Check each inequality as a contraction, in the basis L."""
         return loop.problem.law.follows and single(proofs) and super().hold(proofs, loop)
+
+
+class CoupledProof(LyapunovProof):
+    """A is the closed loop of the proof's agents as it runs, with coupling and any observers."""
+
+    __slots__ = ()
+    NAME = "coupled"
+
+    @staticmethod
+    def matrices(subsets: Sequence[Sequence[int]], loop: ClosedLoop) -> list[Array]:
+        """Return the A of the inequality for each subset of the agents."""
+        return [dense(loop.part(agents)) for agents in subsets]
+
+    @staticmethod
+    def order(agents: Sequence[int], loop: ClosedLoop) -> int:
+        """Return the order of P."""
+        return len(loop.layout.among(agents, "state"))
 
 
 class SmallGainProof(Kind):

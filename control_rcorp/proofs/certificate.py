@@ -12,6 +12,7 @@ from control_rcorp.numerics import stacks
 from control_rcorp.proofs.bounded_real import (
     AmplificationProof,
     CascadeProof,
+    CoupledProof,
     LyapunovProof,
     ObserverProof,
     ScaledSmallGainProof,
@@ -29,7 +30,8 @@ KINDS: dict[str, type[Kind]] = {
     kind.NAME: kind
     for kind in (
         *(StructuredProof, LyapunovProof, SmallGainProof, ScaledSmallGainProof),
-        *(AmplificationProof, LocalProof, RobustProof, ObserverProof, CascadeProof),
+        *(AmplificationProof, LocalProof, RobustProof, ObserverProof),
+        *(CascadeProof, CoupledProof),
     )
 }
 
@@ -57,6 +59,7 @@ class Certificate(Tabulated):
       reference to one agent's output. `extra` holds γ as ``"gamma"``.
     - ``"observer"``: (A - LC) P (A - LC)ᵀ ≺ α²P for one agent's estimation error.
     - ``"cascade"``: A P Aᵀ ≺ α²P for one agent's loop under `Following`, with the law's filters.
+    - ``"coupled"``: the same for a component of plants that act on each other, with any observers.
 
     Attributes
     ----------
@@ -131,11 +134,9 @@ class Certificate(Tabulated):
 
     def _proves(self, loop: ClosedLoop) -> bool:
         everything = self.proofs + self.peak_proofs
-        kinds = {proof.kind for proof in everything}
-        if loop.problem.following and kinds - {CascadeProof.NAME, ObserverProof.NAME}:
-            return False  # the other kinds know nothing of that law's filters
         return (
-            all(_is_well_formed(proof, len(loop.gains)) for proof in everything)
+            {proof.kind for proof in everything} <= _fitting_kinds(loop)
+            and all(_is_well_formed(proof, len(loop.gains)) for proof in everything)
             and all(kind.hold(proofs, loop) for kind, proofs in _by_kind(everything))
             and self._covers(loop)
             and self._gives_amplification(loop)
@@ -147,9 +148,9 @@ class Certificate(Tabulated):
         if self.alone:
             own = {p.agents for p in self.proofs if p.kind != ObserverProof.NAME}
             return own == {(i,) for i in range(count)}
-        if loop.observers is not None and len(observed) < count:
+        if loop.observers is not None and len(observed) < count and not loop.layout.interaction:
             return False
-        components = loop.problem.topology.components
+        components = loop.layout.components
         home = {i: k for k, component in enumerate(components) for i in component.agents}
         touching: list[list[Proof]] = [[] for _ in components]
         for proof in self.proofs:
@@ -194,6 +195,15 @@ def proved_amplification(proofs: Sequence[Proof], problem: Problem) -> float | N
     own = {p.agents: float(stored(p, "gamma")) for p in proofs if p.kind == AmplificationProof.NAME}
     bounds += [max(own.values())] if len(own) == count else []
     return min((bound for bound in bounds if bound is not None), default=None)
+
+
+def _fitting_kinds(loop: ClosedLoop) -> set[str]:
+    """Return the kinds of proof that take all of this loop into account."""
+    if loop.problem.following:
+        return {CascadeProof.NAME, ObserverProof.NAME}
+    if loop.layout.interaction:
+        return {CoupledProof.NAME} | ({StructuredProof.NAME} if loop.observers is None else set())
+    return set(KINDS)
 
 
 def _by_kind(proofs: Sequence[Proof]) -> list[tuple[type[Kind], list[Proof]]]:

@@ -4,14 +4,16 @@ from collections.abc import Sequence
 from typing import Self
 
 import numpy as np
+import scipy.sparse as sp
 
+from control_rcorp.errors import NotApplicableError
 from control_rcorp.loop.closed_loop import ClosedLoop
 from control_rcorp.model.coupling import coupled
 from control_rcorp.model.topology import Component, joined
 from control_rcorp.network.problem import Problem
 from control_rcorp.numerics import contraction, stacks
 from control_rcorp.numerics.contraction import Channel
-from control_rcorp.numerics.sparse import norm_below, norm_bound
+from control_rcorp.numerics.sparse import block_diagonal, norm_below, norm_bound
 from control_rcorp.proofs.bounded_real import LyapunovProof
 from control_rcorp.proofs.proof import Kind, Proof, bases, blocks
 from control_rcorp.support.types import Array, Sparse
@@ -52,6 +54,12 @@ class StructuredProof(Kind):
         cls, problem: Problem, gains: Sequence[Array], factors: Sequence[Array], limit: float = 1.0
     ) -> list[Proof] | None:
         """Do `find` for a whole problem, given a gain and a factor for each agent."""
+        if problem.interaction:
+            A, rounding = _coupled_in_basis(problem, gains, factors)
+            if not (size := norm_bound(A, limit) + rounding) < limit:
+                return None
+            radius = size + ROOM * (limit - size)
+            return [cls.of(range(len(problem)), factors, radius, 1 - size / radius)]
         components = problem.topology.components
         agents = [i for component in components for i in component.agents]
         channels = [problem.agents[i].loop().closed(gains[i]) for i in agents]
@@ -66,6 +74,8 @@ class StructuredProof(Kind):
     @classmethod
     def hold(cls, proofs: Sequence[Proof], loop: ClosedLoop) -> bool:
         """Check each inequality as a contraction, in sparse form where it joins agents."""
+        if (problem := loop.problem).interaction:
+            return all(_holds_coupled(proof, problem, loop.gains) for proof in proofs)
         for proof in (proof for proof in proofs if len(proof.agents) > 1):
             channels = loop.state_feedback(proof.agents)
             factors = stacks.in_stacks(bases, *blocks(proof, [len(own.A) for own in channels]))
@@ -73,6 +83,27 @@ class StructuredProof(Kind):
             if not norm_below(A, proof.radius - rounding):
                 return False
         return LyapunovProof.hold([proof for proof in proofs if len(proof.agents) == 1], loop)
+
+
+def _holds_coupled(proof: Proof, problem: Problem, gains: Sequence[Array]) -> bool:
+    if proof.agents != tuple(range(len(problem))):
+        return False
+    factors = stacks.in_stacks(bases, *blocks(proof, [agent.order for agent in problem.agents]))
+    try:
+        A, rounding = _coupled_in_basis(problem, gains, factors)
+    except NotApplicableError:
+        return False
+    return norm_below(A, proof.radius - rounding)
+
+
+def _coupled_in_basis(
+    problem: Problem, gains: Sequence[Array], factors: Sequence[Array]
+) -> tuple[Sparse, float]:
+    """Return `_in_basis` for all the agents of a coupled plant."""
+    A, B, *_ = problem.pair()
+    closed, L = (A - B @ block_diagonal(gains)).toarray(), block_diagonal(factors).toarray()
+    moved = contraction.basis_inverse(L) @ closed @ L
+    return sp.csr_array(moved), float(contraction.rounding(closed, L))
 
 
 def _in_basis(

@@ -165,7 +165,13 @@ def _leader_news(given: Array, relay: Relaying) -> Array:
         return np.full(p * q, np.nan)
     if given.ndim < 2:
         given = given.reshape(p, -1) if given.size % p == 0 < given.size else given.reshape(1, -1)
-    if given.ndim > 2 or not (len(given) == p or (relay.one_for_all and len(given) == 1)):
+    fits = given.ndim == 2 and (len(given) == p or (relay.one_for_all and len(given) == 1))
+    if relay.follows and not fits:
+        raise ModelError(
+            f"The leader's message has shape {given.shape}, but it needs ({p}, 2) to ({p}, {q}): a "
+            "row for each output, with the leader's value and its time derivatives."
+        )
+    if not fits:
         raise ModelError(
             f"The leader's message has shape {given.shape}, but it needs ({p}, {q}): a row for "
             "each output, with the reference and its time derivatives. exosystem.derivatives(t, "
@@ -178,13 +184,13 @@ def _leader_news(given: Array, relay: Relaying) -> Array:
 def all_derivatives(values: Array, q: int, follows: bool, name: str) -> Array:
     """Return the q columns that a prediction needs. A platoon takes those past the rate as zero."""
     given = values.shape[1]
-    if follows and given < 2:
+    if follows and not 2 <= given <= q:
         raise ModelError(
             f"{name} has {counted(given, 'column')} for each output, but Following needs two to "
             "four: the value and its rate, and if they are known the next two derivatives."
         )
     if follows:
-        return np.concatenate([values, *[0 * values[:, :1]] * (q - given)], axis=1)[:, :q]
+        return np.concatenate([values, *[0 * values[:, :1]] * (q - given)], axis=1)
     if given < q:
         missing = f"derivative {given}" if given == q - 1 else f"derivatives {given} to {q - 1}"
         raise ModelError(

@@ -53,6 +53,21 @@ class NewsFlow:
             self.due[wait, own] = routes.predictor.ahead(coming, wait)
             self.due_stamps[wait, own] = np.where(coming.any(axis=1), wait - ages[own], NONE)
 
+    def silences(self, sample: int) -> Array:
+        """Return how much older each agent's news is than in the linear loop, and its reliance."""
+        if not self.follows:
+            return np.zeros(0)
+        return np.r_[sample - self.first - self.stamps - self.routes.delays - 1, self.reliance]
+
+    def resume(self, silences: Array) -> None:
+        """Take up the `silences` of an earlier run, just after `restart`."""
+        late, self.reliance = np.split(silences, 2)
+        self.stamps = self.stamps - late.clip(-self.routes.delays, -NONE / 2).astype(int)
+        before = self.news  # `slots` repeats the news where no message is on its way
+        for wait in range(self.routes.delays.max()):
+            same = np.isclose(self.due[wait], before, rtol=1e-12, atol=0).all(axis=1)
+            self.due_stamps[wait, same], before = NONE, self.due[wait] @ self.step.T
+
     def slots(self, sample: int) -> Array:
         """Return what `restart` takes. A slot with nothing fresher repeats the one after it."""
         routes, back = self.routes, np.linalg.inv(self.step)

@@ -56,7 +56,8 @@ class Simulator:
     def restart(self, state: Array, sample: int = 0) -> None:
         """Continue from a state in the order of `Regulator.closed_loop`, or from a full one.
 
-        A full state also holds the anti-windup's states, and then the controls on their way.
+        A full state also holds the anti-windup's states, the controls on their way, and under
+        `Following` how long each sender has been silent.
         """
         order, self.sample = self.layout.state_order, sample
         self.signals = np.zeros(self.following.shape[1])
@@ -65,7 +66,10 @@ class Simulator:
         if self.flow:
             self.flow.restart(state[len(order) : self.layout.order], sample)
         if len(state) > self.layout.order:
-            recovery, queue = np.split(state[self.layout.order :], [self.plant_order])
+            ends = np.cumsum([self.plant_order, self.queue.size])
+            recovery, queue, silences = np.split(state[self.layout.order :], ends)
+            if self.flow and silences.size:
+                self.flow.resume(silences)
             self.queue = np.roll(queue.reshape(self.queue.shape), sample, axis=0)
             if self.limiter:
                 self.signals[self.places["recovery"]] = recovery
@@ -75,9 +79,10 @@ class Simulator:
         state = self.signals[self.layout.state_order]
         state = np.r_[state, self.flow.slots(self.sample)] if self.flow else state
         rest = self.signals[self.places["recovery"]] if self.limiter else np.zeros(self.plant_order)
-        if not (self.queue.size or rest.any()):
+        silences = self.flow.silences(self.sample) if self.flow else np.zeros(0)
+        if not (self.queue.size or rest.any() or silences.any()):
             return state
-        return np.concatenate([state, rest, np.roll(self.queue, -self.sample, axis=0).ravel()])
+        return np.r_[state, rest, np.roll(self.queue, -self.sample, axis=0).ravel(), silences]
 
     def run(self, count: int) -> Signals:
         """Take some samples."""

@@ -5,6 +5,7 @@ from __future__ import annotations  # keeps ArrayLike short in help()
 from collections.abc import Sequence
 from concurrent.futures import Executor
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -15,12 +16,14 @@ from control_rcorp.model.graph import Graph, checked_amplification
 from control_rcorp.network.conditions import solvable
 from control_rcorp.network.goals import Goals, read_goals
 from control_rcorp.network.network import Network, with_graphs
+from control_rcorp.network.problem import Problem
 from control_rcorp.numerics.fallback import first_success
 from control_rcorp.regulator import Regulator, designed
 from control_rcorp.support.attempts import AttemptLog
 from control_rcorp.support.types import PerAgent
-from control_rcorp.support.workers import Workers
+from control_rcorp.support.workers import Workers, progress_bar
 from control_rcorp.synthesis.cascade import solve_any_units
+from control_rcorp.synthesis.coupled.design import Descent, GoalDescent, coupled_certificate
 from control_rcorp.synthesis.following.design import cascade_certificate, platoon_gains
 from control_rcorp.synthesis.lossy import standing_loss
 from control_rcorp.synthesis.small_gain.design import SmallGainDesign
@@ -33,6 +36,7 @@ from control_rcorp.synthesis.tuning.tuner import (
     layout_of,
     read_weights,
     require_compatible,
+    require_start_up,
     tune,
 )
 
@@ -69,6 +73,9 @@ def design(
     leaves that pace only as far as the goals ask. Where it finds none, the summary says so, with a
     time gap that would do. `Q`, `R` and `fastest` give the designs above instead, and
     `max_amplification` plays no part.
+
+    Plants that act on each other are designed together, by descent on all their gains. That bounds
+    no amplification, and uses no `executor`.
 
     On links that lose messages, the design slows down until it is stable in mean square.
 
@@ -145,57 +152,90 @@ def design(
     )
     allowed = checked_amplification(max_amplification)
     network = network_for_weights(network, Q)
-    (graphs, problem), log = with_graphs(solvable(network, following=True), also_on), AttemptLog()
-    goals = read_goals(problem, settling_time, input_limit, delay_margin)
-    if problem.following and Q is None and R is None and not spec.fastest:
-        search = partial(platoon_gains, problem, max_radius=spec.limit, log=log)
-        loop, notes, _ = in_time_despite_loss(search, goals) if goals else search(None)
-        certificate = cascade_certificate(loop, spec.limit)
-        return designed(
-            network,
-            loop.gains,
-            "following",
-            certificate,
-            notes,
-            log.attempts,
-            goals,
-            also_on=graphs,
-        )
-    allowed = np.inf if problem.following else allowed
-    if goals is None:
+    graphs, problem = with_graphs(solvable(network, following=True, coupled=True), also_on)
+    goals, log = read_goals(problem, settling_time, input_limit, delay_margin), AttemptLog()
+    if goals is not None:
+        require_compatible(spec)
+    request = _Request(
+        problem, goals, spec, Q, R, np.inf if problem.following else allowed, workers, log
+    )
+    if problem.interaction:
+        result = request.coupled()
+    elif problem.following and Q is None and R is None and not spec.fastest:
+        result = request.platoon()
+    else:
+        result = request.by_small_gain() if goals is None else request.tuned(goals)
+    return designed(network, *result, log.attempts, goals, also_on=graphs)
 
+
+class _Request(NamedTuple):
+    """The checked arguments of `design`, with a method for each way to meet them."""
+
+    problem: Problem
+    goals: Goals | None
+    spec: RateSpecification
+    Q: object
+    R: object
+    amplification: float
+    workers: Workers
+    log: AttemptLog
+
+    def by_small_gain(self) -> Result:
         def solve(spec: RateSpecification, allowed: float) -> Result:
-            return solve_any_units(SmallGainDesign(problem, spec, Q, R, workers, log), allowed)
+            design = SmallGainDesign(self.problem, spec, self.Q, self.R, self.workers, self.log)
+            return solve_any_units(design, allowed)
 
-        result = standing_loss(problem, solve, spec, allowed, log)
-        if problem.following:
-            proof = cascade_certificate(ClosedLoop.of(problem, result.gains), spec.limit)
-            result = result._replace(certificate=proof)
-        return designed(network, *result, log.attempts, also_on=graphs)
-    require_compatible(spec)
-    weights, notes = read_weights(problem, Q, R)
-    layout = layout_of(problem, weights)
+        result = standing_loss(self.problem, solve, self.spec, self.amplification, self.log)
+        if self.problem.following:
+            loop = ClosedLoop.of(self.problem, result.gains)
+            return result._replace(certificate=cascade_certificate(loop, self.spec.limit))
+        return result
 
-    scopes = [True, False] if graphs else [False]  # of the start-up's goals: each graph, or one
+    def tuned(self, goals: Goals) -> Result:
+        problem, limit, allowed = self.problem, self.spec.limit, self.amplification
+        weights, notes = read_weights(problem, self.Q, self.R)
+        layout = layout_of(problem, weights)
+        scopes = [True, False] if problem.others else [False]  # of the start-up: each graph, or one
 
-    def tuned(goals: Goals) -> Tuned:
-        def attempt(on_each_graph: bool) -> Tuned:
-            del scopes[: scopes.index(on_each_graph)]  # what failed would fail for a shorter time
-            demands = Constraints(layout, goals, spec.limit, allowed, on_each_graph=on_each_graph)
-            return tune(demands, goals, weights, workers, log)
+        def search(goals: Goals) -> Tuned:
+            def attempt(on_each_graph: bool) -> Tuned:
+                del scopes[: scopes.index(on_each_graph)]  # it would fail for a shorter time too
+                demands = Constraints(layout, goals, limit, allowed, on_each_graph=on_each_graph)
+                return tune(demands, goals, weights, self.workers, self.log)
 
-        # A graph that has lost links may be too slow for the goals. The summary then says so.
-        return first_success(attempt, tuple(scopes))
+            # A graph that has lost links may be too slow for the goals. The summary then says so.
+            return first_success(attempt, tuple(scopes))
 
-    loop, own_notes, _ = in_time_despite_loss(tuned, goals)
-    notes = own_notes + notes
-    certificate = (
-        cascade_certificate(loop, spec.limit)
-        if problem.following
-        else certificate_of(loop, spec.limit, allowed)
-    )
-    if not (certificate.amplification or np.inf) <= allowed:
-        notes.append(f"max_amplification={allowed:g} was given up, to meet the goals.")
-    return designed(
-        network, loop.gains, "tuned", certificate, notes, log.attempts, goals=goals, also_on=graphs
-    )
+        loop, own_notes, _ = in_time_despite_loss(search, goals)
+        certificate = (
+            cascade_certificate(loop, limit)
+            if problem.following
+            else certificate_of(loop, limit, allowed)
+        )
+        if not (certificate.amplification or np.inf) <= allowed:
+            notes.append(f"max_amplification={allowed:g} was given up, to meet the goals.")
+        return Result(loop.gains, "tuned", certificate, own_notes + notes)
+
+    def platoon(self) -> Result:
+        search = partial(platoon_gains, self.problem, max_radius=self.spec.limit, log=self.log)
+        loop, notes, _ = in_time_despite_loss(search, self.goals) if self.goals else search(None)
+        return Result(loop.gains, "following", cascade_certificate(loop, self.spec.limit), notes)
+
+    def coupled(self) -> Result:
+        problem, (weights, notes) = self.problem, read_weights(self.problem, self.Q, self.R)
+        with progress_bar("Descending", None, self.workers.progress) as advance:
+            descent = Descent(layout_of(problem, weights), self.spec, self.log, advance)
+
+            def solve(spec: RateSpecification, _: float) -> Result:
+                gains = descent.loop.blocks(descent.by_cost(spec, self.Q, self.R, weights))
+                certificate = coupled_certificate(ClosedLoop.of(problem, gains), spec.limit)
+                return Result(gains, "coupled", certificate, [])
+
+            if self.goals is None:
+                return standing_loss(problem, solve, self.spec, np.inf, self.log)
+            require_start_up(problem)
+            loop, own_notes, _ = in_time_despite_loss(
+                lambda goals: GoalDescent(descent, goals).run(weights), self.goals
+            )
+        certificate = coupled_certificate(loop, self.spec.limit)
+        return Result(loop.gains, "coupled", certificate, own_notes + notes)

@@ -64,6 +64,17 @@ def valid_calls():
                 F=[one, one],
             ),
         ),
+        (
+            rc.Network.from_plant,
+            dict(
+                plant=rc.agent([[0.5, 0.1], [0.1, 0.5]], eye, eye),
+                graph=graph,
+                exosystem=leader,
+                states=[[0], [1]],
+                controls=np.ones(2, int),
+                names=["a", "b"],
+            ),
+        ),
         (network.local_system, dict(i=1)),
         (rc.check_conditions, dict(network=network)),
         (rc.design, dict(network=network, progress=False, **default)),

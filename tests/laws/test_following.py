@@ -344,3 +344,38 @@ def test_a_long_platoon_has_the_figures_of_its_simulation():
     size = abs(rc.regulation_response(regulator, 150).outputs - 1).max(axis=(0, 1))
     assert info.settling_time == pytest.approx(DT * (1 + np.flatnonzero(size > 0.02)[-1]))
     assert "range sensors' noise" in str(info)
+
+
+def test_a_simulation_goes_on_through_a_silence():
+    regulator, times = designed("cars", RADAR), np.arange(120) * DT
+    leader, outages = manoeuvre(regulator), [(0, 1, 3, 7)]
+    whole = rc.regulation_response(regulator, times, reference=leader, outages=outages)
+    first = rc.regulation_response(
+        regulator, times[:51], reference=leader[..., :51], outages=outages
+    )
+    rest = rc.regulation_response(
+        regulator,
+        times[50:],
+        reference=leader[..., 50:],
+        outages=outages,
+        initial_state=first.final_state,
+    )
+    assert_allclose(rest.errors, whole.errors[..., 50:], atol=1e-10)
+
+
+def test_a_slow_radio_is_never_called_string_stable():
+    network = platoons.network(2, rc.Following(0.5), rc.Links(period=0.5))
+    slow = rc.Regulator(network, rc.design(network.replace(links=None)).gains)
+    assert "Not string stable" in str(slow)  # a simulation grows 1.5 times at 4 rad/s
+    assert "stability is not known" in str(rc.design(network.replace(law=rc.Following(1.5))))
+
+
+@pytest.mark.slow
+def test_a_string_stable_gain_that_is_sluggish_says_so():
+    network = platoons.network(3, links=rc.Links(0.3))
+    sluggish = rc.design(network)
+    (note,) = (note for note in sluggish.notes if "but a slow one" in note)
+    gap = float(re.search(r"finds one with time_gap=([\d.]*\d)", note)[1])
+    brisk = rc.design(network.replace(law=rc.Following(gap, 0.1)))
+    errors = [abs(stepped(own, manoeuvre(own))[0]).max() for own in (brisk, sluggish)]
+    assert errors[0] < errors[1] / 2

@@ -29,7 +29,7 @@ from control_rcorp.support.display import radius_text
 from control_rcorp.support.types import Array
 from control_rcorp.synthesis.following.family import PlatoonFamily, Shape
 from control_rcorp.synthesis.tuning.constraints import Constraints
-from control_rcorp.synthesis.tuning.tuner import Tuned, require_start_up
+from control_rcorp.synthesis.tuning.tuner import NO_SLOWER_GAIN, Tuned, require_start_up
 
 # A slow internal model keeps wobbles lowest, and a quicker one settles sooner. Effort holds back a
 # control that would ring or kick.
@@ -38,6 +38,7 @@ STRIDE = 2 ** (1 / 4)  # between two paces: trials against missing a narrow band
 FASTEST, SLOWEST = 16, 80  # strides from the first pace
 PATIENCE = 5  # strides without a better gain, after which a walk ends
 PROGRESS = 0.02  # the share by which a miss must fall, for a gain to count as better
+SLOWED = 2  # strides; a pace that is slower by more doubles the spacing errors
 LONGER, MOST_LONGER = 1.5, 16  # steps of the time gap, before the last one is bisected
 NOISE_SHARE = 1 / 3  # of input_limit, that the rms of a range sensor's noise may take
 
@@ -66,6 +67,12 @@ class Candidate(NamedTuple):
     loop: ClosedLoop
     start: StartUp | None
     shape: Shape
+    strides: int
+    slowed: bool = False  # whether string stability has cost much of its pace
+
+
+def _apart_from_string(found: Candidate) -> Misses:
+    return found.misses._replace(string=0)
 
 
 class PlatoonSearch:
@@ -94,10 +101,13 @@ class PlatoonSearch:
             # Where a limit has slowed the first pace down, another shape may be far quicker.
             if good and (not hurry or len(tried) == 1):
                 break
-        if good:
-            return min(good, key=lambda found: found.start.samples if found.start else 0)
         stable = [found for found in tried if not any(found.misses[:2])]
-        return min(stable or tried, key=lambda found: found.misses._replace(string=0), default=None)
+        if not stable:
+            return min(tried, key=_apart_from_string, default=None)
+        best = min(stable, key=_apart_from_string)
+        best = min(good, key=lambda found: found.start.samples if found.start else 0, default=best)
+        usual = min((found for found in tried if found.shape == best.shape), key=_apart_from_string)
+        return best._replace(slowed=best.strides < usual.strides - SLOWED)
 
     def _walks(self, shape: Shape) -> Iterator[Candidate]:
         """Yield gains ever further from the first pace, on each side for as long as that helps."""
@@ -134,7 +144,7 @@ class PlatoonSearch:
         # Half of the tolerance is kept in hand, for those who check with another grid.
         string = np.log(string_gain(loop).value / (1 + STABLE_GAIN) * 2)
         misses = (np.fmax(X, 0).sum() for X in (firm, string, usual, early))
-        return Candidate(Misses(*map(float, misses)), loop, start, shape)
+        return Candidate(Misses(*map(float, misses)), loop, start, shape, strides)
 
     def _noise(self, loop: ClosedLoop) -> Array:
         if not self.law.range_noise:
@@ -155,25 +165,21 @@ def platoon_gains(
     log.add(
         "following", range(len(problem)), gain.is_stable, f"its string gain is {gain.value:.4g}"
     )
-    if not gain.is_stable:
+    if best.slowed or not gain.is_stable:
         gap = _gap_that_would_do(problem, goals, max_radius, best.shape)
+        note = f"No string-stable gain was found for time_gap={search.law.time_gap:g}"
+        note += " but a slow one, with large spacing errors." if gain.is_stable else "."
         remedy = f"The same design finds one with time_gap={gap:.3g}."
-        if np.isnan(gap):
-            remedy = "No longer time gap helped. " + (
-                "Relax the goals." if goals else "Check the zeros."
-            )
-        notes.append(
-            f"No string-stable gain was found for time_gap={search.law.time_gap:g}. {remedy}"
-        )
+        notes.append(f"{note} {remedy if gap > 0 else 'No longer time gap would do either.'}")
     if best.misses.early:
-        notes.append("No slower gain was found that keeps the other goals and the margins.")
+        notes.append(NO_SLOWER_GAIN)
     return Tuned(best.loop, notes, "")
 
 
 def _gap_that_would_do(
     problem: Problem, goals: Goals | None, max_radius: float, shape: Shape
 ) -> float:
-    """Return a time gap of three digits at which the same search finds a string-stable gain."""
+    """Return a time gap of three digits at which the same search finds a brisk and stable one."""
     law = problem.following
     assert law is not None
 
@@ -186,7 +192,7 @@ def _gap_that_would_do(
         except ModelError:
             return False
         best = PlatoonSearch(other, goals, max_radius).best([shape])
-        return best is not None and not any(best.misses[:2])
+        return best is not None and not (any(best.misses[:2]) or best.slowed)
 
     short = max(law.time_gap, law.period / LONGER)
     for _ in range(MOST_LONGER):

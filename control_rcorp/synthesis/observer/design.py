@@ -4,11 +4,12 @@ from __future__ import annotations  # keeps ArrayLike short in help()
 
 from numpy.typing import ArrayLike
 
-from control_rcorp.errors import ModelError
-from control_rcorp.loop.closed_loop import loop_of
+from control_rcorp.errors import InfeasibleError, ModelError
+from control_rcorp.loop.closed_loop import ClosedLoop, loop_of
 from control_rcorp.loop.node import Observer
 from control_rcorp.loop.reading import read_sensors
 from control_rcorp.model.plant import Plant
+from control_rcorp.network.goals import Goals
 from control_rcorp.numerics import stacks
 from control_rcorp.numerics.placement import read_poles
 from control_rcorp.proofs.bounded_real import ObserverProof
@@ -16,9 +17,11 @@ from control_rcorp.proofs.certificate import Certificate
 from control_rcorp.proofs.proof import Proof
 from control_rcorp.regulator import Regulator, derived, remarks_of
 from control_rcorp.support import arguments
+from control_rcorp.support.display import radius_text
 from control_rcorp.support.guard import guarded
 from control_rcorp.support.types import PerAgent
 from control_rcorp.support.workers import Workers
+from control_rcorp.synthesis.coupled.design import coupled_certificate
 from control_rcorp.synthesis.observer.kalman import ObserverRequest, design_observer
 from control_rcorp.synthesis.observer.tuned import tuned_filters
 
@@ -40,6 +43,9 @@ def add_observers(
     Agent i runs x̂⁺ = Ax̂ + Bu + L(m - m̂) on its own measurement m. The nominal poles are those
     of `regulator` and of each A - LC. Disturbances bias the estimate, and the internal model
     removes their effect. Robustness is not inherited, so check it again.
+
+    Where plants act on each other, an observer knows only its own diagonal block. The poles then do
+    not separate, so the whole loop is proved again.
 
     A design with goals gets the mildest observers that keep its settling time, limits and margins.
     If none does, it gets those that lose least, and its summary says what was lost.
@@ -69,6 +75,8 @@ def add_observers(
     ------
     ConditionError
         If an agent's sensors miss a mode that does not decay.
+    InfeasibleError
+        If the observers make a coupled loop unstable.
 
     See Also
     --------
@@ -101,6 +109,8 @@ def add_observers(
     alpha = max((proof.radius for proof in kept), default=0.99)
 
     goals, tuned = regulator.goals, None
+    if problem.interaction and goals is None:  # only the whole loop can rank the filters there
+        goals = Goals()
     if goals is not None and QN is None and RN is None and any(w.poles is None for w in requests):
         tuned = tuned_filters(loop, goals, [sensors for sensors, *_ in requests], alpha)
 
@@ -112,7 +122,11 @@ def add_observers(
     by_agent = stacks.spread(families, results)
     certificate = regulator.certificate
     notes = [note for note in remarks_of(regulator) if not note.startswith(SLOW)]
-    if certificate is not None:
+    if certificate is not None and problem.interaction:
+        certificate = _with_coupling(
+            ClosedLoop.of(problem, loop.gains, [by_agent[i][0] for i in range(count)])
+        )
+    elif certificate is not None:
         if any(proof.radius > alpha for _, proof in results):
             cause = "quicker ones cost margin" if tuned else "no quicker one could be proved"
             cause = cause if poles is None else "poles ask for that"
@@ -125,6 +139,17 @@ def add_observers(
     return derived(
         regulator, certificate=certificate, observer_gains=gains, measured=sensors, notes=notes
     )
+
+
+def _with_coupling(loop: ClosedLoop) -> Certificate:
+    """Prove the whole loop again: the separation principle does not hold under a coupling."""
+    if (radius := loop.radius()) >= 1:
+        raise InfeasibleError(
+            f"With observers this coupled loop is unstable (radius {radius_text(radius)}), "
+            "since each takes its neighbours' effect for a disturbance. Sense more states with "
+            "measured, try other poles or QN and RN, or design for a longer settling_time."
+        )
+    return coupled_certificate(loop, 1.0)
 
 
 def _request(

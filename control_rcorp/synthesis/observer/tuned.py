@@ -31,7 +31,7 @@ def tuned_filters(
         Constraints(layout, goals, 1.0, np.inf, on_each_graph=True),
         goals.settling_samples(loop.problem),
     )
-    constraints.lossy = None  # no observer changes what a loss does
+    constraints.lossy = None  # only under a coupling does an observer change what a loss does
     gains = layout.stacked(loop.gains)
     sensed = [
         None if sensors[group.agents[0]] is None else np.array([sensors[i] for i in group.agents])

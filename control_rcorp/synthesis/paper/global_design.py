@@ -34,6 +34,7 @@ from control_rcorp.support.attempts import AttemptLog
 from control_rcorp.support.types import Array
 from control_rcorp.support.workers import progress_bar
 from control_rcorp.synthesis.lossy import standing_loss
+from control_rcorp.synthesis.paper.coupled import solve_coupled
 from control_rcorp.synthesis.paper.cycles import Cycles, typical_size
 from control_rcorp.synthesis.paper.rate_search import FeasiblePoint, meet
 from control_rcorp.synthesis.paper.transforms import FeedbackTransform
@@ -52,7 +53,7 @@ def design_global(
     """Design all gains at once by the paper's global LMI (Theorem 2).
 
     It finds a gain whenever some P with one block for each agent has A P Aᵀ ≺ α²P. It does not
-    bound amplification.
+    bound amplification. Plants that act on each other make one dense LMI, of 50 states at most.
 
     Parameters
     ----------
@@ -95,12 +96,17 @@ def design_global(
     0.74
     """
     spec, chosen = RateSpecification.checked(max_radius, fastest), Solver.checked(solver)
-    problem = solvable(network)
+    problem = solvable(network, coupled=True)
+    if problem.interaction:
+        problem.pair()  # its refusal is no verdict of the LMI
     components, watched = problem.topology.components, arguments.flag(progress, "progress")
 
     def solve(spec: RateSpecification, _: float) -> Result:
         with progress_bar("Global LMI", None, watched) as advance:
             try:
+                if problem.interaction:
+                    point = solve_coupled(problem, chosen._replace(advance=advance), spec)
+                    return Result(point.gains, "global", Certificate(point.proofs), [])
                 cycles = Cycles(problem, components, chosen._replace(advance=advance))
                 point = solve_cycles(cycles, spec)
             except InfeasibleError as error:

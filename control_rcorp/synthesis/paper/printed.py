@@ -150,7 +150,10 @@ class GlobalLMI(PrintedLMI):
     def __init__(self, network: Network, max_radius: float = 1) -> None:
         import picos
 
-        alpha, problem = RateSpecification.checked(max_radius).limit, solvable(network)
+        alpha, problem = (
+            RateSpecification.checked(max_radius).limit,
+            solvable(network, coupled=True),
+        )
         _require_printable(problem, "global")
         pair, agents = network.augmented_system(), list(enumerate(problem.agents))
         A, B = (

@@ -31,6 +31,7 @@ MOST_CORRECTIONS = 3  # searches spent on a result that passed the rough checks 
 QUICKEST_AIM = 0.8  # of the settling time; any lower, and a start-up without loss is too early
 MOST_RETUNINGS = 2  # time against a warning that a settling time is missed
 IN_HAND = 0.95  # on that time, since a quicker loop loses more to each silence
+NO_SLOWER_GAIN = "No slower gain was found that keeps the other goals and the margins."
 NAMES = Violations._fields
 
 
@@ -92,12 +93,13 @@ def tune(
     require_start_up(constraints.layout.problem)
     with progress_bar("Tuning", None, workers.progress) as advance:
         search = Search(
-            _families(constraints.layout, goals, weights), constraints, workers, advance
+            families_of(constraints.layout, goals, weights), constraints, workers, advance
         )
         return _Tuner(search, goals, weights, log).run()
 
 
-def _families(layout: Layout, goals: Goals, weights: Sequence[Weights]) -> list[Family]:
+def families_of(layout: Layout, goals: Goals, weights: Sequence[Weights]) -> list[Family]:
+    """Return the family of each group."""
     problem, families = layout.problem, []
     for group in layout.groups:
         own = zip(*(weights[i] for i in group.agents), strict=True)
@@ -283,7 +285,7 @@ class _Tuner:
         own, layout = self.search, layout_of(problem, self.weights)
         bounds = self.constraints.max_radius, self.constraints.amplification
         constraints = Constraints(layout, self.goals, *bounds)
-        families = _families(layout, self.goals, self.weights)
+        families = families_of(layout, self.goals, self.weights)
         search = Search(families, constraints, own.workers, own.advance)
         search.allowance = own.allowance
         if (trial := search.start(SHAPES[0].pace)) is None:
@@ -293,5 +295,4 @@ class _Tuner:
 
     def _remarks(self, performance: Performance) -> list[str]:
         early = performance.start.samples < EARLIEST * self.samples
-        remark = "No slower gain was found that keeps the other goals and the margins."
-        return [remark] * bool(early and self.goals.settling_time is not None)
+        return [NO_SLOWER_GAIN] * bool(early and self.goals.settling_time is not None)

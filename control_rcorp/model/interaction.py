@@ -1,0 +1,115 @@
+"""One plant that is shared among agents: its diagonal blocks, and what lies outside them."""
+
+import contextlib
+from collections.abc import Iterable, Sequence
+from typing import NamedTuple, Self
+
+import numpy as np
+import scipy.sparse as sp
+
+from control_rcorp.errors import ModelError
+from control_rcorp.model.continuous import speed_matrix
+from control_rcorp.model.plant import Plant
+from control_rcorp.numerics import stacks
+from control_rcorp.numerics.scaling import in_natural_units
+from control_rcorp.numerics.sparse import block_diagonal
+from control_rcorp.support.types import Array, Sparse
+
+FAINT = 1e-6  # of the strongest entry; a link that is weaker is rounding, or too faint to draw
+
+
+class Shares(NamedTuple):
+    """For each agent, the places of its states and of its controls in the user's plant."""
+
+    states: tuple[Array, ...]
+    controls: tuple[Array, ...]
+
+    def split(
+        self, A: Array, B: Array, C: Array, D: Array, exo: Array
+    ) -> tuple[list[Plant], "Interaction"]:
+        """Return the diagonal blocks and the rest. `exo` holds the places of the other inputs."""
+        outputs = np.split(np.arange(len(C)), len(self.states))
+        blocks = [
+            Plant(A[x][:, x], B[x][:, u], C[y][:, x], D[y][:, u], B[x][:, exo], D[y][:, exo])
+            for x, u, y in zip(*self, outputs, strict=True)
+        ]
+        x, u = map(np.concatenate, self)
+        whole = A[np.ix_(x, x)], B[np.ix_(x, u)], C[:, x], D[:, u]
+        rest = (
+            sp.csr_array(X) - block_diagonal([own[k] for own in blocks])
+            for k, X in enumerate(whole)
+        )
+        return blocks, Interaction(*rest)
+
+
+class Interaction(NamedTuple):
+    """What A, B, C and D have outside their diagonal blocks, with signals in the agents' order."""
+
+    A: Sparse
+    B: Sparse
+    C: Sparse
+    D: Sparse
+
+    def __bool__(self) -> bool:
+        return any(X.count_nonzero() for X in self)
+
+    def repeated(self, times: int) -> "Interaction":
+        """Return that of so many copies of the network."""
+        return Interaction(*(sp.csr_array(sp.block_diag([X] * times)) for X in self))
+
+    def between(self, plants: Sequence[Plant]) -> Sparse:
+        """Return the agents' matrix whose entry (i, j) is not zero where j acts on i."""
+        return _by_agent(sp.block_array([[self.A, self.B], [self.C, self.D]]), plants)
+
+
+class Coupled(tuple[Plant, ...]):
+    """True plants that come with an interaction of their own."""
+
+    interaction: Interaction
+
+    @classmethod
+    def of(cls, plants: Iterable[Plant], interaction: Interaction) -> Self:
+        """Join the two."""
+        joined = cls(plants)
+        joined.interaction = interaction
+        return joined
+
+
+def whole_plant(plants: Sequence[Plant], interaction: Interaction | None) -> Plant:
+    """Return all the plants as one, with its signals in the agents' order."""
+    parts = [block_diagonal([plant[k] for plant in plants]) for k in range(4)]
+    if interaction:
+        parts = [own + rest for own, rest in zip(parts, interaction, strict=True)]
+    return Plant(
+        *(X.toarray() for X in parts), *(np.vstack([p[k] for p in plants]) for k in (4, 5))
+    )
+
+
+def physical_links(plants: Sequence[Plant], interaction: Interaction) -> Sparse:
+    """Return `Interaction.between` without the links that only sampling has made.
+
+    Within a sample every part of a grid reaches every other. So the continuous model is asked too.
+    """
+    A, B, C, D = in_natural_units(*whole_plant(plants, interaction)[:4])
+    forms, change = [], A - np.eye(len(A))
+    speeds = [np.eye(len(A))]
+    with contextlib.suppress(ModelError):
+        speeds.append(speed_matrix(A, 1))
+    for W in speeds:
+        sizes = np.abs(stacks.block([[W @ change, W @ B], [C, D]]))
+        strong = sizes > FAINT * sizes.max(axis=1, keepdims=True)
+        links = _by_agent(sp.csr_array(1.0 * strong), plants)
+        forms.append(sp.csr_array(links - sp.diags_array(links.diagonal())))
+    return min(forms, key=lambda links: links.count_nonzero())
+
+
+def _by_agent(X: Sparse, plants: Sequence[Plant]) -> Sparse:
+    """Count the entries of [A B; C D] between each two agents."""
+    agents, entries = np.arange(len(plants)), sp.coo_array(X)
+    x, u, y = (
+        agents.repeat(sizes) for sizes in np.transpose([(*p.B.shape, len(p.C)) for p in plants])
+    )
+    ends = np.r_[x, y][entries.row], np.r_[x, u][entries.col]
+    counts = sp.csr_array((1.0 * (entries.data != 0), ends), shape=(len(plants),) * 2)
+    counts.eliminate_zeros()
+    return counts

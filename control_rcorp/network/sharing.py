@@ -1,0 +1,131 @@
+"""Reads the arguments of `Network.from_plant`."""
+
+from collections.abc import Iterable, Mapping, Sequence
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+
+from control_rcorp.errors import ModelError, SizeError
+from control_rcorp.model import systems
+from control_rcorp.model.interaction import Interaction, Shares
+from control_rcorp.model.plant import EXO_LABEL, Plant, distinct_names, exo_places, labels
+from control_rcorp.support import arguments
+from control_rcorp.support.agents import AgentLookup
+from control_rcorp.support.display import counted
+from control_rcorp.support.types import Array
+
+MOST_STATES = 3000  # of a shared plant, which is dense
+
+
+def read_shares(
+    system: Any, names: Sequence[str | None], n0: int, states: object, controls: object
+) -> Shares:
+    """Return which of a plant's states and inputs belong to each agent."""
+    count, lookup = len(names), AgentLookup(distinct_names(list(names))[0])
+    state_names, inputs = signal_names(system, "plant")
+    free = [k for k, name in enumerate(inputs) if not EXO_LABEL.fullmatch(name)]
+    if controls is None and len(free) == len(inputs) > n0 and len(free) % count:
+        free = free if (len(free) - n0) % count else free[:-n0]  # the last ones can only be v
+    shares = Shares(
+        _places(states, "states", state_names, list(range(len(state_names))), lookup),
+        _places(controls, "controls", inputs, free, lookup),
+    )
+    if missing := np.setdiff1d(range(len(state_names)), np.concatenate(shares.states)).tolist():
+        raise ModelError(
+            f"states leaves out state {missing[0]} ({state_names[missing[0]]:.60}). Give every "
+            "state to an agent. Where it has no sensor for one, add_observers estimates it."
+        )
+    for i in (i for i, own in enumerate(shares.controls) if not own.size):
+        raise ModelError(f"controls gives agent {i} none. Every agent needs at least one.")
+    return shares
+
+
+def signal_names(system: Any, owner: str) -> tuple[list[str], list[str]]:
+    """Return the names of a whole plant's states and inputs, or refuse what cannot be shared."""
+    if not (systems.is_system(system) and systems.has_states(system)):
+        raise TypeError(
+            f"{owner} must be one StateSpace, whose states can be shared out, not "
+            f"{type(system).__name__}. For separate plants, use Network(agents, ...)."
+        )
+    n, m = np.shape(system.B)
+    if n > MOST_STATES:
+        raise SizeError(
+            f"{owner} has {n:,} states, and the limit for a shared plant is {MOST_STATES:,}. "
+            "Reduce its model, or split it where its parts do not act on each other."
+        )
+    if systems.is_scipy(system):
+        return labels("x", n), labels("u", m)
+    if (len(system.state_labels), len(system.input_labels)) != (n, m):
+        raise ModelError(f"{owner} has signals with the same label. Give each its own.")
+    return list(system.state_labels), list(system.input_labels)
+
+
+def split_plant(system: Any, shares: Shares, owner: str) -> tuple[list[Plant], Interaction]:
+    """Return a whole plant's blocks and the rest. It may lack the inputs that are no controls."""
+    inputs, count = signal_names(system, owner)[1], len(shares.states)
+    A, B, C, D = systems.matrices(system, owner)
+    states, controls = map(np.concatenate, shares)
+    if len(inputs) == len(controls):
+        shares = shares._replace(
+            controls=tuple(np.sort(controls).searchsorted(u) for u in shares.controls)
+        )
+        controls = np.concatenate(shares.controls)
+    if len(A) != len(states) or len(inputs) <= controls.max():
+        raise ModelError(
+            f"{owner} has {counted(len(A), 'state')} and {counted(len(inputs), 'input')}, which do "
+            "not fit the network. Give it the signals of network.plant."
+        )
+    if len(C) % count or not len(C):
+        raise ModelError(
+            f"{owner} has {counted(len(C), 'output')}, which {counted(count, 'agent')} cannot "
+            "share equally. Keep only the regulated outputs, one agent's after another's."
+        )
+    others = np.setdiff1d(range(len(inputs)), controls)
+    if len(labelled := exo_places(inputs, owner)) == len(others):
+        others = np.array(labelled, int)
+    return shares.split(A, B, C, D, others)
+
+
+def _places(
+    given: object, what: str, names: list[str], free: list[int], lookup: AgentLookup
+) -> tuple[Array, ...]:
+    """Read counts, which take consecutive `free` places, or lists of indices or names."""
+    count = len(lookup.names)
+    if given is None and len(free) % count:
+        raise ModelError(
+            f"The plant has {len(free)} {what}, which {counted(count, 'agent')} cannot share "
+            f"equally. Say which belong to whom, with {what}=[...]."
+        )
+    if given is None or isinstance(given, Integral):
+        given = [len(free) // count if given is None else given] * count
+    entries = lookup.one_each(given, what)
+    if all(isinstance(entry, Integral) for entry in entries):
+        ends = np.cumsum(
+            [min(arguments.integer(n, f"A count in {what}", 0), 2**31) for n in entries]
+        )
+        if ends[-1] > len(free):
+            raise ModelError(f"{what} counts {ends[-1]} in all, but the plant has {len(free)}.")
+        return tuple(np.split(np.array(free, int), ends)[:-1])
+
+    def place(entry: object) -> int:
+        if isinstance(entry, str) and entry not in names:
+            raise ModelError(f"{what} names {entry!r:.60}, but the plant has {str(names)[:150]}.")
+        k = (
+            names.index(entry)
+            if isinstance(entry, str)
+            else arguments.integer(entry, f"An index in {what}", 0)
+        )
+        if k >= len(names):
+            raise ModelError(f"{what} has the index {k}, but they run from 0 to {len(names) - 1}.")
+        return k
+
+    lists: list[Any] = [[entry] if isinstance(entry, str) else entry for entry in entries]
+    if not all(isinstance(own, Iterable) and not isinstance(own, Mapping) for own in lists):
+        raise ModelError(
+            f"{what} must give every agent a count, or every agent a list of indices or names."
+        )
+    places = tuple(np.array([place(entry) for entry in own], int) for own in lists)
+    for k in np.flatnonzero(np.bincount(np.concatenate(places), minlength=1) > 1):
+        raise ModelError(f"{what} has {names[k]:.60} twice. Give each to one agent.")
+    return places

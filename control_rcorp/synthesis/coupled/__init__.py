@@ -1,0 +1,1 @@
+"""Block-diagonal gains for plants that act on each other."""

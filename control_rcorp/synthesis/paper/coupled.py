@@ -1,0 +1,88 @@
+"""Theorem 2 for plants that act on each other: [Q, (AQ + BY)/α; *, Q] ≻ 0 with the whole A and B.
+
+Q and Y are still block diagonal, but the inequality no longer splits by agent.
+"""
+
+from functools import partial
+
+import numpy as np
+
+from control_rcorp.errors import SizeError
+from control_rcorp.network.problem import Problem
+from control_rcorp.numerics import contraction, stacks
+from control_rcorp.numerics.lmi import SemidefiniteProgram
+from control_rcorp.numerics.solvers import Solver
+from control_rcorp.numerics.sparse import block_diagonal
+from control_rcorp.proofs.structured import StructuredProof
+from control_rcorp.support.types import Array, Stack
+from control_rcorp.synthesis.paper.cycles import typical_size
+from control_rcorp.synthesis.paper.rate_search import FeasiblePoint, meet
+from control_rcorp.synthesis.paper.transforms import FeedbackTransform, from_lqr, from_small_gain
+from control_rcorp.synthesis.specification import RateSpecification
+
+MOST_STATES = 50  # the memory of a dense inequality grows with the fourth power of its order
+
+
+def solve_coupled(problem: Problem, solver: Solver, spec: RateSpecification) -> FeasiblePoint:
+    """Design all the agents."""
+    if (order := sum(agent.order for agent in problem.agents)) > MOST_STATES:
+        raise SizeError(
+            f"With its internal models this coupled plant has {order:,} states, and its LMI may "
+            f"have {MOST_STATES}. Use design, which needs none."
+        )
+    agents, pair = range(len(problem)), [X.toarray() for X in problem.pair()[:2]]
+
+    def starts(alpha: float) -> list[list[FeedbackTransform]]:
+        return [from_lqr(problem, agents), from_small_gain(problem, agents, np.inf, alpha)]
+
+    solve = partial(_solve_at, problem, pair, solver)
+    return meet(spec, solve, starts, gently=partial(solve, gentle=True))
+
+
+def _solve_at(
+    problem: Problem,
+    pair: list[Array],
+    solver: Solver,
+    alpha: float,
+    transforms: list[FeedbackTransform],
+    gentle: bool = False,
+) -> FeasiblePoint:
+    """Solve for one radius. A `gentle` solution stays near the gains of the transforms."""
+    K, L, inputs = (block_diagonal(X).toarray() for X in zip(*transforms, strict=True))
+    inverse = contraction.basis_inverse(L)
+    A, B = inverse @ (pair[0] - pair[1] @ K) @ L, inverse @ pair[1] @ inputs
+    sizes = np.linalg.norm(B, axis=0).clip(1e-300)
+    B, program = B / sizes, SemidefiniteProgram()
+    Qs = [program.symmetric(agent.order) for agent in problem.agents]
+    Ys = [program.matrix(agent.controls, agent.order) for agent in problem.agents]
+
+    def inequality(*values: Stack) -> Stack:
+        Q, Y = _diagonal(values[: len(Qs)]), _diagonal(values[len(Qs) :])
+        closed = (A @ Q + B @ Y) / alpha
+        return stacks.block([[Q, closed], [closed.mT, Q]])
+
+    program.require(inequality, *Qs, *Ys)
+    for Y in Ys if gentle else ():
+        program.minimize(size := program.symmetric(1))
+        program.require(_norm_within, size, Y, margin=0)
+
+    x, moved = solver.solve(program), []
+    scale = typical_size([Q.at(x) for Q in Qs])
+    own_sizes = np.split(sizes, np.cumsum([agent.controls for agent in problem.agents])[:-1])
+    for transform, Q, Y, units in zip(transforms, Qs, Ys, own_sizes, strict=True):
+        change = -stacks.solve(Q.at(x), Y.at(x).T).T / units[:, None]
+        moved.append(transform.moved(change, Q.at(x) / scale))
+    proofs = StructuredProof.find_all(problem, [t.K for t in moved], [t.L for t in moved], alpha)
+    if proofs is None:
+        raise solver.failure()
+    return FeasiblePoint(moved, proofs)
+
+
+def _norm_within(size: Stack, Y: Stack) -> Stack:
+    m, n = Y.shape[-2:]
+    return stacks.block([[size * np.eye(m), Y], [Y.mT, size * np.eye(n)]])
+
+
+def _diagonal(blocks: tuple[Stack, ...]) -> Stack:
+    count = range(len(blocks))
+    return stacks.block([[blocks[i] if i == j else None for j in count] for i in count])
