@@ -17,7 +17,12 @@ from control_rcorp.claims.tracking import leader_notes, rounding_notes
 from control_rcorp.errors import ConditionError, FalseCertificateError, InfeasibleError, SolverError
 from control_rcorp.loop.closed_loop import STABLE_RADIUS, ClosedLoop, Regulating
 from control_rcorp.loop.reading import network_for_gains, read_gains, read_observers
-from control_rcorp.loop.systems import closed_loop_system, controller_system, steady_state
+from control_rcorp.loop.systems import (
+    closed_loop_system,
+    communication_system,
+    open_loop_system,
+    steady_state,
+)
 from control_rcorp.model.graph import Graph
 from control_rcorp.model.plant import Plant
 from control_rcorp.network.conditions import refuse, structure_failures
@@ -27,6 +32,7 @@ from control_rcorp.network.network import Network, problem_of, with_graphs
 from control_rcorp.proofs.certificate import Certificate
 from control_rcorp.runtime.implementation import Implementation
 from control_rcorp.runtime.running import RunningController
+from control_rcorp.runtime.systems import ControllerSystem
 from control_rcorp.support import arguments
 from control_rcorp.support.attempts import Attempt
 from control_rcorp.support.display import Table, counted, radius_text, some_rows
@@ -219,7 +225,7 @@ class Regulator(Regulating):
         return closed_loop_system(self._loop.around(self._loop.problem.true_plants(agents)))
 
     def controller(self, i: int | str) -> ct.StateSpace:
-        """Return agent i's linear controller. It has no limits, even where the regulator has.
+        """Return agent i's linear controller. `nonlinear_controller` has its limits too.
 
         Parameters
         ----------
@@ -235,8 +241,75 @@ class Regulator(Regulating):
             Under `Following` it also gives ``message_<name>``, and takes ``value_<name>`` and
             ``news_<name>``: the messages up to the last sample, brought up to this one. With a
             range sensor, ``ahead_<name>`` takes the place of ``ev_<name>``.
+
+        See Also
+        --------
+        communication : Gives every input but the agent's own sensors.
         """
-        return controller_system(self._loop, self._loop.problem.lookup.index(i))
+        return ControllerSystem(self._loop, self._loop.problem.lookup.index(i), None).linear()
+
+    @guarded
+    def nonlinear_controller(self, i: int | str) -> ct.NonlinearIOSystem:
+        """Return agent i's controller as it really runs, with its limits and its anti-windup.
+
+        Parameters
+        ----------
+        i : int or str
+            The agent.
+
+        Returns
+        -------
+        control.NonlinearIOSystem
+            It is discrete, and has the inputs and outputs of `controller`. It takes every message
+            to arrive; for lost ones, use `start`.
+
+        See Also
+        --------
+        communication, regulation_response
+        """
+        i = self._loop.problem.lookup.index(i)
+        return ControllerSystem(self._loop, i, self.limits).nonlinear()
+
+    def communication(self) -> ct.StateSpace:
+        """Return what lies between the agents, to connect with their plants and controllers.
+
+        Returns
+        -------
+        control.StateSpace
+            From the leader's state ``v`` and every ``y_<name>`` and ``message_<name>`` to all else
+            that the controllers take, apart from their own sensors. Each message is as late as the
+            links declare, and none is lost.
+
+        See Also
+        --------
+        controller, nonlinear_controller, Network.virtual_errors
+        """
+        return communication_system(self._loop.layout)
+
+    @guarded
+    def open_loop(self, i: int | str) -> ct.StateSpace:
+        """Return the network's loop, cut at agent i's controls, for Bode and Nyquist plots.
+
+        All the other loops stay closed. The sign is for negative feedback, so
+        ``ct.feedback(open_loop)`` closes it again. If it has several poles at 1, give
+        ``ct.nyquist_plot`` an ``indent_radius`` such as 0.01: nearer, it drowns in rounding.
+
+        Parameters
+        ----------
+        i : int or str
+            The agent.
+
+        Returns
+        -------
+        control.StateSpace
+            It has the states of `closed_loop`. Past 400 of those, it keeps only those of the agents
+            on a cycle with this one, which give the same response.
+
+        See Also
+        --------
+        regulation_info : Its ``phase_margins`` are more reliable than ``ct.margin`` on large loops.
+        """
+        return open_loop_system(self._loop, self._loop.problem.lookup.index(i))
 
     @guarded
     def start(

@@ -30,6 +30,16 @@ def test_the_python_blocks_of_a_page_run(page, tmp_path, monkeypatch):
     assert isinstance(names["network"], rc.Network)
 
 
+@pytest.mark.parametrize("page", [*PAGES, ROOT / "CONTRIBUTING.md"], ids=lambda page: page.name)
+def test_the_links_of_a_page_lead_somewhere(page):
+    for name, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", page.read_text("utf-8")):
+        target = page.parent / name if name else page
+        assert target.exists(), name
+        if anchor:
+            titles = re.findall(r"^#+ (.*)", target.read_text("utf-8").lower(), re.M)
+            assert anchor in [re.sub(r"[^\w -]", "", t).replace(" ", "-") for t in titles]
+
+
 def test_the_reference_links_its_entries_together():
     for name in rc.__all__:
         entry = getattr(rc, name)

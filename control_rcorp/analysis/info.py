@@ -10,6 +10,7 @@ from control_rcorp.claims.claim import Claim
 from control_rcorp.claims.loss import loss_margin
 from control_rcorp.claims.motion import most_samples
 from control_rcorp.claims.noise import noise_gains
+from control_rcorp.claims.phase import phase_margins
 from control_rcorp.loop.closed_loop import loop_of
 from control_rcorp.model.timebase import period_of
 from control_rcorp.network.conditions import refuse, structure_failures
@@ -61,6 +62,20 @@ class RegulationInfo(Tabulated):
         self._set(peak_inputs=tuple(layout.controls_by_agent(start.peak_inputs.copy())))
         self._set(delay_margin=int(delay) * period, gain_margin=(low, high))
         self._set(_assessment=assessment)
+
+    @cached_property
+    @guarded
+    def phase_margins(self) -> tuple[Array, ...]:
+        """For each agent, the phase margin in degrees at each control, with all other loops closed.
+
+        It is the least lag or lead that makes the nominal loop unstable. It is infinite where the
+        loop gain never has the size 1, and 0 in an unstable network. Where cycles join over 800
+        states or 160 controls it is NaN.
+        """
+        own = self._assessment
+        if own.performances[0].stable is False:
+            return freeze(tuple(np.zeros(count) for count in own.loop.layout.controls))
+        return freeze(tuple(phase_margins(own.loop)))
 
     @cached_property
     def noise_gain(self) -> tuple[Array, ...]:
@@ -138,9 +153,7 @@ class RegulationInfo(Tabulated):
         basis, links = "simulated" if known else "unknown", self._assessment.lossless
         yield Claim("settling_time", self.settling_time, basis, wording, links=links)
         if start.horizon < np.inf:
-            wording = (
-                f"It stays at its limits, so that is known only for {duration(start.horizon)}."
-            )
+            wording = f"That is known only for the first {duration(start.horizon)}."
             yield Claim(
                 "horizon", start.horizon * period_of(layout.problem.dt), "simulated", wording
             )
@@ -198,10 +211,23 @@ class RegulationInfo(Tabulated):
         names = self._assessment.loop.problem.lookup.names
 
         def row(i: int) -> list[object]:
-            sizes = (self.peak_inputs[i], self.sensor_noise_gain[i], self.value_noise_gain[i])
+            columns = (
+                self.peak_inputs,
+                self.phase_margins,
+                self.sensor_noise_gain,
+                self.value_noise_gain,
+            )
+            sizes = (column[i] for column in columns)
             return [i, names[i], *(" ".join(f"{x:.3g}" for x in X) for X in sizes)]
 
-        header = ["agent", "name", "peak inputs", "sensor noise gain", "value noise gain"]
+        header = [
+            "agent",
+            "name",
+            "peak inputs",
+            "phase margins",
+            "sensor noise gain",
+            "value noise gain",
+        ]
         title = f"Regulation: {counted(len(names), 'agent')}"
         return Table(title, header, some_rows(len(names), row), list(map(str, self.claims)))
 

@@ -2,7 +2,8 @@
 
 from __future__ import annotations  # keeps ArrayLike short in help()
 
-from collections.abc import Iterable, Sequence
+import contextlib
+from collections.abc import Iterable, Iterator, Sequence
 from typing import Any
 
 import control as ct
@@ -12,14 +13,18 @@ from matplotlib.colors import to_rgb
 from matplotlib.lines import Line2D
 
 from control_rcorp.claims.start_up import BAND
+from control_rcorp.claims.tracking import MOST_SUMMARY_STATES
+from control_rcorp.errors import SizeError, SolverError
 from control_rcorp.laws.following import Following
 from control_rcorp.model.timebase import is_open
+from control_rcorp.network.network import given_of, problem_of
 from control_rcorp.plots import canvas
 from control_rcorp.regulator import Regulator
 from control_rcorp.support.display import Table, Tabulated, counted, radius_text
 from control_rcorp.support.guard import guarded
 from control_rcorp.support.types import Array
 
+VISIBLE = 0.1  # a slope that falls less over the plot is a flat line
 GROWTH = 1e4  # over the first tenth of the time; the errors then do not decay
 FAR_LIMIT = 5  # times the largest control; showing such a limit would flatten the curves
 DASHES = ("-", "--", "-.", ":")
@@ -104,6 +109,20 @@ class RegulationResponse(Tabulated):
         """
         return _draw(self, ax)
 
+    def to_pandas(self) -> Any:
+        """Return a pandas DataFrame with a row for each time.
+
+        Its columns are ``time``, the outputs of `Regulator.closed_loop` (``e_<name>[k]``,
+        ``y_<name>[k]`` and ``u_<name>[k]``), and the references ``r_<name>[k]``.
+        """
+        try:
+            import pandas
+        except ImportError:
+            raise ImportError("to_pandas needs pandas. Run pip install pandas.") from None
+        signals = self.time[None], *self.errors, *self.outputs, *self.inputs, *self.references
+        columns = ["time", *problem_of(self.regulator.network).labels("e", "y", "u", "r")]
+        return pandas.DataFrame(np.vstack(signals).T, columns=columns)
+
     def _table(self) -> Table:
         sizes = np.abs(self.errors[..., -1]).max(axis=1)
         worst = int(sizes.argmax())
@@ -121,6 +140,13 @@ class RegulationResponse(Tabulated):
         return Table(f"Response: {size}", rows=rows, notes=[*notes, *self._notes])
 
 
+def _called(names: Sequence[Sequence[str] | None], k: int) -> str:
+    """Return what the agents call one of their signals, if they say."""
+    distinct = list(dict.fromkeys(own[k] for own in names if own and k < len(own)))
+    text = ", ".join(map(canvas.plain, distinct[:2])) + ", ..." * (len(distinct) > 2)
+    return " " * text.startswith("_") + text  # a legend would hide it
+
+
 def _drawable(values: Array) -> Array:
     return np.where(np.abs(values) < 1e100, values, np.nan)  # an unstable loop may overflow
 
@@ -133,6 +159,8 @@ def _draw(response: RegulationResponse, ax: canvas.Panels) -> ct.ControlPlot:
     sizes = _drawable(np.abs(response.errors).max(axis=1))
     shown = canvas.shown_agents(count, int(np.nan_to_num(sizes).max(axis=1).argmax()))
 
+    names = [agent.signals for agent in given_of(network).agents]
+
     def curves(panel: Axes, signals: Iterable[Array], label: str) -> list[Line2D]:
         panel.set_ylabel(label)
         panel.grid(alpha=0.3)
@@ -142,7 +170,11 @@ def _draw(response: RegulationResponse, ax: canvas.Panels) -> ct.ControlPlot:
         ]
 
     for k, panel in enumerate(axes[:p]):
-        lines = curves(panel, response.outputs[shown, k], "output" + f" {k}" * (p > 1))
+        lines = curves(
+            panel,
+            response.outputs[shown, k],
+            _called([own.outputs for own in names], k) or "output" + f" {k}" * (p > 1),
+        )
         references = np.unique(response.references[shown, k], axis=0)
         references = references[:: 1 + len(references) // 11]
         reference = panel.plot(time, references.T, **REFERENCE)[0]
@@ -156,31 +188,46 @@ def _draw(response: RegulationResponse, ax: canvas.Panels) -> ct.ControlPlot:
         curves(axes[p], sizes[shown], "size of error")
         _log_scale(axes[p], response, np.nan_to_num(sizes).max(axis=0))
     if len(axes) > p + 1:
-        _controls(axes[p + 1], response, shown)
+        _controls(axes[p + 1], response, shown, [own.controls for own in names])
     axes[-1].set_xlabel("sample" if is_open(network.dt) else "time")
     canvas.agent_key(axes, lines, network.names, [reference, *bands[:1]])
     return canvas.control_plot(axes)
 
 
 def _log_scale(panel: Axes, response: RegulationResponse, worst: Array) -> None:
-    """Show the errors' decay beside the certified slope, which passes through their peak."""
-    top, bound = worst.max() or 1.0, response.regulator.radius_bound
+    """Show the errors' decay beside the slope of a radius, which passes through their peak."""
+    top = worst.max() or 1.0
     growing = top > GROWTH * worst[: 1 + len(worst) // 10].max() > 0
     lowest = worst[worst > 0].min() if growing else max(worst[worst.argmax() :].min(), top * 1e-14)
     panel.set_ylim(lowest / 100, top * 5)
     panel.set_yscale("log")
     if not growing and lowest / 100 < BAND * top:
         panel.axhspan(lowest / 100, BAND * top, **SHADE)
-    if bound is not None and response._linear and not growing:
-        samples, peak = response._samples, worst.argmax()
-        label = f"certified radius {radius_text(bound, bound=True)}"
-        label += "" if response._nominal else " (nominal)"
-        slope = top * bound ** (samples[peak:] - samples[peak])
-        line = panel.plot(response.time[peak:], slope, "k:", label=label)
-        panel.legend(handles=line, loc="lower left", fontsize="small")
+    samples, peak = response._samples, worst.argmax()
+    for radius, label in _radii(response.regulator) if response._linear and not growing else ():
+        if (slope := top * radius ** (samples[peak:] - samples[peak]))[-1] < VISIBLE * top:
+            label += "" if response._nominal else " (nominal)"
+            line = panel.plot(response.time[peak:], slope, "k:", label=label)
+            panel.legend(handles=line, loc="lower left", fontsize="small")
+            return
 
 
-def _controls(panel: Axes, response: RegulationResponse, shown: Array) -> None:
+def _radii(regulator: Regulator) -> Iterator[tuple[float, str]]:
+    """Yield the radii whose slope says something of the errors, the most telling first."""
+    bound, problem = regulator.radius_bound, problem_of(regulator.network)
+    if bound is not None and regulator.goals is None:  # tuning leaves a loose bound
+        yield bound, f"certified radius {radius_text(bound, bound=True)}"
+    if sum(agent.order for agent in problem.agents) <= MOST_SUMMARY_STATES:
+        with contextlib.suppress(SizeError, SolverError):
+            yield (
+                regulator.spectral_radius,
+                f"slowest pole {radius_text(regulator.spectral_radius)}",
+            )
+
+
+def _controls(
+    panel: Axes, response: RegulationResponse, shown: Array, names: Sequence[Sequence[str] | None]
+) -> None:
     """Draw the controls, with a shade and a dash for each of an agent's, and their limits."""
     inputs = {i: _drawable(response.inputs[i]) for i in shown}
     most = max(map(len, inputs.values()))
@@ -197,7 +244,10 @@ def _controls(panel: Axes, response: RegulationResponse, shown: Array) -> None:
             panel.plot(response.time, signal, drawstyle="steps-post", **line)
             for side in response.regulator.limits or ():
                 owners.setdefault(side[i][k], []).append(line["color"])
-    key = [Line2D([], [], label=f"u[{k}]", **style(k, "0.6")) for k in range(min(most, 8))]
+    key = [
+        Line2D([], [], label=_called(names, k) or f"u[{k}]", **style(k, "0.6"))
+        for k in range(min(most, 8))
+    ]
     key *= most > 1
     largest = max(np.nan_to_num(np.abs(signals)).max() for signals in inputs.values())
     bounds = sorted(filter(np.isfinite, owners), key=abs)
@@ -210,5 +260,5 @@ def _controls(panel: Axes, response: RegulationResponse, shown: Array) -> None:
         key.append(Line2D([], [], color="black", linewidth=3, alpha=0.25, label=label))
     if key:
         panel.legend(handles=key, loc="upper right", fontsize="small", ncols=5)
-    panel.set_ylabel("control")
+    panel.set_ylabel((most == 1 and _called(names, 0)) or "control")
     panel.grid(alpha=0.3)

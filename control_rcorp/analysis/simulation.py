@@ -18,6 +18,7 @@ from control_rcorp.network.limits import Limits
 from control_rcorp.network.reading import require_periods
 from control_rcorp.numerics.sparse import dense
 from control_rcorp.regulator import Regulator, assessment_of
+from control_rcorp.runtime.nonlinear import read_true_plants
 from control_rcorp.runtime.scenario import (
     Reference,
     Scenario,
@@ -44,9 +45,10 @@ def regulation_response(
     timepts: ArrayLike,
     *,
     initial_state: ArrayLike | None = None,
-    agents: Sequence[ct.StateSpace] | None = None,
+    agents: Sequence[ct.NonlinearIOSystem] | None = None,
     reference: ArrayLike | None = None,
     noise: PerAgent[ArrayLike] = None,
+    value_noise: PerAgent[ArrayLike] = None,
     range_noise: float | None = None,
     input_delay: float | None = None,
     links: Links | None = None,
@@ -70,8 +72,9 @@ def regulation_response(
     initial_state : array_like, optional
         The state at the first time, ordered as in `Regulator.closed_loop`, or one number for all
         of it. If only the plants' states are given, the controllers start at zero.
-    agents : sequence of StateSpace, optional
-        True plants, as in `Regulator.closed_loop`.
+    agents : sequence of StateSpace or NonlinearIOSystem, optional
+        True plants, as in `Regulator.closed_loop`. A nonlinear one, continuous or discrete, has the
+        states, controls and outputs of its model, and may have ``exo`` inputs.
     reference : array_like, optional
         A signal in place of the exosystem's reference, with a row for each output and a column for
         each time. Straight lines fill the gaps of a coarse grid. The offsets of a formation and the
@@ -79,8 +82,10 @@ def regulation_response(
         `Following` use. Without them, it takes central differences.
     noise : float, array_like or mapping, optional
         The standard deviation of white noise on the state, or on what an observer senses: one
-        number, one for each measurement, or either by agent. The values that agents compare are
-        exact.
+        number, one for each measurement, or either by agent. It does not reach the values that
+        agents compare.
+    value_noise : float, array_like or mapping, optional
+        The same on the values that agents compare and send.
     range_noise : float, optional
         The same on each reading of a range sensor under `Following`. By default there is none,
         whatever the design was told.
@@ -106,7 +111,7 @@ def regulation_response(
     Warns
     -----
     RcorpWarning
-        If most messages come too late.
+        If most messages come too late, or a nonlinear plant runs away.
 
     See Also
     --------
@@ -129,6 +134,7 @@ def regulation_response(
     else:
         require_periods(reception := reception_of(links, problem.lookup, problem.dt), problem.law)
         traffic = Traffic(problem, reception, for_links, outages)
+    plants, nonlinear = read_true_plants(problem, agents)
     scenario = Scenario(
         traffic,
         None if reference is None else Reference.read(problem, reference, samples),
@@ -136,9 +142,11 @@ def regulation_response(
         for_noise,
         read_input_delay(problem, input_delay),
         read_range_noise(problem, range_noise),
+        read_noise(loop, value_noise, "value_noise"),
+        nonlinear,
     )
     state = _initial_state(initial_state, regulator, scenario.input_delay)
-    loop = loop.around(problem.true_plants(agents))
+    loop = loop.around(plants)
 
     v = problem.leader.at_samples(samples)
     references = np.stack(regulator.network.F) @ v
@@ -157,7 +165,12 @@ def regulation_response(
                 Simulator(loop, assessment_of(regulator).limiter, scenario), state, samples, advance
             )
             run.outputs[:] += references.reshape(run.outputs.shape)
-    warn_of(traffic.notes())
+    notes = traffic.notes()
+    if nonlinear and (lost := np.flatnonzero(np.isnan(run.outputs).any(axis=0))).size:
+        notes.append(
+            f"A nonlinear plant ran away or gave NaN, so all is NaN from time {times[lost[0]]:g}."
+        )
+    warn_of(notes)
     return RegulationResponse(
         regulator,
         times,
@@ -168,7 +181,7 @@ def regulation_response(
         final_state=run.final_state,
         nominal=agents is None,
         linear=linear,
-        notes=traffic.notes(),
+        notes=notes,
         errors=run.gaps.reshape(references.shape) if problem.following else None,
     )
 

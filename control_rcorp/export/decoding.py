@@ -19,7 +19,7 @@ from control_rcorp.model.interaction import Interaction, Shares
 from control_rcorp.model.internal_models import InternalModel, model_of
 from control_rcorp.model.leader import Leader, Term
 from control_rcorp.model.links import Links, reception_of
-from control_rcorp.model.plant import Plant, distinct_names
+from control_rcorp.model.plant import Plant, SignalNames, distinct_names
 from control_rcorp.model.timebase import Timebase, checked_timebase, discrete_timebase
 from control_rcorp.network import sharing
 from control_rcorp.network.conditions import refuse, structure_failures
@@ -40,7 +40,7 @@ KEYS = (
     "format version method notes goals exosystem graph also_on links law internal_models agents "
     "coupling certificate attempts"
 )
-AGENT_KEYS = "name dt A B C D E H F internal_model gain observer limits input_limit"
+AGENT_KEYS = "name signals dt A B C D E H F internal_model gain observer limits input_limit"
 MOST_DENSE_ROWS = 10 * MOST_DENSE_AGENTS  # a few edges must not ask for gigabytes of zeros
 # The agents' loops may have this many entries, and so many times those that the gains bear out.
 FREE_ENTRIES, MOST_GROWTH = 2_000_000, 20
@@ -108,14 +108,18 @@ def regulator_from(record: Record) -> Regulator:
 
 
 def _migrated(record: Record) -> Record:
-    """Bring an older record up to this version. Version 2 added law, coupling and period."""
+    """Bring an older record up to this version. It lacks the keys that version 2 added."""
     if record.get("version") == 2 and "law" not in record:
         raise ModelError(
             'It says version 2, which is newer than its contents: it has no "law". Set "version" '
             "back to 1."
         )
     links = record.get("links")
-    added = {"links": {"period": None} | links} if isinstance(links, dict) else {}
+    added: Record = {"links": {"period": None} | links} if isinstance(links, dict) else {}
+    if isinstance(agents := record.get("agents"), list):
+        added["agents"] = [
+            {"signals": None} | own if isinstance(own, dict) else own for own in agents
+        ]
     return {"law": None, "coupling": None} | record | added
 
 
@@ -139,7 +143,7 @@ def _require_in_step(
 
     A few bytes can ask for those, and each agent's loop then takes the square of their number.
     """
-    plants, periods, names = zip(*(agent.described for agent in agents), strict=True)
+    plants, periods, names, _ = zip(*(agent.described for agent in agents), strict=True)
     owners = [(f"agent {i}", dt) for i, dt in enumerate(periods)]
     dt, p = discrete_timebase([*owners, ("the exosystem", leader.dt)]), len(plants[0].C)
     delays = reception_of(links, AgentLookup(distinct_names(list(names))[0]), dt).delays
@@ -198,7 +202,7 @@ def _are_modes(modes: Sequence[Mode], A0: Array) -> bool:
 
 
 def _agent(entry: JsonValue, n0: int) -> _StoredAgent:
-    name, dt, A, B, C, D, E, H, F, model, gain, *rest = entry.fields(AGENT_KEYS)
+    name, signals, dt, A, B, C, D, E, H, F, model, gain, *rest = entry.fields(AGENT_KEYS)
     n, direct = len(A.of_type(list)), D.array(None, None)
     (p, m), own = direct.shape, n0 * bool(H)
     if not direct.size:
@@ -211,7 +215,11 @@ def _agent(entry: JsonValue, n0: int) -> _StoredAgent:
         E=disturbance if H and disturbance is not None else np.zeros((n, own)),
         H=H.array(p, n0) if H else np.zeros((p, own)),
     )
-    described = Described(plant, _timebase(dt), name.of_type(str) if name else None)
+    lists = zip(signals.fields("outputs controls"), (p, m), strict=True) if signals else ()
+    names = (tuple(s.of_type(str) for s in X.items(count)) if X else None for X, count in lists)
+    described = Described(
+        plant, _timebase(dt), name.of_type(str) if name else None, SignalNames(*names)
+    )
     reference = F.array(None, n0) if F else None
     return _StoredAgent(
         described, None if H else disturbance, reference, model, gain.array(m, None), *rest

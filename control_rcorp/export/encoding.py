@@ -124,7 +124,7 @@ def _links(links: Links) -> Record:
 
 def _agent(regulator: Regulator, i: int, model: int) -> Record:
     loop, given, limits = loop_of(regulator), given_of(regulator.network), regulator.limits
-    agent, (own, dt, name) = loop.problem.agents[i], given.agents[i]
+    agent, (own, dt, name, signals) = loop.problem.agents[i], given.agents[i]
     F = given.F.get(i) if isinstance(given.F, dict) else given.F[i] if given.F else None
     observer, asked = (
         loop.observers and loop.observers[i],
@@ -132,6 +132,9 @@ def _agent(regulator: Regulator, i: int, model: int) -> Record:
     )
     return {
         "name": name,
+        "signals": {key: X and list(X) for key, X in signals._asdict().items()}
+        if any(signals)
+        else None,
         "dt": checked_timebase(dt),
         **{key: _numbers(X) for key, X in zip("ABCD", agent.plant, strict=False)},
         "E": _numbers(agent.plant.E) if agent.disturbed else None,

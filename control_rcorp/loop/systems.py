@@ -1,24 +1,24 @@
-"""A closed loop and its controllers as python-control systems."""
+"""A closed loop, and its parts, as python-control systems."""
+
+from itertools import chain
 
 import control as ct
 import numpy as np
 
 from control_rcorp.loop.closed_loop import ClosedLoop
-from control_rcorp.loop.node import closed
-from control_rcorp.model.plant import labels, state_space
+from control_rcorp.loop.layout import Layout
+from control_rcorp.model.plant import delay_line, labels, state_space
 from control_rcorp.network.network import require_dense
-from control_rcorp.numerics.sparse import dense
+from control_rcorp.numerics.block import Block, Sum
+from control_rcorp.numerics.sparse import block_diagonal, dense
 from control_rcorp.support.types import Array
 
-SHORT = {
-    "plant": "x",
-    "error": "ev",
-    "output": "value",
-    "report": "message",
-}  # the blocks' signals in labels
+MOST_WHOLE_STATES = 400  # of an open loop; past this, only those that show in its response are kept
+SHORT = {"plant": "x", "output": "value", "report": "message"}  # the blocks' signals in labels
 
 
-def _labels(tag: str, sizes: dict[str, int], names: list[str]) -> list[str]:
+def signal_labels(tag: str, sizes: dict[str, int], names: list[str]) -> list[str]:
+    """Return the labels of some signals of one agent's block."""
     return [label for s in names for label in labels(f"{SHORT.get(s, s)}_{tag}", sizes[s])]
 
 
@@ -30,7 +30,7 @@ def closed_loop_system(loop: ClosedLoop) -> ct.StateSpace:
     states = [
         label
         for agent, group in zip(problem.agents, groups, strict=True)
-        for label in _labels(agent.tag, group.node.sizes, group.node_states)
+        for label in signal_labels(agent.tag, group.node.sizes, group.node_states)
     ]
     whole, order = loop.whole
     if routes := layout.routes:
@@ -62,22 +62,67 @@ def steady_state(loop: ClosedLoop) -> Array:
     return np.vstack([X, np.tile(news, (routes.held[-1] + 1, 1))])
 
 
-def controller_system(loop: ClosedLoop, i: int) -> ct.StateSpace:
-    """Return `Regulator.controller`. A message that is just the agent's value is left out."""
-    (group, K), tag = loop.group_of(i), loop.problem.agents[i].tag
-    plain = "output" in group.law.equations["message"]
-    outputs = ["u", "report"] if loop.problem.following else ["u"] if plain else ["u", "message"]
-    block = closed(group.controller | group.unclipped, K).realised(group.states, outputs).take(0)
-    used = {s for name in ("state+", *outputs) for s, X in block.terms(name).items() if X.any()}
-    others = {*used, *["error"] * (not group.platoon_ports)} - {"state", "measurement", "relief"}
-    inputs = ["measurement", *sorted(others)]
-    sensed = "x" if group.observer is None else "y" if group.sensors is None else "m"
-    A, B, C, D = (block[rows, names] for rows in ("state+", outputs) for names in ("state", inputs))
+def open_loop_system(loop: ClosedLoop, i: int) -> ct.StateSpace:
+    """Return `Regulator.open_loop`. The cut is at the plant: an observer still gets the control."""
+    layout, agent = loop.layout, loop.problem.agents[i]
+    whole, x = loop.whole if layout.order <= MOST_WHOLE_STATES else (loop.system, None)
+    if x is None:
+        x = layout.among(next(c.agents for c in layout.components if i in c.agents), "state")
+    require_dense(len(x), "states", "open_loop", "regulation_info for the margins")
+    u = layout.among([i], "u")
+    A, B, U = (
+        dense(whole[pair][rows][:, columns])
+        for pair, rows, columns in (
+            (("state+", "state"), x, x),
+            (("state+", "du"), x, u),
+            (("u", "state"), u, x),
+        )
+    )
     return state_space(
-        *(A, B, C, D, loop.problem.dt),
-        inputs=labels(f"{sensed}_{tag}", block.sizes["measurement"])
-        + _labels(tag, block.sizes, inputs[1:]),
-        outputs=_labels(tag, block.sizes, outputs),
-        states=_labels(tag, block.sizes, group.states),
-        name=f"controller_{tag}",
+        *(A - B @ U, B, -U, np.zeros((len(u), len(u))), loop.problem.dt),
+        inputs=agent.labels("u"),
+        outputs=labels(f"return_{agent.tag}", len(u)),
+        name=f"open_loop_{agent.tag}",
+    )
+
+
+def communication_system(layout: Layout) -> ct.StateSpace:
+    """Return `Regulator.communication`."""
+    problem, routes, law = layout.problem, layout.routes, layout.problem.following
+    count, news = len(layout.F), len(routes.predictor.step) if routes else 0
+    require_dense(layout.order, "states", "communication", "regulation_response, which is sparse")
+    lines = zip(*(delay_line(problem.p, agent.delay) for agent in problem.agents), strict=True)
+    shift, entry, end, direct = map(block_diagonal, lines)
+    offsets, identity = (
+        layout.F - np.tile(problem.common_reference(), (len(problem), 1)),
+        np.eye(count),
+    )
+    equations: dict[str, Sum] = {
+        "message": {"y": identity, "v": -offsets},
+        "heard": {} if law and law.senses else layout.hearing["heard"],
+        "difference": {"message": identity, "heard": -identity},
+        "late+": {"late": shift, "difference": entry},
+        "error": {"late": end, "difference": direct},
+    }
+    if routes:
+        equations |= {**routes.equations, "leader": {"v": routes.predictor.from_v}}
+    block = Block({name: {s: dense(X) for s, X in own.items()} for name, own in equations.items()})
+
+    def named(signal: str, size: int) -> list[str]:
+        return [label for m in problem.agents for label in labels(f"{signal}_{m.tag}", size)]
+
+    inputs = {"v": labels("v", offsets.shape[1]), "y": problem.labels("y")}
+    inputs |= {"report": named("message", news)} if law else {}
+    outputs = {} if law and law.senses else {"error": problem.labels("ev")}
+    outputs |= {"news": named("news", news)} if layout.groups[0].commands[1:] else {}
+    outputs |= {"message": problem.labels("value")} if law else {}
+    following = [f"{name}+" for name in block.states]
+    A, B, C, D = (
+        block[list(r), list(c)] for r in (following, outputs) for c in (block.states, inputs)
+    )
+    return state_space(
+        *(A, B, C, D, problem.dt),
+        inputs=list(chain(*inputs.values())),
+        outputs=list(chain(*outputs.values())),
+        name="communication",
     )

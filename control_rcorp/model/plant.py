@@ -4,6 +4,7 @@ from __future__ import annotations  # keeps ArrayLike short in help()
 
 import re
 from collections import Counter
+from collections.abc import Iterable
 from typing import NamedTuple
 
 import control as ct
@@ -18,6 +19,7 @@ from control_rcorp.support import arguments
 from control_rcorp.support.display import counted
 from control_rcorp.support.types import Array
 
+GENERIC = re.compile(r"[uy](_\w+)?\[\d+\]")
 EXO_LABEL = re.compile(r"exo(?:\[(\d+)\])?")
 
 
@@ -176,6 +178,32 @@ def exo_places(names: list[str], owner: str) -> list[int]:
             "exosystem's state, counting from 0; unused ones get a column of zeros."
         )
     return [k for _, k in driven]
+
+
+class SignalNames(NamedTuple):
+    """What a user calls an agent's outputs and controls. None stands for python-control's own."""
+
+    outputs: tuple[str, ...] | None = None
+    controls: tuple[str, ...] | None = None
+
+    @classmethod
+    def of(
+        cls,
+        system: ct.LTI,
+        outputs: Iterable[int] | None = None,
+        controls: Iterable[int] | None = None,
+    ) -> SignalNames:
+        """Return the names of all these signals of a system, or of those at some places."""
+        if systems.is_scipy(system) or len(system.output_labels) != system.noutputs:
+            return cls()
+        y, u = system.output_labels, system.input_labels
+        y = y if outputs is None else [y[k] for k in outputs]
+        u = (
+            [s for s in u if not EXO_LABEL.fullmatch(s)]
+            if controls is None
+            else [u[k] for k in controls]
+        )
+        return cls(*(None if all(map(GENERIC.fullmatch, X)) else tuple(X) for X in (y, u)))
 
 
 def given_name(system: ct.LTI) -> str | None:

@@ -25,6 +25,11 @@ STATEMENTS = (
     "no agent has a zero on a mode",
     "each agent is stabilisable",
 )
+COUPLED_STATEMENTS = (
+    *STATEMENTS[:3],
+    "the whole plant has no zero on a mode",
+    "no fixed mode is unstable",
+)
 
 MOST_COUPLED_STATES = 800  # every step of a design is dense
 ANYWHERE = (0.37 + 1.21j, -0.83 + 0.59j)  # points at which no plant has a zero by design
@@ -58,6 +63,8 @@ class ConditionReport(Tabulated):
     failures: tuple[Finding, ...]
     notes: tuple[Finding, ...]
 
+    _statements: Sequence[str] = STATEMENTS
+
     def __init__(self, failures: Sequence[Finding], notes: Sequence[Finding]) -> None:
         self._set(failures=tuple(failures), notes=tuple(notes))
 
@@ -75,7 +82,7 @@ class ConditionReport(Tabulated):
         return Table(
             f"Conditions: {'ok' if self.ok else 'NOT MET'}",
             ["condition", "statement", "verdict"],
-            [[k, text, verdicts.get(k, "holds")] for k, text in enumerate(STATEMENTS, 1)],
+            [[k, text, verdicts.get(k, "holds")] for k, text in enumerate(self._statements, 1)],
             _lines(self.failures) + _lines(self.notes),
         )
 
@@ -130,7 +137,10 @@ def check_conditions(network: Network) -> ConditionReport:
         for mode in leader.modes
         if mode.decays
     ]
-    return ConditionReport(sorted(failures, key=lambda f: (f.condition, f.agent or 0)), notes)
+    report = ConditionReport(sorted(failures, key=lambda f: (f.condition, f.agent or 0)), notes)
+    if problem.interaction:
+        report._set(_statements=COUPLED_STATEMENTS)
+    return report
 
 
 def growth_message(leader: Leader) -> str:

@@ -20,6 +20,7 @@ from control_rcorp.model.interaction import Shares
 from control_rcorp.model.internal_models import InternalModel, model_of
 from control_rcorp.model.links import Links
 from control_rcorp.model.plant import (
+    SignalNames,
     delay_line,
     state_space,
 )
@@ -247,12 +248,18 @@ class Network(Tabulated):
                     "This network shares one plant, so new agents would lose its coupling. Give "
                     "plant=, or build a new Network."
                 )
-            blocks = self._given.agents
+            blocks, graph = self._given.agents, changes.get("graph")
+            if isinstance(graph, Graph) and len(graph) != len(blocks):
+                raise ModelError(
+                    f"The plant is shared among {len(blocks)} agents, but graph has {len(graph)}. "
+                    "Share it anew with Network.from_plant."
+                )
             kept["agents"] = Shared(blocks, self._problem.interaction, shares)
             if "plant" in changes:
                 kept["agents"] = _shared(changes.pop("plant"), shares, [b.name for b in blocks])
         if unknown := sorted(set(changes) - set(kept)):
-            raise TypeError(f"A Network has no argument {unknown[0]}. It has {', '.join(kept)}.")
+            known = ", ".join(kept).replace("agents", "plant" if shares else "agents")
+            raise TypeError(f"A Network has no argument {unknown[0]}. It has {known}.")
         return Network(**{**kept, **changes})
 
     def virtual_errors(self) -> ct.StateSpace:
@@ -336,9 +343,15 @@ class Network(Tabulated):
         )
 
 
-def _shared(plant: object, shares: Shares, names: Sequence[str | None]) -> Shared:
+def _shared(plant: ct.StateSpace, shares: Shares, names: Sequence[str | None]) -> Shared:
     blocks, interaction = split_plant(plant, shares, "plant")
-    described = map(Described, blocks, [sample_time(plant)] * len(blocks), names)
+    outputs = np.split(np.arange(len(blocks) * len(blocks[0].C)), len(blocks))
+    whole = np.shape(plant.B)[1] > np.concatenate(shares.controls).max()  # with its exo inputs
+    signals = [
+        SignalNames.of(plant, y, u if whole else ())
+        for y, u in zip(outputs, shares.controls, strict=True)
+    ]
+    described = map(Described, blocks, [sample_time(plant)] * len(blocks), names, signals)
     return Shared(tuple(described), interaction, shares)
 
 

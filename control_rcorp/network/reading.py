@@ -12,7 +12,7 @@ from control_rcorp.model.interaction import Interaction, Shares
 from control_rcorp.model.internal_models import InternalModel
 from control_rcorp.model.leader import Leader
 from control_rcorp.model.links import Links, Reception, reception_of
-from control_rcorp.model.plant import Plant, distinct_names, given_name, read_plant
+from control_rcorp.model.plant import Plant, SignalNames, distinct_names, given_name, read_plant
 from control_rcorp.model.systems import is_system, sample_time
 from control_rcorp.model.topology import Topology
 from control_rcorp.network.problem import Agent, Problem
@@ -36,6 +36,7 @@ class Described(NamedTuple):
     plant: Plant
     dt: timebase.Timebase
     name: str | None
+    signals: SignalNames = SignalNames()
 
 
 class Shared(NamedTuple):
@@ -92,7 +93,7 @@ def read_problem(
     gaps = np.maximum(reception.losses, 1 - 1 / reception.periods[:-1].max()) * law.compares
 
     checked = []
-    for i, ((own, _, _), E_i, F_i) in enumerate(zip(described, Es, Fs, strict=True)):
+    for i, ((own, *_), E_i, F_i) in enumerate(zip(described, Es, Fs, strict=True)):
         plant = own.or_disturbed_by(np.zeros((len(own.A), n0)), np.zeros((p, n0)), f"Agent {i}")
         law.require_suitable(plant, f"Agent {i}")
         model, own_modes = models[i]
@@ -176,13 +177,15 @@ def _described(systems: Sequence[object]) -> list[Described]:
     for i, system in enumerate(systems):
         if id(system) not in read:
             plant = read_plant(system, f"Agent {i}")
-            read[id(system)] = Described(plant, sample_time(system), given_name(system))
+            read[id(system)] = Described(
+                plant, sample_time(system), given_name(system), SignalNames.of(system)
+            )
     return [read[id(system)] for system in systems]
 
 
 def _common_outputs(agents: Sequence[Described]) -> int:
     p = len(agents[0].plant.C)
-    for i, (plant, _, _) in enumerate(agents):
+    for i, (plant, *_) in enumerate(agents):
         if len(plant.C) != p:
             raise ModelError(
                 f"Agent {i} has {counted(len(plant.C), 'output')} and agent 0 has {p}. "

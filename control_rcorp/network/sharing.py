@@ -101,6 +101,10 @@ def _places(
         given = [len(free) // count if given is None else given] * count
     entries = lookup.one_each(given, what)
     if all(isinstance(entry, Integral) for entry in entries):
+        if what == "states" and 0 in entries and free:
+            raise ModelError(
+                f"{what} has a count of 0. If you mean indices, give each agent a list of them."
+            )
         ends = np.cumsum(
             [min(arguments.integer(n, f"A count in {what}", 0), 2**31) for n in entries]
         )

@@ -71,7 +71,12 @@ def graph_plot(graph: Graph | Network, *, ax: Axes | None = None) -> ct.ControlP
     key = [Line2D([], [], ls="", marker="o", color=c, label=role) for role, c in COLOURS.items()]
     key += [Line2D([], [], lw=6, **BAND)] * bool(bands)
     panel.legend(
-        handles=key, ncols=4, loc="upper center", bbox_to_anchor=(0.5, 0), frameon=False, fontsize=9
+        handles=key,
+        ncols=2 if len(key) > 3 else 3,
+        loc="upper center",
+        bbox_to_anchor=(0.5, 0),
+        frameon=False,
+        fontsize=9,
     )
     panel.set_axis_off()
     return canvas.control_plot([panel])

@@ -1,5 +1,6 @@
 """What a simulation's plants meet beside their controllers."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -9,6 +10,7 @@ from control_rcorp.loop.closed_loop import ClosedLoop
 from control_rcorp.model.timebase import period_of, whole_samples
 from control_rcorp.network.problem import Problem
 from control_rcorp.runtime.freshest import all_derivatives
+from control_rcorp.runtime.nonlinear import NonlinearPlant
 from control_rcorp.runtime.traffic import Traffic
 from control_rcorp.support import arguments
 from control_rcorp.support.types import Array
@@ -75,6 +77,8 @@ class Scenario(NamedTuple):
     rng: np.random.Generator | None = None  # of the noise
     input_delay: int = 0
     range_noise: float = 0
+    value_noise: Array | None = None  # for each agent and output
+    nonlinear: Sequence[NonlinearPlant] = ()
 
     @property
     def is_linear_loop(self) -> bool:
@@ -82,23 +86,24 @@ class Scenario(NamedTuple):
         return (
             self.traffic.is_perfect
             and self.noise is None
-            and not (self.reference or self.input_delay or self.range_noise)
+            and self.value_noise is None
+            and not (self.reference or self.input_delay or self.range_noise or self.nonlinear)
         )
 
 
-def read_noise(loop: ClosedLoop, noise: object) -> Array | None:
-    """Return the standard deviation on each measurement of each agent, or None if all are zero."""
+def read_noise(loop: ClosedLoop, noise: object, name: str = "noise") -> Array | None:
+    """Return the standard deviation on each measurement or value, or None if all are zero."""
     if noise is None:
         return None
-    levels = []
-    for i, given in enumerate(loop.problem.lookup.per_agent(noise, "noise")):
-        count = loop.observers[i].L.shape[1] if loop.observers else len(loop.problem.plants[i].A)
-        level = arguments.vector(0 if given is None else given, f"noise of agent {i}")
+    levels, problem = [], loop.problem
+    for i, given in enumerate(problem.lookup.per_agent(noise, name)):
+        count = loop.observers[i].L.shape[1] if loop.observers else len(problem.plants[i].A)
+        count, kind = (count, "measurements") if name == "noise" else (problem.p, "outputs")
+        level = arguments.vector(0 if given is None else given, f"{name} of agent {i}")
         if len(level) not in (1, count) or (level < 0).any():
             raise ModelError(
-                f"noise of agent {i} must be a standard deviation from 0 up: one number, or one "
-                "for "
-                f"each of its measurements ({count}). To give each agent its own, use a mapping."
+                f"{name} of agent {i} must be a standard deviation from 0 up: one number, or one "
+                f"for each of its {kind} ({count}). To give each agent its own, use a mapping."
             )
         levels.append(np.broadcast_to(level, count))
     return np.concatenate(levels) if any(level.any() for level in levels) else None

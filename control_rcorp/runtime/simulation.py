@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 import numpy as np
+import scipy.sparse as sp
 
 from control_rcorp.laws.following import ALONE
 from control_rcorp.loop.closed_loop import ClosedLoop
@@ -37,16 +38,25 @@ class Simulator:
         block, watched = layout.joined(blocks), ["e", "own", "message"]
         if isinstance(routes, Chain):
             block, watched = block | layout.converted(routes.sensing), ["e", "gap", "own", "report"]
+        if scenario.nonlinear:
+            sizes = {"dx": block.sizes["plant"], "dy": block.sizes["y"]}
+            block |= layout.converted({s: {f"true_{s}": sp.eye_array(n)} for s, n in sizes.items()})
         self.flow = NewsFlow(routes, scenario.traffic) if routes else None
         names = [*states, "v", "driven", "difference", *["cut"] * limited]
-        names += [name for name in ("news", "leader", "relief") if name in block.sizes]
+        names += [
+            name
+            for name in ("news", "leader", "relief", "true_dx", "true_dy")
+            if name in block.sizes
+        ]
         names += ["noise"] * (scenario.noise is not None)
+        names += ["value_noise"] * (scenario.value_noise is not None)
         names += ["range_noise"] * bool(scenario.range_noise)
         self.places, self.plant_order = block.places(names), block.sizes["plant"]
         self.watched = list(block.places(watched).values())
         self.wanted, self.outputs, self.following = (
             block[rows, names] for rows in ("u", watched, [f"{s}+" for s in states])
         )
+        self.plant = block[["plant"] * bool(scenario.nonlinear), names]
         self.alone = [block[name, names] for name in ALONE if name in block.equations]
         # Noise is drawn group after group, which a seed must go on meaning.
         noisy = layout.places(own.sizes["noise"] for own in blocks)
@@ -104,6 +114,10 @@ class Simulator:
         signals[places["v"]] = v
         if noise is not None and rng is not None:
             signals[places["noise"]] = noise * rng.standard_normal(len(noise))[self.draws]
+        if (levels := self.scenario.value_noise) is not None and rng is not None:
+            signals[places["value_noise"]] = levels * rng.standard_normal(len(levels))
+        if self.scenario.nonlinear and self.alone:  # a range sensor reads before the control
+            self._add_misfits(v, states=False)
         if "range_noise" in places and rng is not None:
             readings = signals[places["range_noise"]]
             readings[:] = rng.normal(0, self.scenario.range_noise, len(readings))
@@ -122,6 +136,8 @@ class Simulator:
         if self.queue.size:
             slot = self.sample % len(self.queue)
             signals[places["driven"]], self.queue[slot] = self.queue[slot], u
+        if self.scenario.nonlinear:
+            self._add_misfits(v, states=True)
         outputs, count = self.outputs @ signals, len(self.layout.controls)
         *errors, own, messages = (outputs[place].reshape(count, -1) for place in self.watched)
         differences = (self.flow or traffic).differences(self.sample, own, messages, reference)
@@ -129,3 +145,12 @@ class Simulator:
         signals[: self.following.shape[0]] = self.following @ signals
         self.sample += 1
         return errors, u
+
+    def _add_misfits(self, v: Array, states: bool) -> None:
+        """Put in what the linear models leave out of the outputs, and perhaps the next states."""
+        given = self.sample, self.plant @ self.signals, self.signals[self.places["driven"]], v
+        dx, dy = (self.signals[self.places[name]] for name in ("true_dx", "true_dy"))
+        for plant in self.scenario.nonlinear if np.isfinite(self.signals).all() else ():
+            dy[plant.outputs] = plant.output_misfit(*given)
+            if states:
+                dx[plant.states] = plant.state_misfit(*given)

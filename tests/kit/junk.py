@@ -127,6 +127,8 @@ def valid_calls():
         (regulator.closed_loop, dict(agents=plants)),
         (regulator.steady_state, dict(agents=plants)),
         (regulator.controller, dict(i=0)),
+        (regulator.nonlinear_controller, dict(i=0)),
+        (regulator.open_loop, dict(i=0)),
         (rc.gain_sets, dict(regulator=regulator, solver=None)),
         (
             rc.regulation_response,
@@ -139,6 +141,7 @@ def valid_calls():
                 timepts=2,
                 reference=np.ones(3),
                 noise=0.1,
+                value_noise=0.1,
                 input_delay=1,
                 links=rc.Links(loss=0.1),
                 outages=[(0, 1, 0, 1)],

@@ -344,3 +344,45 @@ def test_the_picture_has_the_lines_and_not_what_sampling_adds():
     assert grid.plant.A.all()
     (bands, *_) = rc.graph_plot(grid.network()).axes[0, 0].collections
     assert len(bands.get_segments()) == len(grid.lines)
+
+
+WALLS, EYE = np.array([[-1, 1, 0], [1, -2, 1], [0, 1, -1]]), np.eye(3)
+HOUSE = rc.agent(0.05 * WALLS - 0.02 * EYE, 0.1 * EYE, EYE, dt=0).sample(1)
+
+
+def in_a_row(plant, **more):
+    leader = rc.Exosystem.constant(2, dt=plant.dt)
+    return rc.Network.from_plant(plant, rc.Graph.chain(3), leader, **more)
+
+
+@pytest.mark.parametrize(("pole", "B"), [(0.9, [[0.1, 0.2], [0.2, 0.1]]), (0.5, [[0, 1], [1, 0]])])
+def test_a_coupling_that_turns_the_steady_sign_is_solved(pole, B):
+    plant = rc.agent(pole * np.eye(2), B, np.eye(2))
+    everyone = rc.Graph(np.zeros((2, 2)), [1, 1])
+    network = rc.Network.from_plant(plant, everyone, rc.Exosystem.constant())
+    assert "the whole plant has no zero" in str(rc.check_conditions(network))
+    assert abs(rc.regulation_response(rc.design(network), 300).errors[..., -1]).max() < 1e-6
+
+
+def test_quick_sampling_leaves_a_gain_for_a_settling_time_gentle():
+    A = np.kron(EYE, [[0, 1], [-1, -0.01]]) + np.kron(WALLS, [[0, 0], [1, 0]])
+    masses = rc.agent(A, np.kron(EYE, [[0], [1]]), np.kron(EYE, [[1, 0]]), dt=0).sample(0.005)
+    regulator = rc.design(in_a_row(masses, law=rc.Relay()), settling_time=10)
+    assert max(abs(K[0, 0]) for K in regulator.gains) < 10
+
+
+def test_a_weight_of_zero_leaves_no_mode_on_the_circle():
+    assert rc.design(in_a_row(HOUSE), Q=0, R=1).spectral_radius < 0.99
+
+
+@pytest.mark.slow
+def test_a_gain_that_stands_one_sample_but_not_half_of_one_is_passed_over():
+    regulator = rc.design(in_a_row(HOUSE, links=rc.Links(3)), input_limit=3)
+    assert rc.regulation_info(regulator).delay_margin >= 1
+
+
+def test_indices_are_not_taken_for_counts():
+    with pytest.raises(rc.ModelError, match="a count of 0"):
+        in_a_row(HOUSE, states=[0, 1, 2])
+    with pytest.raises(rc.ModelError, match="shared among 3 agents"):
+        in_a_row(HOUSE).replace(graph=rc.Graph.chain(4))

@@ -6,6 +6,7 @@ the gains on its way, the one that does best by the goals themselves is kept. Th
 """
 
 from collections.abc import Callable, Iterator, Sequence
+from itertools import chain
 from typing import NamedTuple
 
 import numpy as np
@@ -48,7 +49,7 @@ from control_rcorp.synthesis.tuning.tuner import (
 PACES = 0.5 / 3.0 ** np.arange(12)  # of the starts, in radians a sample
 # Each stage of a descent: the power of an error in the band, and the price of a constraint.
 STAGES = ((2, 10), (4, 30), (4, 100), (8, 300), (8, 1000))
-MOST_EVALUATIONS, WORK = 150, 6e8  # in a stage; in a large plant, WORK over the order cubed
+MOST_EVALUATIONS, WORK = 150, 4e8  # in a stage; in a large plant, WORK over the order cubed
 LEAST_EVALUATIONS = 12
 STARTS = 3  # that are descended from in a small plant: time against a poor local minimum
 SMALL = 100  # states
@@ -88,7 +89,7 @@ class Descent:
         for pace in PACES:
             own = (
                 [f.gains(shape._replace(pace=pace), np.ones(len(f.A)), ease, 0) for f in families]
-                for shape in SHAPES
+                for shape in SHAPES[: self.tries]
             )
             yield [np.nan_to_num(dense(layout.diagonal(gains))) for gains in own]
 
@@ -117,7 +118,7 @@ class Descent:
     def quickened(self, starts: Sequence[Array], enough: float) -> Array:
         """Return the gain of the smallest radius found, or the first whose radius is `enough`."""
         found = sorted(starts, key=self.radius)[: self.tries]
-        for K in found[:]:
+        for K in chain(found[:], self._scattered(found)):
             for stage in range(2 * len(STAGES)):
                 if (radius := self.radius(K)) < enough:
                     return K
@@ -133,19 +134,30 @@ class Descent:
         if not (radius := self.radius(best)) < self.spec.limit:
             raise InfeasibleError(
                 f"No block-diagonal gain was found for {self.spec}: the best radius reached was "
-                f"{radius_text(radius)}. The search is local, so design_global may find one. It "
-                "helps to pin more agents, and to give each the control that moves its output most."
+                f"{radius_text(radius)}. The search is local, so that is no proof. It helps if "
+                "each agent has the control that moves its output most, and hears the leader."
             )
         return best
+
+    def _scattered(self, found: Sequence[Array]) -> Iterator[Array]:
+        """Yield random gains until one that was `found` is stable.
+
+        A coupling can turn the sign of an agent's steady effect, and no descent from the block's
+        own gain passes through zero to the other sign.
+        """
+        near, random = Coordinates(self.loop, 0 * found[0]), np.random.default_rng(0)
+        for _ in range(self.tries**2):
+            if min(map(self.radius, found)) < 1 - 1e-6:
+                return
+            points = random.normal(size=(len(PACES), near.free.sum())) * np.sqrt(PACES)[:, None]
+            yield min(map(near.gain, points[: 2 * self.tries]), key=self.radius)
 
     def by_cost(
         self, spec: RateSpecification, Q: object, R: object, weights: Sequence[Weights]
     ) -> Array:
         """Return a gain without goals: the fastest, or that of least LQR cost within a radius."""
         problem = self.layout.problem
-        starts = [
-            K for own in self.starts(Goals(), weights) for K in own[: 1 + 2 * (self.tries > 1)]
-        ]
+        starts = [K for own in self.starts(Goals(), weights) for K in own]
         given, radius = weights_by_agent(problem, Q, R), spec.limit
         wanted = 1 - RATE_ROOM * (1 - radius) if spec.max_radius or given else 0.7
         K = self.quickened(starts, 0 if spec.fastest else wanted)
@@ -164,7 +176,10 @@ class Descent:
             rest = np.diag(weight[f, f])[size:] * np.trace(
                 Q_i @ np.linalg.inv(weight[f, f][:size, :size])
             )
-            weight[f, f], price[u, u] = scipy.linalg.block_diag(Q_i, np.diag(rest / size)), R_i
+            own = scipy.linalg.block_diag(Q_i, np.diag(rest / size))
+            # A mode without weight would be left on the unit circle.
+            least = GENTLE * np.diag(R_i) @ near.controls[u] ** 2 * (np.diag(own) == 0)
+            weight[f, f], price[u, u] = own + least * weight[f, f], R_i
         radius = max(radius, self.radius(K) + 0.01 * (1 - self.radius(K)))
         for _ in range(2):
             K = self.minimise(K, lambda near, K: near.cost(K, weight, price, radius))
@@ -196,7 +211,7 @@ class GoalDescent:
     def run(self, weights: Sequence[Weights]) -> Tuned:
         """Return the best gain that passes the full check, or raise with the best found."""
         gentle = self.goals.settling_time is not None or self.goals.input_limit is None
-        enough = self.samples if self.samples < np.inf else 0
+        enough = self._enough
         for K in self._starts(weights):
             if not self._has(enough):
                 self._descend(K, STAGES, enough)
@@ -209,6 +224,10 @@ class GoalDescent:
             self._descend(self._best().K, STAGES[2:], deadline=0.9 * self.samples)
         return self._checked()
 
+    @property
+    def _enough(self) -> float:
+        return self.samples if self.samples < np.inf else 0
+
     def _best(self) -> Candidate:
         return min(self.found, key=lambda found: found.rank)
 
@@ -217,12 +236,21 @@ class GoalDescent:
         return not any(best.rank[:2]) and best.figures.samples <= samples
 
     def _starts(self, weights: Sequence[Weights]) -> list[Array]:
-        """Return the best stable gains. The pace falls until one meets every bound."""
-        descent, tried, merits = self.descent, [], []
+        """Return the best stable gains. The pace falls until one meets every bound.
+
+        It falls on while a `settling_time` is met, since a descent stays near its start.
+        """
+        descent, tried, merits = self.descent, [], list[tuple[float, Array]]()
         for own in descent.starts(self.goals, weights):
             tried += own
-            merits += [(self._first_look(K), K) for K in own if descent.radius(K) < 1 - 1e-9]
-            if self.found and not any(self._best().rank[:2]):
+            earlier, in_time = self.found, bool(self.found) and self._has(self.samples)
+            self.found = [] if in_time else earlier
+            new = [(self._first_look(K), K) for K in own if descent.radius(K) < 1 - 1e-9]
+            if in_time and not (self.found and self._has(self.samples)):
+                self.found = earlier
+                break
+            merits = new if in_time else merits + new
+            if self.found and self._has(np.inf) and not self._has(self._enough):
                 break
         if not merits:
             K = descent.quickened(tried, 1 - 1 / self.longest)
@@ -329,13 +357,17 @@ class GoalDescent:
         )
 
     def _checked(self) -> Tuned:
-        """Return the first of the best gains that keeps its goals for all time, and its loss."""
+        """Return the first of the best gains that keeps its goals for all time, and its loss.
+
+        A descent sees whole samples of delay, and half a sample can be worse than one.
+        """
+        usable, delays = [], any(own.delay for own in self.usual) and self.descent.tries > 1
         ranked = sorted(self.found, key=lambda found: found.rank)
         good = [own for own in ranked if not own.rank[0] and own.figures.samples <= self.samples]
         # Neighbours in rank fail alike, so the checks reach ever further down.
         for k in np.unique(np.geomspace(1, len(good), CHECKED).astype(int) - 1) if good else ():
             loop = self._closed(good[k].K)
-            if self.goals.delay_margin is not None or self.problem.skips_values:
+            if delays or self.goals.delay_margin is not None or self.problem.skips_values:
                 performance = Performance.of(loop)
             else:
                 start = start_up(loop)
@@ -351,7 +383,11 @@ class GoalDescent:
                 and loss.stability(loop) is not loss.Stability.UNSTABLE
             ):
                 early = self.goals.settling_time is not None and samples < EARLIEST * self.samples
-                return Tuned(loop, [NO_SLOWER_GAIN] * early, "")
+                usable.append(Tuned(loop, [NO_SLOWER_GAIN] * early, ""))
+                if not (delays and "delay" in performance.misses(self.goals)):
+                    return usable[-1]
+        if usable:
+            return usable[0]
         figures = ranked[0].figures
         found = f"The best settling time found is {self.problem.duration(figures.samples)}"
         found += f", with a control at {figures.usage:.3g} times its limit" * (figures.usage > 1)

@@ -110,10 +110,10 @@ def design_global(
                 cycles = Cycles(problem, components, chosen._replace(advance=advance))
                 point = solve_cycles(cycles, spec)
             except InfeasibleError as error:
+                search = "design" if problem.interaction else "design_search"
                 raise InfeasibleError(
                     f"The global LMI found no gain for {spec}: {error}. It is only a sufficient "
-                    "test. On a small network, design_search may find one; more pins help any "
-                    "method."
+                    f"test. On a small network, {search} may find one; more pins help any method."
                 ) from None
         ordered = [point.transforms[k].K for k in np.argsort(cycles.agents)]
         return Result(ordered, "global", Certificate(point.proofs), [])

@@ -1,0 +1,17 @@
+# The same build as in .ci/run.
+version: 2
+
+build:
+  os: ubuntu-24.04
+  tools:
+    python: "3.11"
+
+python:
+  install:
+    - method: pip
+      path: .
+      extra_requirements: [docs]
+
+sphinx:
+  configuration: docs/conf.py
+  fail_on_warning: true

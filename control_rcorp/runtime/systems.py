@@ -1,0 +1,95 @@
+"""One agent's controller as a python-control system, with its limits or without."""
+
+from typing import Any
+
+import control as ct
+import numpy as np
+
+from control_rcorp.loop.closed_loop import ClosedLoop
+from control_rcorp.loop.node import closed
+from control_rcorp.loop.systems import signal_labels
+from control_rcorp.model.plant import delay_line, labels, state_space
+from control_rcorp.network.limits import Limits
+from control_rcorp.runtime.anti_windup import GainSchedule
+from control_rcorp.runtime.implementation import controller_block
+from control_rcorp.support.guard import guarded
+from control_rcorp.support.types import Array
+
+
+class ControllerSystem:
+    """Its input `ev` is the virtual error of the values that are sent, as a user can form it.
+
+    The law may compare something else: the value less what clipping has done, or with a time gap.
+    That `excess` is added inside, after the same delay. A message that is the value is omitted.
+    """
+
+    def __init__(self, loop: ClosedLoop, i: int, limits: Limits | None) -> None:
+        (group, K), problem, self.schedule = loop.group_of(i), loop.problem, None
+        if limited := limits is not None and limits.bind(i):
+            lower, upper = (side[i][None] for side in limits or ())
+            self.schedule = GainSchedule.of(group, closed(group.node, K), lower, upper)
+        shift, entry, end, direct = delay_line(problem.p, group.delay * limited)
+        identity = np.eye(problem.p)
+        block = controller_block(group, K, limited) | {
+            "excess": {"own": identity, "message": -identity},
+            "late+": {"late": shift, "excess": entry},
+            "error": {"ev": identity, "late": end, "excess": direct},
+        }
+        plain = "output" in group.law.equations["message"]
+        self.outputs = (
+            ["u", "report"] if problem.following else ["u"] if plain else ["u", "message"]
+        )
+        states = [*group.states, *["late", "recovery"] * limited]
+        self.block = block = block.realised(states, self.outputs).take(0)
+        used = {
+            s for name in ("state+", *self.outputs) for s, X in block.terms(name).items() if X.any()
+        }
+        others = {*used, *["ev"] * (not problem.following)} - {
+            "state",
+            "measurement",
+            "relief",
+            "cut",
+        }
+        self.inputs, self.dt, tag = (
+            ["measurement", *sorted(others)],
+            problem.dt,
+            problem.agents[i].tag,
+        )
+        sensed = "x" if group.observer is None else "y" if group.sensors is None else "m"
+        self.names: dict[str, Any] = {
+            "inputs": labels(f"{sensed}_{tag}", block.sizes["measurement"])
+            + signal_labels(tag, block.sizes, self.inputs[1:]),
+            "outputs": signal_labels(tag, block.sizes, self.outputs),
+            "states": signal_labels(tag, block.sizes, states),
+            "name": f"controller_{tag}",
+        }
+
+    def linear(self) -> ct.StateSpace:
+        """Return `Regulator.controller`."""
+        A, B, C, D = (
+            self.block[r, c] for r in ("state+", self.outputs) for c in ("state", self.inputs)
+        )
+        return state_space(A, B, C, D, self.dt, **self.names)
+
+    def nonlinear(self) -> ct.NonlinearIOSystem:
+        """Return `Regulator.nonlinear_controller`. Its functions change nothing, as they must."""
+        schedule, names = self.schedule, ["state", *self.inputs, *["cut"] * bool(self.schedule)]
+        wanted, outputs, following = (self.block[r, names] for r in ("u", self.outputs, "state+"))
+
+        @guarded
+        def step(state: Array, inputs: Array) -> tuple[Array, Array]:
+            signals = np.zeros(wanted.shape[1])
+            signals[: len(state) + len(inputs)] = np.r_[state, inputs]
+            u = linear = wanted @ signals
+            if schedule:
+                recovery = np.asarray(state[len(state) - self.block.sizes["recovery"] :], float)
+                u = schedule.control(linear[:, None], recovery[:, None])[:, 0]
+                signals[-len(u) :] = u - linear
+            return following @ signals, np.r_[u, outputs[len(u) :] @ signals]
+
+        return ct.NonlinearIOSystem(
+            lambda t, x, u, params: step(x, u)[0],
+            lambda t, x, u, params: step(x, u)[1],
+            dt=self.dt,
+            **self.names,
+        )
