@@ -224,7 +224,7 @@ class RegulationInfo(Tabulated):
             "agent",
             "name",
             "peak inputs",
-            "phase margins",
+            "phase margins (deg)",
             "sensor noise gain",
             "value noise gain",
         ]

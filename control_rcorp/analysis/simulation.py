@@ -18,7 +18,7 @@ from control_rcorp.network.limits import Limits
 from control_rcorp.network.reading import require_periods
 from control_rcorp.numerics.sparse import dense
 from control_rcorp.regulator import Regulator, assessment_of
-from control_rcorp.runtime.nonlinear import read_true_plants
+from control_rcorp.runtime.nonlinear import IN_CHANGES, read_true_plants
 from control_rcorp.runtime.scenario import (
     Reference,
     Scenario,
@@ -168,7 +168,8 @@ def regulation_response(
     notes = traffic.notes()
     if nonlinear and (lost := np.flatnonzero(np.isnan(run.outputs).any(axis=0))).size:
         notes.append(
-            f"A nonlinear plant ran away or gave NaN, so all is NaN from time {times[lost[0]]:g}."
+            f"A nonlinear plant ran away or gave NaN, so all is NaN from time {times[lost[0]]:g}. "
+            + IN_CHANGES
         )
     warn_of(notes)
     return RegulationResponse(

@@ -82,7 +82,10 @@ def _limits(problem: Problem, option: object) -> tuple[Array, ...]:
         name = f"input_limit of agent {i}"
         sizes = each_control(given, name, problem.agents[i].controls)
         if sizes.min() <= 0:
-            raise ModelError(f"{name} is {sizes.min():g}. Give the positive size of each control.")
+            raise ModelError(
+                f"{name} is {sizes.min():g}. Give the positive size of each control. For uneven "
+                "limits, give the smaller here, and both to add_limits afterwards."
+            )
         limits.append(sizes)
     if not np.isfinite(np.concatenate(limits)).any():
         raise ModelError("input_limit bounds no control. Give a finite size, or leave it out.")

@@ -1,5 +1,6 @@
 """Nonlinear true plants. A simulation runs the linear models, and adds what those leave out."""
 
+import inspect
 import warnings
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -13,10 +14,14 @@ from control_rcorp.model import timebase
 from control_rcorp.model.plant import Plant, exo_places
 from control_rcorp.model.systems import is_system
 from control_rcorp.network.problem import Problem
+from control_rcorp.numerics.scaling import natural_units
+from control_rcorp.support.guard import warn_of
 from control_rcorp.support.types import Array
 
 TOLERANCE = 1e-9  # of the integration over one sample, relative to the states
-MOST_STEPS = 5000  # in one sample; a plant that needs more is running away
+MOST_STEPS = 5000  # in one sample
+FAR = 100  # times the usual size of a signal
+IN_CHANGES = "A true plant's signals must be changes from the operating point, as its model's are."
 
 
 def is_nonlinear(system: object) -> bool:
@@ -34,6 +39,8 @@ class NonlinearPlant(NamedTuple):
     controls: Array
     inputs: Array  # the system's own places of its controls, and then of any exo inputs
     period: float
+    usual: Array  # the size of each state when the leader's signal is followed
+    owner: str
 
     def _given(self, u: Array, v: Array) -> tuple[Array, Array]:
         """Return the system's inputs, and the part of v that they cover."""
@@ -59,10 +66,10 @@ class NonlinearPlant(NamedTuple):
 
         if self.system.dt != 0 or not x.size:
             return dynamics(start, x) - linear
-        sizes = np.maximum(np.abs(x), np.abs(linear))
-        floor = TOLERANCE * (sizes + TOLERANCE * (sizes.max() or 1))
+        # Rounding about an operating point is noise, which a state near zero must not chase.
+        sizes = np.maximum(np.abs(x), np.abs(linear)) + self.usual / FAR
         solver = scipy.integrate.LSODA(
-            dynamics, start, x, start + self.period, rtol=TOLERANCE, atol=floor
+            dynamics, start, x, start + self.period, rtol=TOLERANCE, atol=TOLERANCE * sizes
         )
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", module="scipy")  # its failure shows in the status
@@ -70,6 +77,12 @@ class NonlinearPlant(NamedTuple):
                 if solver.status != "running" or not np.isfinite(solver.y).all():
                     break
                 solver.step()
+        if solver.status == "running" and (np.abs(solver.y) < FAR * (sizes + self.usual)).all():
+            raise ModelError(
+                f"{self.owner} could not be integrated at time {start:g}: its equations switch "
+                "without end, as dry friction does at rest. Smooth each jump, such as sign(v) to "
+                "tanh(v / 1e-4), or give a discrete plant."
+            )
         return np.asarray(solver.y - linear) if solver.status == "finished" else np.nan * x
 
 
@@ -100,6 +113,8 @@ def read_true_plants(
     if agents is None or is_system(agents):
         return problem.true_plants(agents), []
     given = problem.lookup.one_each(agents, "agents")
+    for i in (i for i, own in enumerate(given) if inspect.isroutine(own)):
+        raise TypeError(f"True plant {i} is a function. Make it a system, with control.nlsys.")
     nonlinear = [
         _read(problem, system, f"True plant {i}", problem.plants[i], (x[i], y[i], u[i]), None)
         for i, system in enumerate(given)
@@ -132,4 +147,11 @@ def _read(
             "For further dynamics, connect regulator.nonlinear_controller(i) with ct.interconnect."
         )
     inputs = np.array([*np.setdiff1d(range(count), exo), *exo], int)
-    return NonlinearPlant(system, model, *places, inputs, timebase.period_of(problem.dt))
+    v = problem.leader.at_samples(np.arange(FAR))
+    reference = np.abs(problem.common_reference() @ v).max() or 1
+    usual, period = reference * natural_units(*model[:4])[0], timebase.period_of(problem.dt)
+    plant = NonlinearPlant(system, model, *places, inputs, period, usual, owner)
+    rest = system.output(0, np.zeros(n), np.zeros(count))
+    if np.abs(rest).max(initial=0) > FAR**0.5 * reference:
+        warn_of([f"{owner} has the output {rest} at a state of zero. {IN_CHANGES}"])
+    return plant

@@ -21,7 +21,7 @@ ROOMS = rc.agent(
     E=[[0, -0.2]] * 3,
     dt=0,
 )
-LEADER = rc.Exosystem.ramp(1, 1, dt=DT)
+LEADER, STEP = rc.Exosystem.ramp(1, 1, dt=DT), rc.Exosystem.constant()
 PLACES = [[1, 1], [1, 0], [1, -1]]
 
 
@@ -258,3 +258,31 @@ def test_a_loose_certified_radius_is_not_drawn_over_what_matters():
     assert slope.get_text().startswith("slowest pole")
     _, certified, *_ = rc.pole_plot(regulator).axes[0, 0].lines
     assert (len(certified.get_xdata()), "too near" in certified.get_label()) == (0, True)
+
+
+def test_rounding_about_an_operating_point_is_no_runaway():
+    def oven(t, x, u, _):
+        return u + 1e-9 * 300.0**4 - 1e-9 * (x + 300) ** 4 + 1e-14
+
+    plant = ct.nlsys(oven, states=1, inputs=1, outputs=1)
+    network = rc.Network([plant.linearize(0, 0).sample(1)] * 4, rc.Graph.chain(4), STEP)
+    response = rc.regulation_response(rc.design(network, settling_time=60), 150, agents=[plant] * 4)
+    assert abs(response.errors[..., -1]).max() < 1e-3
+
+
+def test_dry_friction_and_other_slips_are_named():
+    mass = rc.agent([[0, 1], [-1, -1]], [0, 1], [1, 0], dt=0).sample(DT)
+    regulator = rc.design(rc.Network(mass, rc.Graph.chain(1), STEP), Q=1, R=1)
+
+    def sticking(t, x, u, _):
+        return [x[1], u[0] - x[0] - x[1] - 0.1 * np.sign(x[1])]
+
+    def plant(output):
+        return ct.nlsys(sticking, output, states=2, inputs=1, outputs=1)
+
+    with pytest.raises(rc.ModelError, match="True plant 0 could not be integrated"):
+        rc.regulation_response(regulator, 20, agents=plant(lambda t, x, u, _: x[0]))
+    with pytest.warns(rc.RcorpWarning, match="changes from the operating point"):
+        rc.regulation_response(regulator, DT, agents=plant(lambda t, x, u, _: x[0] + 600))
+    with pytest.raises(TypeError, match="nlsys"):
+        rc.regulation_response(regulator, 1, agents=[sticking])
