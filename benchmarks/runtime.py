@@ -62,8 +62,9 @@ def vehicles(count, links=None):
     return fleet(count).replace(exosystem=rc.Exosystem.ramp(20, dt=0.1), links=links)
 
 
-def against_the_linear_run(count):
-    regulator, times = rc.design(vehicles(count), Q=1, R=100), np.arange(0, 200.1, 1)
+def against_the_linear_run(count, law):
+    regulator = rc.design(vehicles(count).replace(law=law), Q=1, R=100)
+    times = np.arange(0, 200.1, 1)
     # Each run gets a new regulator, so that it pays for designing its anti-windup too.
     limited, links = [rc.add_limits(regulator, 2.5) for _ in range(5)], rc.Links(loss=0.2)
 
@@ -75,10 +76,10 @@ def against_the_linear_run(count):
 
 
 def simulation():
-    for count in (2000, 10_000):
-        times = against_the_linear_run(count)
+    for name, law in (("the paper's law", None), ("Relay", rc.Relay())):
+        times = against_the_linear_run(10_000, law)
         figure = f"{times:.1f} times the linear run"
-        report(f"{count:,} vehicles with limits, loss and noise", figure, times <= 15)
+        report(f"10,000 vehicles with limits, loss and noise, {name}", figure, times <= 15)
     report("peak memory of this process", f"{peak_gigabytes():.2f} GB", peak_gigabytes() < 1)
 
 
@@ -160,7 +161,34 @@ def c_step():
         report(f"one step in C, vehicle, {label}", figure)
 
 
-PARTS = {f.__name__: f for f in (simulation, limits, files, c_step)}
+def python_step():
+    x, value, G1, G2 = np.full(3, 1e-3), np.zeros(1), *platoon().internal_models[0]
+    for name, law, heard in (
+        ("the paper's law", None, value),
+        ("Relay", rc.Relay(), np.zeros((1, 2))),
+    ):
+        regulator = rc.design(platoon(rc.Graph.chain(1)).replace(law=law), Q=1, R=100)
+        controller, (K,) = rc.add_limits(regulator, 2.5).start(0), regulator.gains
+
+        def ours(controller=controller, heard=heard):
+            for _ in range(2000):
+                controller.control(x)
+                controller.receive("leader", heard, controller.sample)
+                controller.update(value)
+
+        def bare(K=K):
+            z = np.zeros(2)
+            for _ in range(2000):
+                u = -K @ np.concatenate([x, z])
+                u = np.clip(u, -2.5, 2.5)
+                z = G1 @ z + G2 @ (value - value)
+
+        times, elapsed = ratio(ours, bare, 9)
+        figure = f"{times:.1f} times three lines of NumPy ({elapsed * 500:.0f} µs)"
+        report(f"one step in Python, vehicle with limits, {name}", figure, times <= 6)
+
+
+PARTS = {f.__name__: f for f in (simulation, limits, files, c_step, python_step)}
 
 if __name__ == "__main__":
     for part in sys.argv[1:] or PARTS:

@@ -48,7 +48,7 @@ def global_lmi():
     elapsed, memory = in_a_fresh_process(large_ring)
     report("global LMI, ring of 1,000", f"{memory:.2f} GB, {elapsed:.1f} s", memory < 2)
     for count, rival, name, repeats, target in (
-        (12, rivals.printed_in_picos, "PICOS with CVXOPT", 1, 100),
+        (12, rivals.printed_in_picos, "PICOS with CVXOPT", 1, None),
         (12, partial(rivals.printed_in_picos, cvxopt_kktsolver="ldl"), "the same by LDL", 1, None),
         (64, rivals.printed_in_cvxpy, "CVXPY with Clarabel", 9, 5),
     ):

@@ -114,7 +114,8 @@ class GainSchedule(NamedTuple):
 
     def control(self, wanted: Array, recovery: Array) -> Array:
         """Return the controls, within their limits."""
-        if not recovery.any() and (self._clipped(wanted) == wanted).all():
+        # Counting is several times quicker than any() and all() for a single agent.
+        if not (np.count_nonzero(recovery) or np.count_nonzero(self._clipped(wanted) != wanted)):
             return wanted.copy()
         if not self.shares[0]:
             wanted = self._folded(wanted, wanted)

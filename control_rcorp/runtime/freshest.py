@@ -13,7 +13,7 @@ from control_rcorp.errors import ModelError
 from control_rcorp.model.news import Predictor
 from control_rcorp.model.topology import LEADER
 from control_rcorp.runtime.mailbox import WRAP, Mailbox
-from control_rcorp.support.arguments import LARGEST_ENTRY
+from control_rcorp.support.arguments import is_moderate
 from control_rcorp.support.display import counted
 from control_rcorp.support.types import Array
 
@@ -110,14 +110,15 @@ class FreshestNews:
         relay, clock, now = self.relay, self.clocks[slot], self.mailbox.sample
         entries, from_leader = _numbers(message), relay.senders[slot] == LEADER
         if from_leader:
-            entries = np.append(_leader_news(entries, relay), 0)
+            entries = np.concatenate([_leader_news(entries, relay), [0]])
         elif (entries := entries.ravel()).size != relay.message_size:
             return False
-        stamp, age = _numbers(now - clock.offset if sample is None else sample), entries[self.size]
-        sound = (np.abs(entries) <= LARGEST_ENTRY).all() and -1 <= age <= OLDEST and age % 1 == 0
-        if not (sound and stamp.size == 1 and stamp % 1 == 0):
+        stamps = _numbers(now - clock.offset if sample is None else sample).ravel().tolist()
+        age = float(entries[self.size])
+        sound = is_moderate(entries) and -1 <= age <= OLDEST and age % 1 == 0
+        if not (sound and len(stamps) == 1 and stamps[0].is_integer()):
             return False
-        lag, newest = clock.lag(int(stamp.item()), now)
+        lag, newest = clock.lag(int(stamps[0]), now)
         if lag < 0:
             return False
         used = self._offer(entries[: self.size], age, lag)
@@ -134,7 +135,7 @@ class FreshestNews:
             return False
         predictor = self.relay.predictor
         present = predictor.ahead(predictor.without_expired(news, total), lag)
-        if usable := bool((np.abs(present) <= LARGEST_ENTRY).all()):
+        if usable := is_moderate(present):
             self.fresh, self.fresh_age = present, total
         return usable
 
@@ -178,7 +179,7 @@ def _leader_news(given: Array, relay: Relaying) -> Array:
             f"{p}) gives it."
         )
     given = all_derivatives(given, q, relay.follows, "The leader's message")
-    return np.broadcast_to(given, (p, q)).ravel()
+    return given.repeat(p // len(given), axis=0).ravel()
 
 
 def all_derivatives(values: Array, q: int, follows: bool, name: str) -> Array:

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from control_rcorp.support.arguments import LARGEST_ENTRY
+from control_rcorp.support.arguments import is_moderate
 from control_rcorp.support.types import Array
 
 AHEAD = 4  # samples by which a sender's count may lead the receiver's
@@ -23,7 +23,7 @@ class Mailbox:
         """Keep a message from the sender at this place, and tell whether it was of any use."""
         lead = (sample - self.sample + self.age) % WRAP - self.age
         slot = (self.sample + lead) % len(self.own)
-        if lead > AHEAD or self.arrived[slot, place] or not (np.abs(value) <= LARGEST_ENTRY).all():
+        if lead > AHEAD or self.arrived[slot, place] or not is_moderate(value):
             return False
         self.values[slot, place], self.arrived[slot, place] = value, True
         return True
@@ -39,10 +39,10 @@ class Mailbox:
             values = np.where(self.arrived[slot, :, None], self.values[slot], self.values[slot, 0])
             return np.asarray((self.own[slot] if self.delay else own) - self.weights @ values)
         weights = self.weights * self.arrived[slot]
-        if not weights.any():
+        if not (total := sum(weights.tolist())):
             return np.zeros_like(own)
         differences = (self.own[slot] if self.delay else own) - self.values[slot]
-        return np.asarray(weights @ differences / weights.sum())
+        return np.asarray(weights.dot(differences) / total)
 
     def advance(self, own: Array) -> None:
         """Go on to the next sample."""

@@ -139,7 +139,7 @@ class RunningController:
         if law and self._news:
             alone = (X @ signals for X in self._alone)
             signals[self._places["relief"]] = law.relief(self._news.reliance, *alone)
-        u = wanted = self._held.copy() if self._waiting else self._wanted @ signals
+        u = wanted = self._held.copy() if self._waiting else self._wanted.dot(signals)
         if schedule is not None and not self._waiting:
             u = schedule.control(wanted[:, None], signals[self._places["recovery"], None])[:, 0]
             signals[self._places["cut"]] = u - wanted
@@ -236,10 +236,10 @@ class RunningController:
         signals = self._with("output", output)
         if not self._controlled:
             raise ModelError("update ends a sample, so call control with a measurement first.")
-        own = self._own @ signals
+        own = self._own.dot(signals)
         if not self._waiting:
             signals[self._places["error"]] = self._mailbox.error(own, self._reference(signals, own))
-            signals[: len(self._following)] = self._following @ signals
+            signals[: len(self._following)] = self._following.dot(signals)
         else:
             if k := self._implementation.transfer.window - self._waiting:
                 self._take_in(signals, k)  # the start has taken in the first measurement
@@ -288,7 +288,7 @@ class RunningController:
 
 
 def _require_finite(signals: Array) -> None:
-    if not np.isfinite(signals).all():
+    if np.count_nonzero(np.isfinite(signals)) < len(signals):
         raise ModelError(
             "The controller would overflow: the plant has been lost, or a value is far off. Start "
             "it again from a measurement."

@@ -1,7 +1,8 @@
 """Validation at the door. Every function returns a fresh, clean value or names the fault."""
 
+import math
 import numbers
-from typing import SupportsComplex, SupportsFloat, TypeVar, cast
+from typing import SupportsComplex, SupportsFloat, TypeGuard, TypeVar, cast
 
 import numpy as np
 import scipy.sparse as sp
@@ -74,8 +75,23 @@ def real_array(value: object, name: str) -> Array:
     return array
 
 
+def is_plain(value: object, length: int | None) -> TypeGuard[Array]:
+    """Tell whether this is a flat array of so many floats, which needs no conversion."""
+    return type(value) is np.ndarray and value.shape == (length,) and value.dtype == float
+
+
+def is_moderate(entries: Array) -> bool:
+    """Tell whether a flat array has only finite entries, up to `LARGEST_ENTRY`."""
+    # The norm is far quicker to find, and decides all but the rarest case.
+    return math.hypot(*entries.tolist()) <= LARGEST_ENTRY or bool(
+        (np.abs(entries) <= LARGEST_ENTRY).all()
+    )
+
+
 def vector(value: object, name: str, length: int | None = None) -> Array:
     """Return a flat array from a scalar, a list, a row or a column."""
+    if is_plain(value, length) and is_moderate(value):  # a controller asks at every sample
+        return value.copy()
     array = real_array(value, name)
     if sum(size != 1 for size in array.shape) > 1:
         raise ModelError(f"{name} must be a flat list, but it has shape {array.shape}.")
@@ -86,6 +102,8 @@ def vector(value: object, name: str, length: int | None = None) -> Array:
 
 def raw_vector(value: object, name: str, length: int) -> Array:
     """Return a `vector` whose entries may be NaN or of any size, as a message's may."""
+    if is_plain(value, length):
+        return value.copy()
     try:
         array = np.asarray(value)
     except ValueError:
@@ -181,6 +199,8 @@ def _unwrapped(value: object) -> object:
 
 def integer(value: object, name: str, least: int) -> int:
     """Return a whole number that is at least `least`."""
+    if type(value) is int and value >= least:
+        return value
     value = _unwrapped(value)
     whole = isinstance(value, numbers.Integral) or (isinstance(value, float) and value.is_integer())
     if not whole or isinstance(value, bool) or cast(float, value) < least:

@@ -16,12 +16,12 @@ Result = TypeVar("Result")
 
 def guarded(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
     """Let NaN and overflow pass silently: they mark failed trials, which later checks reject."""
+    quiet = np.errstate(all="ignore")(function)
 
     @functools.wraps(function)
     def wrapper(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Result:
         try:
-            with np.errstate(all="ignore"):
-                return function(*args, **kwargs)
+            return quiet(*args, **kwargs)
         except np.linalg.LinAlgError as error:
             raise SolverError(
                 f"Linear algebra broke down ({error}). Look for entries of extreme size in the "
