@@ -3,6 +3,7 @@
 import argparse
 import collections
 import multiprocessing
+import signal
 import sys
 import time
 import warnings
@@ -12,6 +13,7 @@ import numpy as np
 import pandas as pd
 import scipy.linalg
 import scipy.sparse as sp
+import stress_laws
 
 import control_rcorp as rc
 
@@ -22,7 +24,7 @@ import stress_claims
 import stress_runtime
 from junk import JUNK, call_with_junk, valid_calls
 
-HANG_SECONDS = 120
+HANG_SECONDS = 120  # of processor time
 
 
 def design_and_check(seed, scaled):
@@ -111,8 +113,8 @@ def malformed(seed):
 
 
 KINDS = {  # each with its count in a full run of 20,000
-    "clean": (partial(design_and_check, scaled=False), 2500),
-    "badly_scaled": (partial(design_and_check, scaled=True), 1500),
+    "clean": (partial(design_and_check, scaled=False), 2000),
+    "badly_scaled": (partial(design_and_check, scaled=True), 1000),
     **{
         run.__name__: (run, count)
         for run, count in (
@@ -124,21 +126,34 @@ KINDS = {  # each with its count in a full run of 20,000
             (stress_runtime.goals, 1000),
             (stress_runtime.margins, 1000),
             (stress_runtime.links, 1000),
-            (stress_runtime.limits, 1500),
+            (stress_runtime.limits, 1000),
             (stress_runtime.files, 1000),
-            (stress_claims.beats, 1000),
-            (stress_claims.slow_modes, 1000),
-            (stress_claims.other_graphs, 1000),
-            (stress_claims.uneven_loss, 1000),
-            (stress_claims.redundant_actuators, 1000),
-            (stress_claims.chains, 2000),
+            (stress_claims.beats, 500),
+            (stress_claims.slow_modes, 500),
+            (stress_claims.other_graphs, 500),
+            (stress_claims.uneven_loss, 500),
+            (stress_claims.redundant_actuators, 500),
+            (stress_claims.chains, 1000),
+            (stress_laws.relayed, 2500),
+            (stress_laws.coupled, 1500),
+            (stress_laws.following, 1000),
         )
     },
 }
 
 
-def one_problem(kind, seed):
-    start = time.perf_counter()
+class Hang(BaseException):
+    """A problem has taken too long."""
+
+
+def stop(*_):
+    raise Hang
+
+
+def one_problem(task):
+    (kind, seed), start = task, time.process_time()
+    signal.signal(signal.SIGPROF, stop)
+    signal.setitimer(signal.ITIMER_PROF, HANG_SECONDS)
     with warnings.catch_warnings():
         warnings.simplefilter("error")
         try:
@@ -147,31 +162,32 @@ def one_problem(kind, seed):
             outcome = type(error).__name__
         except Exception as error:
             outcome = f"FOREIGN {type(error).__name__} (seed {seed}): {error}"
-    return outcome, time.perf_counter() - start
+        except Hang:
+            outcome = f"HANG (seed {seed})"
+    signal.setitimer(signal.ITIMER_PROF, 0)
+    return kind, outcome, time.process_time() - start
 
 
-def main(kinds, fraction, first, processes):
-    tasks = [
-        (kind, first + k)
-        for kind in kinds or KINDS
-        for k in range(round(fraction * KINDS[kind][1]))
-    ]
-    outcomes, times, faults = collections.Counter(), [0], 0
+def main(kinds, fraction, first, processes, minutes):
+    counts = {kind: round(fraction * KINDS[kind][1]) for kind in kinds or KINDS}
+    tasks = [(kind, first + k) for kind, count in counts.items() for k in range(count)]
+    tasks.sort(key=lambda task: (task[1] - first) / counts[task[0]])  # any part is a fair sample
+    outcomes, times = collections.Counter(), collections.defaultdict(list)
+    end = time.monotonic() + 60 * minutes
     with multiprocessing.Pool(processes) as pool:
-        results = [pool.apply_async(one_problem, task) for task in tasks]
-        for (kind, seed), result in zip(tasks, results, strict=True):
-            try:
-                outcome, seconds = result.get(HANG_SECONDS)
-            except multiprocessing.TimeoutError:
-                sys.exit(f"{kind}: HANG (seed {seed})")
-            if outcome.startswith(("FALSE", "FOREIGN")):
+        for kind, outcome, seconds in pool.imap_unordered(one_problem, tasks):
+            if outcome.startswith(("FALSE", "FOREIGN", "HANG")):
                 print(f"{kind}: {outcome}", flush=True)
-                outcome, faults = "FAULT", faults + 1
+                outcome = "FAULT"
             outcomes[kind, outcome] += 1
-            times.append(seconds)
-    for (kind, outcome), number in sorted(outcomes.items()):
-        print(f"{kind:20} {outcome:40} {number:5}")
-    print(f"{len(tasks)} problems, {faults} faults, {sum(times):.0f} s, at most {max(times):.1f} s")
+            times[kind].append(seconds)
+            if time.monotonic() > end:
+                break
+    for kind, own in sorted(times.items()):
+        counted = ", ".join(f"{n} {what}" for (k, what), n in sorted(outcomes.items()) if k == kind)
+        print(f"{kind}: {len(own)} in {sum(own):.0f} s, at most {max(own):.1f} s: {counted}")
+    faults = sum(outcomes[kind, "FAULT"] for kind in times)
+    print(f"{outcomes.total()} problems, {faults} faults")
     return int(faults > 0)
 
 
@@ -181,4 +197,5 @@ if __name__ == "__main__":
     parser.add_argument("--fraction", type=float, default=1, help="of each kind's count")
     parser.add_argument("--first", type=int, default=0, help="the first seed of each kind")
     parser.add_argument("--processes", type=int, help="by default one for each core")
+    parser.add_argument("--minutes", type=float, default=np.inf, help="after which to stop")
     sys.exit(main(**vars(parser.parse_args())))

@@ -2,11 +2,13 @@
 
 import contextlib
 import functools
+import itertools
 import json
 import tempfile
 import warnings
 from pathlib import Path
 
+import control as ct
 import numpy as np
 import scipy.linalg
 import scipy.sparse as sp
@@ -73,9 +75,41 @@ def goals_for(rng, network):
     return {name: asked[name] for name in rng.choice(list(asked), rng.integers(1, 3), False)}
 
 
+class RefusedThoughLqrMeetsItError(rc.InfeasibleError):
+    """It is counted apart from the other refusals."""
+
+
+def lqr_meets(network, goals, also_on=()):
+    """Tell whether one of 20 weightings of LQR on each agent meets the goals, losses apart."""
+    systems = [network.local_system(i) for i in range(len(network))]
+    for a, b in itertools.product(10.0 ** np.arange(-2, 2), 10.0 ** np.arange(-6, 3, 2)):
+        with contextlib.suppress(rc.RcorpError, ValueError, ArithmeticError):
+            gains = []
+            for s, plant in zip(systems, network.agents, strict=True):
+                Q = np.diag(np.where(np.arange(s.nstates) < plant.nstates, a, b))
+                gains.append(ct.dlqr(s.A, s.B, Q, np.eye(s.ninputs))[0])
+            for graph in (network.graph, *also_on):
+                info = rc.regulation_info(rc.Regulator(network.replace(graph=graph), gains))
+                if not (
+                    info.settling_time <= goals.get("settling_time", 1e9)
+                    and np.concatenate(info.peak_inputs).max() <= goals.get("input_limit", np.inf)
+                    and info.delay_margin >= goals.get("delay_margin", 0)
+                ):
+                    break
+            else:
+                return True
+    return False
+
+
 def some_design(rng, network, tuned=0.5, **options):
     if rng.random() < tuned:
-        return rc.design(network, **goals_for(rng, network), **options)
+        goals = goals_for(rng, network)
+        try:
+            return rc.design(network, **goals, **options)
+        except rc.InfeasibleError:
+            if lqr_meets(network, goals, **options):
+                raise RefusedThoughLqrMeetsItError from None
+            raise
     return rc.design(network, **rng.choice([{}, {"Q": 1, "R": 10}, {"fastest": True}]), **options)
 
 
