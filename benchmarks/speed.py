@@ -28,6 +28,20 @@ def per_agent():
         report(f"design, for each of 2,000 {label}", figure, calls <= 5)
 
 
+def relayed_fleet(count):
+    return fleet(count, "constant").replace(law=rc.Relay())
+
+
+def relayed():
+    (_, small), (calls, large) = (
+        lqr_calls(partial(relayed_fleet, count), 1, input_limit=2.5) for count in (1000, 10_000)
+    )
+    figure = f"{calls:.0f} calls of ct.dlqr"
+    report("input_limit under Relay, for each of 10,000 vehicles", figure, calls <= 60)
+    figure = f"{large / small:.1f} times the time ({large:.1f} s)"
+    report("input_limit under Relay, from 1,000 to 10,000 vehicles", figure, large <= 12 * small)
+
+
 def tuned():
     (_, small), (calls, large) = (
         lqr_calls(partial(fleet, count, "constant"), 3, input_limit=2.5) for count in (200, 2000)
@@ -65,7 +79,7 @@ def workers():
 
     for label, build, goals in (
         ("20,000 random agents", partial(problems.large_network, 20_000), {}),
-        ("5,000 vehicles, tuned", partial(fleet, 5000, "constant"), {"input_limit": 2.5}),
+        ("10,000 vehicles, tuned under Relay", partial(relayed_fleet, 10_000), {"input_limit": 2.5}),
     ):
         alone, _ = seconds(partial(rc.design, build(), **goals))
         with ProcessPoolExecutor(2) as pool:
@@ -75,7 +89,7 @@ def workers():
         report(label, f"two processes {alone / pooled:.2f} times faster, Dask {alone / dask:.2f}")
 
 
-PARTS = {f.__name__: f for f in (per_agent, tuned, rig_trials, workers)}
+PARTS = {f.__name__: f for f in (per_agent, tuned, relayed, rig_trials, workers)}
 
 if __name__ == "__main__":
     for part in sys.argv[1:] or PARTS:

@@ -106,9 +106,15 @@ def false_claims(regulator, plant):
         yield None
         return
     errors, inputs = stepped(regulator, plant, int(samples))
+    grows = any(claim.quantity == "bounded_inputs" for claim in info.claims)
+    if grows and "once one meets its limit" in str(info):
+        lower, upper = (np.concatenate(X)[:, None] for X in regulator.limits)
+        met = ((inputs == lower) | (inputs == upper)).any(axis=0)
+        later = np.flatnonzero(met & (np.arange(len(met)) > info.settling_time))
+        errors = errors[..., : later.min(initial=len(met))]
     if (true := by_hand.settling(errors)) != info.settling_time:
         yield f"settles in {true}, not {info.settling_time}"
-    if any(claim.quantity == "bounded_inputs" for claim in info.claims):
+    if grows:
         inputs = inputs[:, : int(info.settling_time) + 1]
     peaks = np.concatenate(info.peak_inputs)
     if (abs(inputs).max(axis=1) > peaks * (1 + PEAKS) + 1e-9 * peaks.max()).any():

@@ -158,9 +158,10 @@ class RegulationInfo(Tabulated):
                 "horizon", start.horizon * period_of(layout.problem.dt), "simulated", wording
             )
         if start.inputs_grow:
-            yield Claim(
-                "bounded_inputs", False, "computed", "Some controls keep growing after that."
-            )
+            wording = "Some controls keep growing after that."
+            if self._assessment.limits:
+                wording += " The error returns for good once one meets its limit."
+            yield Claim("bounded_inputs", False, "computed", wording)
         if clipped_for and known:
             wording = "That start-up keeps to the limits. The margins are those without them."
             yield Claim("limits", self._assessment.limits, "simulated", wording)

@@ -62,11 +62,12 @@ class ConditionReport(Tabulated):
 
     failures: tuple[Finding, ...]
     notes: tuple[Finding, ...]
+    _coupled: bool
 
-    _statements: Sequence[str] = STATEMENTS
-
-    def __init__(self, failures: Sequence[Finding], notes: Sequence[Finding]) -> None:
-        self._set(failures=tuple(failures), notes=tuple(notes))
+    def __init__(
+        self, failures: Sequence[Finding], notes: Sequence[Finding], coupled: bool = False
+    ) -> None:
+        self._set(failures=tuple(failures), notes=tuple(notes), _coupled=coupled)
 
     @property
     def ok(self) -> bool:
@@ -77,12 +78,13 @@ class ConditionReport(Tabulated):
         return self.ok
 
     def _table(self) -> Table:
+        statements = COUPLED_STATEMENTS if self._coupled else STATEMENTS
         verdicts = {note.condition: "note" for note in self.notes}
         verdicts |= {failure.condition: "FAILS" for failure in self.failures}
         return Table(
             f"Conditions: {'ok' if self.ok else 'NOT MET'}",
             ["condition", "statement", "verdict"],
-            [[k, text, verdicts.get(k, "holds")] for k, text in enumerate(self._statements, 1)],
+            [[k, text, verdicts.get(k, "holds")] for k, text in enumerate(statements, 1)],
             _lines(self.failures) + _lines(self.notes),
         )
 
@@ -137,10 +139,8 @@ def check_conditions(network: Network) -> ConditionReport:
         for mode in leader.modes
         if mode.decays
     ]
-    report = ConditionReport(sorted(failures, key=lambda f: (f.condition, f.agent or 0)), notes)
-    if problem.interaction:
-        report._set(_statements=COUPLED_STATEMENTS)
-    return report
+    failures.sort(key=lambda f: (f.condition, f.agent or 0))
+    return ConditionReport(failures, notes, bool(problem.interaction))
 
 
 def growth_message(leader: Leader) -> str:

@@ -223,6 +223,7 @@ def test_a_plant_that_runs_away_or_does_not_fit_says_so():
         )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["paper", "cohesion", "following", "coupled"])
 def test_noise_on_the_values_has_the_rms_that_was_foreseen(kind):
     regulator = rc.Regulator(designed(kind).network, designed(kind).gains)

@@ -215,3 +215,12 @@ def test_observers_get_the_poles_that_are_asked_for():
     ):
         with pytest.raises(rc.ModelError, match=cause):
             rc.add_observers(tuned, **options)
+
+
+def test_a_control_that_must_outgrow_its_limit_is_said_to_lose_the_leader():
+    network = rc.Network(rc.agent(0.5, 1, 1), rc.Graph.chain(1), rc.Exosystem.ramp(dt=True))
+    free = rc.design(network)
+    limited = rc.add_limits(free, 80)
+    assert rc.regulation_response(limited, 300).errors[0, 0, -1] < -50
+    assert "meets its limit" in str(rc.regulation_info(limited))
+    assert "meets its limit" not in str(rc.regulation_info(free))

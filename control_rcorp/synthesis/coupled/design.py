@@ -63,7 +63,7 @@ EFFORT = 0.1  # the price of the log of a gentle gain's size
 CHECKED = 8  # of the best gains that get the full check, before the search counts as failed
 
 
-class Candidate(NamedTuple):
+class RankedGain(NamedTuple):
     """A gain with its rank, in which an earlier field counts before all later ones."""
 
     rank: tuple[float, float, float, float]  # missed goals, missed margins, and two of merit
@@ -192,7 +192,7 @@ class GoalDescent:
     def __init__(self, descent: Descent, goals: Goals) -> None:
         self.descent, self.goals, layout = descent, goals, descent.layout
         self.problem, self.limits = layout.problem, limits_of(layout, goals)
-        self.samples, self.found = goals.settling_samples(self.problem), list[Candidate]()
+        self.samples, self.found = goals.settling_samples(self.problem), list[RankedGain]()
         delay, (low, high) = goals.delay_samples(self.problem), GAIN_MARGIN
         if (order := len(descent.loop.A) + delay * len(self.limits)) > margins.COUPLED.states * 1.5:
             raise SizeError(
@@ -228,7 +228,7 @@ class GoalDescent:
     def _enough(self) -> float:
         return self.samples if self.samples < np.inf else 0
 
-    def _best(self) -> Candidate:
+    def _best(self) -> RankedGain:
         return min(self.found, key=lambda found: found.rank)
 
     def _has(self, samples: float) -> bool:
@@ -338,12 +338,12 @@ class GoalDescent:
             usual = max(figures.overshoot - MOST_OVERSHOOT, 0) * (not self.overshoots)
             usual += sum(variation in self.usual for variation in unstable)
             if np.isfinite(value):
-                self.found.append(Candidate((firm, usual, merit, value), K, figures))
+                self.found.append(RankedGain((firm, usual, merit, value), K, figures))
             return value, gradient
 
         return function
 
-    def _give_way(self, best: Candidate) -> None:
+    def _give_way(self, best: RankedGain) -> None:
         """Give up those of the usual margins that the best gain misses."""
         near = Coordinates(self.descent.loop, best.K)
         kept = [own for own in self.usual if near.growth(best.K, own, 1, 0)[2]]
