@@ -201,3 +201,10 @@ def test_memory_does_not_grow():
 def test_a_bad_scenario_is_refused(options, cause):
     with pytest.raises(rc.RcorpError, match=cause):
         rc.regulation_response(running("platoon"), 1, **options)
+
+
+@pytest.mark.parametrize("bad", [np.nan, np.inf, 1e101])
+def test_an_array_of_floats_is_checked_like_a_list(bad):
+    network = rc.Network(rc.agent(0.5, 1, 1), rc.Graph.chain(1), rc.Exosystem.constant())
+    with pytest.raises(rc.ModelError, match=r"measurement\[0\] is"):
+        rc.design(network).start(0).control(np.array([bad]))
