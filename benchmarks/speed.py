@@ -79,7 +79,7 @@ def workers():
 
     for label, build, goals in (
         ("20,000 random agents", partial(problems.large_network, 20_000), {}),
-        ("10,000 vehicles, tuned under Relay", partial(relayed_fleet, 10_000), {"input_limit": 2.5}),
+        ("5,000 vehicles, tuned", partial(fleet, 5000, "constant"), {"input_limit": 2.5}),
     ):
         alone, _ = seconds(partial(rc.design, build(), **goals))
         with ProcessPoolExecutor(2) as pool:
