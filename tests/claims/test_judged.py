@@ -19,6 +19,7 @@ def false_claims(regulator, claims=None):
     return [text.split(":")[0] for text in false]
 
 
+@pytest.mark.slow
 def test_the_judge_notices_each_figure_that_is_too_good():
     network = rc.Network([TANK] * 2, BOTH_PINNED, CONSTANT, links=rc.Links(1, {0: 0.2}))
     regulator = rc.design(network, settling_time=60, also_on=[rc.Graph.chain(2)])
@@ -55,6 +56,7 @@ def test_the_judge_notices_a_goal_that_is_missed_in_silence(monkeypatch):
 
 
 @pytest.mark.parametrize("unstable", [True, False])
+@pytest.mark.slow
 def test_another_graph_on_which_it_does_not_settle(unstable):
     network = rc.Network([rc.agent(0, 1, 1)] * 2, rc.Graph(np.zeros((2, 2)), [1, 1]), CONSTANT)
     if unstable:

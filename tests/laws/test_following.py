@@ -221,6 +221,7 @@ def test_design_names_a_time_gap_that_would_do():
     assert platoons.swept_gain(longer, np.geomspace(1e-3, np.pi, 200)) <= 1.001
 
 
+@pytest.mark.slow
 def test_goals_are_kept_and_string_stable():
     regulator = rc.design(platoons.network(3), settling_time=80, input_limit=0.3, delay_margin=0.4)
     _, y, u = stepped(regulator, standing(regulator, 1200))
@@ -329,6 +330,7 @@ def test_what_has_no_meaning_says_so():
     assert rc.regulation_info(rc.design(regulator.network.replace(law=None))).string_gain is None
 
 
+@pytest.mark.slow
 def test_range_noise_is_simulated_and_foreseen():
     regulator = designed("cars", RADAR)
     response = rc.regulation_response(regulator, 1500, range_noise=0.05, seed=0)

@@ -173,6 +173,7 @@ def test_a_ring_is_as_quick_as_one_agent(name):
 
 @pytest.mark.parametrize("links", [None, rc.Links(0.2), rc.Links(period=0.5)], ids=range(3))
 @pytest.mark.parametrize("feedforward", [False, True])
+@pytest.mark.slow
 def test_the_limit_is_judged_with_the_delay_of_the_news(links, feedforward):
     network = cars(rc.Relay(0, feedforward), rc.Graph.ring(8), X.ramp(2, dt=DT), links=links)
     regulator = rc.design(network, input_limit=2.5)
@@ -221,6 +222,7 @@ def changing_speed(t):
 
 
 @pytest.mark.parametrize("case", ["jitter and loss", "one listens", "period"])
+@pytest.mark.slow
 def test_six_vehicles_end_behind_a_leader_that_changes_speed(case):
     links = {"jitter and loss": rc.Links(0.5, 0.8), "period": rc.Links(period=1)}.get(case)
     regulator = rc.design(cars(graph=SIX, leader=X.ramp(2, dt=DT), links=links), input_limit=2.5)
@@ -360,6 +362,7 @@ def test_what_cannot_work_is_refused():
             call()
 
 
+@pytest.mark.slow
 def test_ten_thousand_agents_are_simulated_on_lossy_links():
     graph = problems.random_graph(np.random.default_rng(0), 10_000, 3)
     network = rc.Network([rc.agent(0.9, 0.1, 1)] * 10_000, graph, CONSTANT, law=rc.Relay())
@@ -384,6 +387,7 @@ def test_with_cohesion_the_start_up_is_that_of_the_values_that_come(cohesion, pe
     assert info.settling_time == pytest.approx(DT * settling(errors))
 
 
+@pytest.mark.slow
 def test_feedforward_and_slow_links_are_named_where_they_are_the_cause():
     network = cars(rc.Relay(feedforward=True), rc.Graph.chain(1), X.constant(5, dt=DT))
     assert "feedforward=False" in str(rc.design(network, input_limit=2.5))

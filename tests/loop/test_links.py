@@ -128,6 +128,7 @@ def test_the_test_for_large_cycles_is_never_wrong(kind, monkeypatch):
 
 
 @pytest.mark.parametrize("options", [dict(fastest=True), dict(delay_margin=0)])
+@pytest.mark.slow
 def test_a_design_slows_down_for_its_loss(options):
     network = alone(rc.agent(0.5, 1, 1), rc.Exosystem.ramp(dt=True))
     lossy = network.replace(links=rc.Links(loss=0.85))

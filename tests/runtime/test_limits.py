@@ -47,6 +47,7 @@ def test_a_limit_that_is_not_touched_changes_nothing():
 
 
 @pytest.mark.parametrize(("name", "allowed"), [("cacc_vehicle", 1.5), ("crazyflie", 3)])
+@pytest.mark.slow
 def test_a_rig_recovers_from_a_step_30_times_too_large(name, allowed):
     rig = rigs.published().get(name) or pytest.skip("the collection of rigs is absent")
     tuned = rc.design(rig.network(), input_limit=rig.limit)

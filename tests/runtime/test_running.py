@@ -68,6 +68,7 @@ def test_a_response_continues_from_its_final_state(name, delay):
     assert_allclose(rest.errors, whole.errors[..., 13::2], atol=1e-9 * abs(whole.errors).max())
 
 
+@pytest.mark.slow
 def test_a_large_network_takes_the_same_steps():
     regulator = rc.add_limits(
         rc.design(problems.large_network(90).replace(links=rc.Links({3: 1, 7: 2}))), 0.3

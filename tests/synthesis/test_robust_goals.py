@@ -90,6 +90,7 @@ def test_gains_without_a_proof_are_tuned_again():
     assert_robust(regulator, WIDE)
 
 
+@pytest.mark.slow
 def test_an_impossible_time_is_explained():
     with pytest.raises(rc.InfeasibleError, match=r"(?s)best settling time.*\n- The graph"):
         rc.design_robust(cars(RING), [MILD] * 3, settling_time=2)

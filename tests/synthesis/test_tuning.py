@@ -37,6 +37,7 @@ def usable(regulator, within, limit=np.inf, delay=1):
 
 
 @pytest.mark.parametrize("name", REAL or [pytest.param(None, marks=pytest.mark.skip("no rigs"))])
+@pytest.mark.slow
 def test_real_rigs_are_usable_and_quicker_than_plain_lqr(name):
     rig = REAL[name]
     usable(rc.design(rig.network(), input_limit=rig.limit), rig.lqr_settling, rig.limit)
@@ -223,6 +224,7 @@ def test_a_large_network_stops_once_its_goal_needs_too_long_a_start_up(goal, mon
         rc.design(fleet(120, "constant"), **goal)
 
 
+@pytest.mark.slow
 def test_agents_that_are_tuned_alone_make_a_network_with_margins():
     network = cars(leader=rc.Exosystem.ramp(dt=0.1))
     peak, goals = (

@@ -92,6 +92,7 @@ def test_a_stronger_actuator_is_not_slower(rig, factors):
     assert times[-1] < times[0] / 2
 
 
+@pytest.mark.slow
 def test_a_graph_is_not_blamed_for_a_weak_actuator():
     plants = [rc.agent(0.5, 0.5, 1, dt=1), rc.agent(1, 0.01, 1, dt=1)]
     leader, limits = rc.Exosystem.constant(dt=1), {1: 0.1}

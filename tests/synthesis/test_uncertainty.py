@@ -26,6 +26,7 @@ def test_vehicles_are_stable_on_the_whole_hull():
     assert_robust(rc.design_robust(platoon(kind="constant"), [CARS] * 4), CARS)
 
 
+@pytest.mark.slow
 def test_tanks_track_a_ramp_on_the_whole_hull():
     network = problems.trial_network(rc.plants.quadruple_tank(dt=5), "ramp")
     assert_robust(rc.design_robust(network, [TANKS] * 4), TANKS)
