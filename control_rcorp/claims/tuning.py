@@ -35,7 +35,10 @@ def claims(
     for k, performance in enumerate(found):
         misses = performance.misses(goals)
         lost = {} if plain is None else _lost(goals, misses, performance, plain[k])
-        if given_up := {name: miss for name, miss in misses.items() if name not in lost}:
+        given_up = {name: miss for name, miss in misses.items() if name not in lost}
+        if k and np.isnan(performance.start.samples):  # the first claim says so of its own graph
+            given_up["settling"] = Miss(np.inf, "it was not seen to settle")
+        if given_up:
             wording = f"Given up{{scope}}: {_listed(given_up.values())}."
             yield Claim("given_up", tuple(given_up), "simulated", wording, graphs=(k,))
         if lost:

@@ -224,3 +224,11 @@ def test_a_control_that_must_outgrow_its_limit_is_said_to_lose_the_leader():
     assert rc.regulation_response(limited, 300).errors[0, 0, -1] < -50
     assert "meets its limit" in str(rc.regulation_info(limited))
     assert "meets its limit" not in str(rc.regulation_info(free))
+
+
+@pytest.mark.slow
+def test_a_graph_on_which_limits_stop_the_start_up_is_named():
+    both = rc.Graph([[0, 0], [1, 0]], [1, 1])
+    network = rc.Network([rc.agent(0.5, 1, 1)] * 2, both, rc.Exosystem.constant())
+    tuned = rc.design(network, settling_time=30, also_on=[rc.Graph.chain(2)])
+    assert "also_on[0]: it was not seen to settle" in str(rc.add_limits(tuned, 0.3))

@@ -203,7 +203,8 @@ class Judge:
         runs = [run for k in claim.graphs for run in self.start_ups(k, claim.plants)]
         samples = max(run.samples for run in runs)
         if found := re.search(r"not settled after ([\d,]+)", str(claim)):
-            return samples > int(found[1].replace(",", "")) / 2
+            outgrown = self.regulator.limits and any(run.grows for run in runs)
+            return outgrown or samples > int(found[1].replace(",", "")) / 2
         if found := re.search(r"controls reach (\S+) there", str(claim)):
             peak = runs[0].peaks.max() if runs[0].stable else np.inf
             if peak > float(found[1]) * 1.006:  # it is printed to three digits
