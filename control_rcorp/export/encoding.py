@@ -23,7 +23,7 @@ from control_rcorp.support.types import Sparse
 
 FORMAT = "control_rcorp.regulator"
 VERSION = 2
-LAWS = {"relay": Relay, "following": Following}
+LAWS = (Relay, Following)
 
 Record = dict[str, object]
 
@@ -31,7 +31,7 @@ Record = dict[str, object]
 def record_of(regulator: Regulator) -> Record:
     """Return all that a regulator is made of."""
     network, agents, goals = regulator.network, loop_of(regulator).problem.agents, regulator.goals
-    if network.law is not None and type(network.law) not in LAWS.values():
+    if network.law is not None and type(network.law) not in LAWS:
         raise ModelError(
             f"A file cannot name the law {network.law!r}, which is not one of the library's. Keep "
             "regulator.gains, and give them to Regulator with the same network."

@@ -99,6 +99,11 @@ class Layout:
         """All the references, from v."""
         return np.vstack([agent.F for agent in self.problem.agents])
 
+    @property
+    def offsets(self) -> Array:
+        """Each reference less the leader's, from v."""
+        return np.asarray(self.F - np.tile(self.problem.common_reference(), (len(self.problem), 1)))
+
     def stacked(self, values: Sequence[Array]) -> list[Stack]:
         """Put an array for each agent into a stack for each group."""
         return [np.array([values[i] for i in group.agents]) for group in self.groups]
@@ -158,11 +163,9 @@ class Layout:
             for name in blocks[0].equations
         }
         E, H = (np.vstack(self.by_agent(g.true_plant[k] for g in self.groups)) for k in (4, 5))
-        F, common = self.F, self.problem.common_reference()
-        offsets = F - np.tile(common, (len(self.problem), 1))
-        drives = {"dx": E, "dy": H, "offset": offsets, "e": -F}
+        drives = {"dx": E, "dy": H, "offset": self.offsets, "e": -self.F}
         wiring = {name: {"v": self.matrix(X)} for name, X in drives.items()}
-        wiring["e"]["y"] = self.matrix(sp.eye_array(len(F)))
+        wiring["e"]["y"] = self.matrix(sp.eye_array(len(self.F)))
         if self.interaction:
             A, B, C, D = map(self.matrix, self.interaction)
             wiring["dx"] |= {"plant": A, "applied": B}

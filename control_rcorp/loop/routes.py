@@ -56,13 +56,16 @@ class Routes:
     @cached_property
     def equations(self) -> Equations:
         """The slots as the state `relay`, from v to each agent's `news` and `fresh` news."""
-        count = len(self.delays)
         return self._lines(
             {
                 "relay": (self.from_senders(self.held), np.eye(len(self.predictor.step))),
-                "v": (_picking(np.where(self.tree[1] == count, 0, -1), 1), self.predictor.from_v),
+                "v": (self._from_leader(), self.predictor.from_v),
             }
         )
+
+    def _from_leader(self) -> Sparse:
+        """Return the column that marks the agents whose sender is the leader."""
+        return _picking(np.where(self.tree[1] == len(self.delays), 0, -1), 1)
 
     def from_senders(self, places: Array) -> Sparse:
         """Return the matrix that gives each agent its sender's place, or nothing for the leader."""
@@ -91,7 +94,7 @@ class Chain(Routes):
         count = len(self.delays)
         return {
             name: (self.from_senders(np.arange(count)), np.eye(len(of_leader))),
-            "leader": (_picking(np.where(self.tree[1] == count, 0, -1), 1), of_leader),
+            "leader": (self._from_leader(), of_leader),
         }
 
     @cached_property

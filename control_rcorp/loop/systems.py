@@ -93,10 +93,7 @@ def communication_system(layout: Layout) -> ct.StateSpace:
     require_dense(layout.order, "states", "communication", "regulation_response, which is sparse")
     lines = zip(*(delay_line(problem.p, agent.delay) for agent in problem.agents), strict=True)
     shift, entry, end, direct = map(block_diagonal, lines)
-    offsets, identity = (
-        layout.F - np.tile(problem.common_reference(), (len(problem), 1)),
-        np.eye(count),
-    )
+    offsets, identity = layout.offsets, np.eye(count)
     equations: dict[str, Sum] = {
         "message": {"y": identity, "v": -offsets},
         "heard": {} if law and law.senses else layout.hearing["heard"],

@@ -33,6 +33,14 @@ def controller_block(group: Group, K: Stack, limited: bool) -> Block:
     return block | recovery_equations(group) if limited else block
 
 
+def schedule_of(group: Group, K: Stack, limits: Limits | None) -> GainSchedule | None:
+    """Return the anti-windup of a group of one agent, or None if no limit binds it."""
+    (i,) = group.agents
+    if limits is None or not limits.bind(i):
+        return None
+    return GainSchedule.of(group, closed(group.node, K), *(side[i][None] for side in limits))
+
+
 class Implementation(NamedTuple):
     """An agent's block, limits and start, and whom it hears."""
 
@@ -49,10 +57,8 @@ class Implementation(NamedTuple):
     def of(cls, loop: ClosedLoop, limits: Limits | None, i: int) -> "Implementation":
         """Return agent i's implementation."""
         loop.problem.topology.require_virtual_errors()
-        (group, K), schedule = loop.group_of(i), None
-        if limits is not None and limits.bind(i):
-            lower, upper = (side[i][None] for side in limits)
-            schedule = GainSchedule.of(group, closed(group.node, K), lower, upper)
+        group, K = loop.group_of(i)
+        schedule = schedule_of(group, K, limits)
         transfer = bumpless_transfer(group, K)
         block = controller_block(group, K, schedule is not None) | transfer.fading
         problem, relay = loop.problem, None

@@ -99,6 +99,8 @@ def read_true_plants(
     problem: Problem, agents: object
 ) -> tuple[Sequence[Plant], list[NonlinearPlant]]:
     """Read an `agents` argument. The nominal models stand in for the nonlinear plants."""
+    if agents is None or (is_system(agents) and not is_nonlinear(agents)):
+        return problem.true_plants(agents), []
     sizes = np.transpose([(*plant.B.shape, problem.p) for plant in problem.plants])
     x, u, y = (np.split(np.arange(own.sum()), np.cumsum(own)[:-1]) for own in sizes)
     if is_nonlinear(agents) and problem.shares:
@@ -110,8 +112,6 @@ def read_true_plants(
         return problem.plants, [_read(problem, agents, "The true plant", model, places, controls)]
     if is_nonlinear(agents):
         agents = [agents]
-    if agents is None or is_system(agents):
-        return problem.true_plants(agents), []
     given = problem.lookup.one_each(agents, "agents")
     for i in (i for i, own in enumerate(given) if inspect.isroutine(own)):
         raise TypeError(f"True plant {i} is a function. Make it a system, with control.nlsys.")

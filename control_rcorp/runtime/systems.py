@@ -6,12 +6,10 @@ import control as ct
 import numpy as np
 
 from control_rcorp.loop.closed_loop import ClosedLoop
-from control_rcorp.loop.node import closed
 from control_rcorp.loop.systems import signal_labels
 from control_rcorp.model.plant import delay_line, labels, state_space
 from control_rcorp.network.limits import Limits
-from control_rcorp.runtime.anti_windup import GainSchedule
-from control_rcorp.runtime.implementation import controller_block
+from control_rcorp.runtime.implementation import controller_block, schedule_of
 from control_rcorp.support.guard import guarded
 from control_rcorp.support.types import Array
 
@@ -24,10 +22,9 @@ class ControllerSystem:
     """
 
     def __init__(self, loop: ClosedLoop, i: int, limits: Limits | None) -> None:
-        (group, K), problem, self.schedule = loop.group_of(i), loop.problem, None
-        if limited := limits is not None and limits.bind(i):
-            lower, upper = (side[i][None] for side in limits or ())
-            self.schedule = GainSchedule.of(group, closed(group.node, K), lower, upper)
+        (group, K), problem = loop.group_of(i), loop.problem
+        self.schedule = schedule_of(group, K, limits)
+        limited = self.schedule is not None
         shift, entry, end, direct = delay_line(problem.p, group.delay * limited)
         identity = np.eye(problem.p)
         block = controller_block(group, K, limited) | {
