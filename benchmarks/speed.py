@@ -79,14 +79,19 @@ def workers():
 
     for label, build, goals in (
         ("20,000 random agents", partial(problems.large_network, 20_000), {}),
-        ("5,000 vehicles, tuned", partial(fleet, 5000, "constant"), {"input_limit": 2.5}),
+        ("10,000 vehicles under Relay", partial(relayed_fleet, 10_000), {"input_limit": 2.5}),
     ):
         alone, _ = seconds(partial(rc.design, build(), **goals))
         with ProcessPoolExecutor(2) as pool:
             pooled, _ = seconds(partial(rc.design, build(), executor=pool, **goals))
         with Client(n_workers=2, threads_per_worker=1, dashboard_address=None) as client:
-            dask, _ = seconds(partial(rc.design, build(), executor=client.get_executor(), **goals))
-        report(label, f"two processes {alone / pooled:.2f} times faster, Dask {alone / dask:.2f}")
+            spread, _ = seconds(
+                partial(rc.design, build(), executor=client.get_executor(), **goals)
+            )
+        times = {"two processes": pooled, "two Dask workers": spread}
+        for (where, time), target in zip(times.items(), (1.5, 1.4), strict=True):
+            figure = f"{alone / time:.2f} times faster than {alone:.1f} s"
+            report(f"{label}, on {where}", figure, alone / time >= target if goals else None)
 
 
 PARTS = {f.__name__: f for f in (per_agent, tuned, relayed, rig_trials, workers)}

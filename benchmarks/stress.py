@@ -2,7 +2,9 @@
 
 import argparse
 import collections
+import json
 import multiprocessing
+import os
 import signal
 import sys
 import time
@@ -165,30 +167,43 @@ def one_problem(task):
         except Hang:
             outcome = f"HANG (seed {seed})"
     signal.setitimer(signal.ITIMER_PROF, 0)
-    return kind, outcome, time.process_time() - start
+    return kind, seed, outcome, time.process_time() - start
 
 
-def main(kinds, fraction, first, processes, minutes):
+def is_fault(outcome):
+    return outcome.startswith(("FALSE", "FOREIGN", "HANG"))
+
+
+def summarise(results):
+    """Print each kind's outcomes, and return the number of faults."""
+    for kind in sorted({kind for kind, _ in results}):
+        outcomes, times = zip(*(own for (k, _), own in results.items() if k == kind), strict=True)
+        counts = collections.Counter("FAULT" if is_fault(text) else text for text in outcomes)
+        counted = ", ".join(f"{n} {what}" for what, n in sorted(counts.items()))
+        print(f"{kind}: {len(times)} in {sum(times):.0f} s, at most {max(times):.1f} s: {counted}")
+    faults = sum(is_fault(outcome) for outcome, _ in results.values())
+    print(f"{len(results)} problems, {faults} faults")
+    return faults
+
+
+def main(kinds, fraction, first, processes, minutes, record):
     counts = {kind: round(fraction * KINDS[kind][1]) for kind in kinds or KINDS}
     tasks = [(kind, first + k) for kind, count in counts.items() for k in range(count)]
     tasks.sort(key=lambda task: (task[1] - first) / counts[task[0]])  # any part is a fair sample
-    outcomes, times = collections.Counter(), collections.defaultdict(list)
     end = time.monotonic() + 60 * minutes
-    with multiprocessing.Pool(processes) as pool:
-        for kind, outcome, seconds in pool.imap_unordered(one_problem, tasks):
-            if outcome.startswith(("FALSE", "FOREIGN", "HANG")):
+    with open(record, "a+", buffering=1) as file, multiprocessing.Pool(processes) as pool:
+        file.seek(0)
+        known = {(kind, seed): rest for kind, seed, *rest in map(json.loads, file)}
+        results = {t: known[t] for t in tasks if t in known and not is_fault(known[t][0])}
+        waiting = [task for task in tasks if task not in results]
+        for kind, seed, outcome, seconds in pool.imap_unordered(one_problem, waiting):
+            results[kind, seed] = outcome, seconds
+            print(json.dumps([kind, seed, outcome, seconds]), file=file)
+            if is_fault(outcome):
                 print(f"{kind}: {outcome}", flush=True)
-                outcome = "FAULT"
-            outcomes[kind, outcome] += 1
-            times[kind].append(seconds)
             if time.monotonic() > end:
                 break
-    for kind, own in sorted(times.items()):
-        counted = ", ".join(f"{n} {what}" for (k, what), n in sorted(outcomes.items()) if k == kind)
-        print(f"{kind}: {len(own)} in {sum(own):.0f} s, at most {max(own):.1f} s: {counted}")
-    faults = sum(outcomes[kind, "FAULT"] for kind in times)
-    print(f"{outcomes.total()} problems, {faults} faults")
-    return int(faults > 0)
+    return int(summarise(results) > 0)
 
 
 if __name__ == "__main__":
@@ -198,4 +213,9 @@ if __name__ == "__main__":
     parser.add_argument("--first", type=int, default=0, help="the first seed of each kind")
     parser.add_argument("--processes", type=int, help="by default one for each core")
     parser.add_argument("--minutes", type=float, default=np.inf, help="after which to stop")
+    parser.add_argument(
+        "--record",
+        default=os.devnull,
+        help="a file for each outcome. A later run skips what passed there, and repeats the faults",
+    )
     sys.exit(main(**vars(parser.parse_args())))

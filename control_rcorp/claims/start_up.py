@@ -1,6 +1,6 @@
 """The start-up: everything at rest, the leader from v0, and the figures that describe it."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -19,6 +19,28 @@ ACCURACY, ROUGH_ACCURACY = 1e-4, 3e-3  # of the peaks and the overshoot, against
 HOPELESS = 30  # work that is unlikely to change a figure gets this many times less
 
 
+class Envelope(NamedTuple):
+    """The largest errors of each output, over the agents."""
+
+    times: Array
+    sizes: Array  # by output and time
+    steps: Array  # against which the overshoot counts
+    beyond: Array  # how far the errors pass zero, to the other side
+
+    def settling(self, largest: Array, judged: Array, band: float) -> tuple[float, float]:
+        """Return `samples` and `soft_samples`, or NaN if it ends outside the band."""
+        size = (self.sizes[judged] / largest[judged, None]).max(0, initial=0)
+        if size[-1] > band:
+            return np.nan, np.nan
+        to_come = np.maximum.accumulate(size[::-1])[::-1] / BAND
+        share = np.clip((to_come[:-1] - SOFT_BAND) / (1 - SOFT_BAND), 0, 1)
+        return float(self.times[np.argmax(to_come <= 1)]), float(share @ np.diff(self.times))
+
+    def overshoot(self, judged: Array) -> float:
+        """Return the largest overshoot, as a share of its step."""
+        return float((self.beyond / self.steps)[judged].max(initial=0))
+
+
 class StartUp(NamedTuple):
     """Figures of a start-up."""
 
@@ -33,6 +55,7 @@ class StartUp(NamedTuple):
     is_step: bool
     inputs_grow: bool  # without bound, so that their peaks count only until it has settled
     horizon: float = np.inf  # the samples that the figures cover
+    envelope: Envelope | None = None  # of a rough one; an exact one may be millions of samples long
 
     @classmethod
     def unsettled(cls, layout: Layout, value: float) -> "StartUp":
@@ -49,6 +72,33 @@ class StartUp(NamedTuple):
             steady_inputs=np.maximum(self.steady_inputs, other.steady_inputs),
             inputs_grow=self.inputs_grow or other.inputs_grow,
         )
+
+
+def side_by_side(parts: Sequence[StartUp], controls: Array) -> StartUp:
+    """Join the rough start-ups of the parts of a network, with their `controls` in turn."""
+    envelopes = [part.envelope for part in parts if part.envelope]
+    times = np.unique(np.concatenate([own.times for own in envelopes]))
+    sizes = [[np.interp(times, own.times, row, right=0) for row in own.sizes] for own in envelopes]
+    steps, beyond = np.max([(own.steps, own.beyond) for own in envelopes], axis=0)
+    envelope = Envelope(times, np.max(sizes, axis=0), steps, beyond)
+    largest = np.max([part.largest_errors for part in parts], axis=0)
+    judged = _judged(largest, commanded := np.any([part.commanded for part in parts], axis=0))
+    squares = sum(part.squared_errors * part.largest_errors**2 for part in parts)
+    return StartUp(
+        *envelope.settling(largest, judged, np.inf),
+        overshoot=envelope.overshoot(judged),
+        peak_inputs=np.concatenate([part.peak_inputs for part in parts])[np.argsort(controls)],
+        steady_inputs=np.concatenate([part.steady_inputs for part in parts])[np.argsort(controls)],
+        squared_errors=np.where(judged, squares / largest**2, 0),
+        largest_errors=largest,
+        commanded=commanded,
+        is_step=all(part.is_step for part in parts),
+        inputs_grow=any(part.inputs_grow for part in parts),
+    )
+
+
+def _judged(largest: Array, commanded: Array) -> Array:
+    return np.asarray(largest > np.where(commanded, 0, BARELY * largest.max()))
 
 
 def start_up(loop: ClosedLoop, *, rough: bool = False, give_up: float = np.inf) -> StartUp:
@@ -83,10 +133,10 @@ def figures(
         if now[-1] < check:
             continue
         check = 1.2 * now[-1] if now[-1] >= give_up else min(1.2 * now[-1], give_up)
-        if np.isnan(record.settling()[0]):
+        if np.isnan((seen := record.so_far()).samples):
             if now[-1] >= give_up:
                 break
-        elif bounded := record.for_all_time(limits):
+        elif bounded := record.for_all_time(seen, limits):
             (found, exact), enough = (
                 bounded,
                 min(enough, max(3 * now[-1], motion.longest / HOPELESS)),
@@ -128,24 +178,14 @@ class _Record:
         self.highest = np.maximum(self.highest, errors.max(axis=-1))
         self.lowest = np.minimum(self.lowest, errors.min(axis=-1))
         self.largest = np.maximum(self.highest, -self.lowest).max(axis=0)
-        self.judged = self.largest > np.where(self.commanded, 0, BARELY * self.largest.max())
+        self.judged = _judged(self.largest, self.commanded)
         self.squares += (errors**2).sum(axis=(0, 2)) * (now[1] - now[0] if len(now) > 1 else 1)
         self.peaks = np.maximum(self.peaks, np.abs(inputs).max(axis=1))
         self.state, self.sizes = state, np.fmax(self.sizes, np.abs(state))
         self.times.append(now)
         self.curves.append(np.abs(errors).max(axis=0))
 
-    def settling(self) -> tuple[float, float]:
-        """Return `samples` and `soft_samples` so far, or NaN while outside the band."""
-        self.times, self.curves = [np.concatenate(self.times)], [np.hstack(self.curves)]
-        size = (self.curves[0][self.judged] / self.largest[self.judged, None]).max(0, initial=0)
-        if size[-1] > self.band:
-            return np.nan, np.nan
-        envelope = np.maximum.accumulate(size[::-1])[::-1] / BAND  # the largest size still to come
-        share = np.clip((envelope[:-1] - SOFT_BAND) / (1 - SOFT_BAND), 0, 1)
-        return float(self.times[0][np.argmax(envelope <= 1)]), float(share @ np.diff(self.times[0]))
-
-    def for_all_time(self, limits: Limits | None) -> tuple[StartUp, bool] | None:
+    def for_all_time(self, seen: StartUp, limits: Limits | None) -> tuple[StartUp, bool] | None:
         """Return the figures and whether they are exact, if no error can leave the band again."""
         motion, accuracy = self.motion, ROUGH_ACCURACY if self.motion.rough else ACCURACY
         errors, swing = np.split(motion.tail(self.state, self.sizes), [self.first.size])
@@ -159,7 +199,7 @@ class _Record:
             past = np.maximum(self.high - upper, lower - self.low) + swing
             if not (past <= accuracy * self.peaks).all():
                 return None
-        steady, seen = np.maximum(self.high, -self.low), self._so_far()
+        steady = seen.steady_inputs
         peaks, later = np.maximum(self.peaks, steady), errors / self._steps()[1]
         open_peaks = (steady + swing > (1 + accuracy) * peaks) & (not motion.inputs_grow)
         # A search cares only for an overshoot that is far outside the band.
@@ -173,7 +213,7 @@ class _Record:
 
     def as_seen(self) -> StartUp | None:
         """Return the figures of signals that have ended, if they stayed settled for long enough."""
-        found, end = self._so_far(), self.times[0][-1]
+        found, end = self.so_far(), self.times[0][-1]
         beat = self.spectrum.longest_beat * (not self.is_step)
         return found._replace(horizon=end) if end >= 2 * found.samples + beat else None
 
@@ -183,12 +223,15 @@ class _Record:
         side = self.first if self.is_step else widest
         return side, np.maximum(np.abs(side).max(axis=0), 1e-300)
 
-    def _so_far(self) -> StartUp:
+    def so_far(self) -> StartUp:
+        """Return the figures as they stand, with NaN for the times while outside the band."""
+        self.times, self.curves = [np.concatenate(self.times)], [np.hstack(self.curves)]
         side, steps = self._steps()
         beyond = np.where(side > 0, -self.lowest, self.highest) * (abs(side) > 1e-9 * self.largest)
+        envelope = Envelope(self.times[0], self.curves[0], steps, beyond.max(axis=0))
         return StartUp(
-            *self.settling(),
-            overshoot=float((beyond / steps)[:, self.judged].max(initial=0)),
+            *envelope.settling(self.largest, self.judged, self.band),
+            overshoot=envelope.overshoot(self.judged),
             peak_inputs=self.peaks,
             steady_inputs=np.maximum(self.high, -self.low),
             squared_errors=np.where(self.judged, self.squares / self.largest**2, 0),
@@ -196,6 +239,7 @@ class _Record:
             commanded=self.commanded,
             is_step=self.is_step,
             inputs_grow=self.motion.inputs_grow,
+            envelope=envelope if self.motion.rough else None,
         )
 
 

@@ -73,17 +73,15 @@ class AgentwiseBound:
         """Return the bounds, or infinity where the agents' peaks are too high to give any."""
         loop, layout, p = self.loop, self.loop.layout, self.loop.problem.p
         both = np.array([state, loop.system["state+", "state"] @ state - state])
-        own = []
-        for node, x in zip(
-            loop.nodes, layout.places(n.sizes["state"] for n in loop.nodes), strict=True
-        ):
-            C = node[("message", "y", "u"), "state"]
-            own.append(_norms(node["state+", "state"], C, both[:, x].swapaxes(0, 1)))
-        sent, errors, controls = (
-            np.hstack(layout.by_agent(X[..., rows] for X in own))
-            for rows in (slice(p), slice(p, 2 * p), slice(2 * p, None))
-        )
-        if not self.rough:
+        own = [np.empty((2, n)) for n in (len(layout.F), len(layout.F), layout.controls.sum())]
+        names = ("message", "y", "u")
+        places = (layout.places(n.sizes[name] for n in loop.nodes) for name in ("state", *names))
+        for node, x, *rows in zip(loop.nodes, *places, strict=True):
+            norms = _norms(node["state+", "state"], node[names, "state"], both[:, x].swapaxes(0, 1))
+            for X, at, part in zip(own, rows, np.split(norms, [p, 2 * p], -1), strict=True):
+                X[:, at] = part.swapaxes(0, 1)
+        sent, errors, controls = own
+        if not self.rough and (loop.problem.topology.M.nnz or layout.interaction):
             _, to_error, to_control = self._peaks
             heard = np.outer(
                 np.linalg.norm(sent.reshape(2, -1, p), axis=-1).max(axis=1), self._growth

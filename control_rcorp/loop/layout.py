@@ -24,7 +24,7 @@ from control_rcorp.numerics.sparse import dense
 from control_rcorp.support.types import Array, Stack
 
 MOST_DENSE_STATES = 400  # up to here, powers of a dense matrix beat sparse steps
-MOST_GROUP_ENTRIES = 50_000  # of a group's A matrices, which bounds the memory of its responses
+MOST_GROUP_ENTRIES = 20_000  # of a group's A matrices; more take memory, and are shared out worse
 
 
 class Layout:
@@ -52,7 +52,7 @@ class Layout:
         groups = []
         for alike in stacks.groups(keys):
             size = max(1, MOST_GROUP_ENTRIES // max(1, problem.agents[alike[0]].order ** 2))
-            groups += [Group(problem, alike[k : k + size]) for k in range(0, len(alike), size)]
+            groups += [Group(problem, own) for own in np.array_split(alike, -(-len(alike) // size))]
         return cls(problem, groups)
 
     def observed(self, observers: Iterable[Observer | None]) -> "Layout":
@@ -64,6 +64,21 @@ class Layout:
         """Return the same controllers around true plants."""
         groups = [Group(g.problem, g.agents, g.observer, plants) for g in self.groups]
         return Layout(self.problem, groups)
+
+    @property
+    def separable(self) -> bool:
+        """Whether each agent's loop is driven by the leader alone, on the only graph."""
+        problem = self.problem
+        return not (
+            problem.topology.M.nnz or self.interaction or problem.following or problem.others
+        )
+
+    def part(self, groups: Sequence[Group]) -> "Layout":
+        """Return some groups of a `separable` layout as a network of their own."""
+        agents = np.concatenate([group.agents for group in groups])
+        problem = self.problem.alone(agents, self.routes.arrivals if self.routes else None)
+        places = np.split(np.arange(len(agents)), np.cumsum([len(g.agents) for g in groups])[:-1])
+        return Layout(problem, [Group(problem, own) for own in places])
 
     @cached_property
     def on_other_graphs(self) -> list["Layout"]:
@@ -158,7 +173,7 @@ class Layout:
         equations = {
             name: {
                 source: self.diagonal([block[name, source] for block in blocks])
-                for source in dict.fromkeys(s for block in blocks for s in block.terms(name))
+                for source in dict.fromkeys(s for block in blocks for s in block.sources(name))
             }
             for name in blocks[0].equations
         }

@@ -198,16 +198,13 @@ def plant_failures(problem: Problem, plants: Sequence[tuple[int, Plant]]) -> lis
             for k in np.flatnonzero(rank.loses_rank(A, B, C, D, mode)):
                 message = _zero_message(f"agent {agents[k]}", mode, A[[k]], B[[k]], C[[k]], D[[k]])
                 failures.append(Finding(4, agents[k], mode, message))
-        poles = stacks.eigenvalues(A)
-        for k in np.flatnonzero((np.abs(poles) >= 1 - rank.ON_CIRCLE).any(axis=1)):
-            i = agents[k]
-            for pole in rank.unstabilizable_modes(A[k], B[k], poles[k])[:1]:
-                message = (
-                    f"The model of agent {i} is not stabilisable: no control moves its mode at "
-                    f"{point(pole)}. Add an actuator, or move that state into the exosystem if it "
-                    "models a disturbance."
-                )
-                failures.append(Finding(5, i, complex(pole), message))
+        for own, pole in rank.unstabilizable_modes(A, B).items():
+            message = (
+                f"The model of agent {agents[own]} is not stabilisable: no control moves its mode "
+                f"at {point(pole)}. Add an actuator, or move that state into the exosystem if it "
+                "models a disturbance."
+            )
+            failures.append(Finding(5, agents[own], pole, message))
     return failures
 
 

@@ -98,6 +98,7 @@ class Problem(Frozen):
     others: tuple[Topology, ...] = ()  # what is left after failures; the gains must serve these too
     shares: Shares | None = None  # if the user gave one whole plant
     interaction: Interaction | None = None  # if its parts act on each other
+    reference: Array | None = None  # the `common_reference` of a larger problem that holds this one
 
     def __init__(self, agents: Iterable[Agent], **fields: Any) -> None:
         self._set(agents=tuple(agents), _fields=fields, **fields)
@@ -228,6 +229,8 @@ class Problem(Frozen):
 
     def common_reference(self) -> Array:
         """Return the F of the leader's own value. An agent's F less this is its offset."""
+        if self.reference is not None:
+            return self.reference
         try:
             return self.leader.reference(self.p)
         except ModelError:  # every agent has an F of its own, and the exosystem has none for them
@@ -257,11 +260,21 @@ class Problem(Frozen):
         own = self.agents[i].own_modes
         return self.leader.lasting if own is None else tuple(m for m in own if not m.fades)
 
-    def alone(self, i: int) -> "Problem":
-        """Return agent i as a problem of its own, which is all that a worker needs."""
-        pinned = Topology(sp.csr_array((1, 1)), np.ones(1))
+    def alone(self, agents: Iterable[int], arrivals: Array | None = None) -> "Problem":
+        """Return some agents as a problem of their own, in which each hears only the leader.
+
+        `arrivals` are the samples at which each agent of this problem gets its first news.
+        """
+        chosen, (delays, losses, periods, _) = list(agents), self.reception
+        delays = delays if arrivals is None else arrivals
         return self.changed(
-            [self.agents[i]], topology=pinned, others=(), interaction=None, shares=None
+            [self.agents[i] for i in chosen],
+            topology=Topology(sp.csr_array((len(chosen),) * 2), np.ones(len(chosen))),
+            reception=Reception(delays[chosen], losses[chosen], periods[[*chosen, -1]]),
+            reference=self.common_reference(),
+            others=(),
+            interaction=None,
+            shares=None,
         )
 
     def with_output_units(self, units: Array) -> "Problem":

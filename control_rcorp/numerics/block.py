@@ -27,7 +27,8 @@ class Block:
         self.equations, self.sizes = dict(equations), dict(sizes or {})
         self.stack: tuple[int, ...] = ()
         self.is_sparse = False
-        self._resolved: dict[str, Sum] = {}
+        self._sources: dict[str, dict[str, None]] = {}
+        self._terms: dict[tuple[str, str], Any] = {}
         for name, terms in equations.items():
             for source, X in terms.items():
                 self.sizes[name.removesuffix("+")], self.sizes[source] = X.shape[-2:]
@@ -45,19 +46,33 @@ class Block:
         """The states, in the order of their equations."""
         return [name[:-1] for name in self.equations if name.endswith("+")]
 
+    def sources(self, name: str) -> dict[str, None]:
+        """Return the states and inputs on which a signal depends, as an ordered set."""
+        if name not in self.equations:
+            return {name: None}
+        if name not in self._sources:
+            self._sources[name] = {
+                s: None for own in self.equations[name] for s in self.sources(own)
+            }
+        return self._sources[name]
+
     def terms(self, name: str) -> Sum:
         """Return a signal as a sum over states and inputs."""
+        return {source: self._term(name, source) for source in self.sources(name)}
+
+    def _term(self, name: str, source: str) -> Any:
+        """Return the matrix from one of a signal's `sources`. Most are never asked for."""
         if name not in self.equations:
             size = self.sizes[name]
-            return {name: sp.eye_array(size, format="csr") if self.is_sparse else np.eye(size)}
-        if name not in self._resolved:
-            self._resolved[name] = _total(
-                {free: X @ Y for free, Y in self.terms(source).items()}
-                if source in self.equations
-                else {source: X}
-                for source, X in self.equations[name].items()
+            return sp.eye_array(size, format="csr") if self.is_sparse else np.eye(size)
+        if (name, source) not in self._terms:
+            first, *rest = (
+                X if own == source else X @ self._term(own, source)
+                for own, X in self.equations[name].items()
+                if source in self.sources(own)
             )
-        return self._resolved[name]
+            self._terms[name, source] = sum(rest, first)
+        return self._terms[name, source]
 
     def places(self, names: Names) -> dict[str, slice]:
         """Return where each signal stands, if they are put end to end."""
@@ -67,23 +82,24 @@ class Block:
         return places
 
     def __getitem__(self, key: tuple[Names, Names]) -> Any:
-        if isinstance(key[0], str) and isinstance(key[1], str):
-            X = self.terms(key[0]).get(key[1])
-            if X is not None and X.shape[:-2] == self.stack:
+        row, column = key
+        if isinstance(row, str) and isinstance(column, str) and column in self.sources(row):
+            X = self._term(row, column)
+            if X.shape[:-2] == self.stack:
                 return X
         rows, columns = map(self.places, key)
         shape = tuple(max((s.stop for s in X.values()), default=0) for X in (rows, columns))
         pieces = [
-            (rows[name], columns[source], X)
+            (rows[name], columns[source], self._term(name, source))
             for name in rows
-            for source, X in self.terms(name).items()
+            for source in self.sources(name)
             if source in columns
         ]
         if self.is_sparse:
             return _sparse(pieces, shape)
         joined = np.zeros((*self.stack, *shape))
-        for row, column, X in pieces:
-            joined[..., row, column] = X
+        for down, across, X in pieces:
+            joined[..., down, across] = X
         return joined
 
     def realised(self, states: Sequence[str], outputs: Iterable[str]) -> "Block":
@@ -91,7 +107,7 @@ class Block:
         rows = {"state+": [f"{name}+" for name in states]} | {name: [name] for name in outputs}
         equations = {}
         for row, names in rows.items():
-            used = dict.fromkeys(source for name in names for source in self.terms(name))
+            used = dict.fromkeys(source for name in names for source in self.sources(name))
             equations[row] = {"state": self[names, states]}
             equations[row] |= {s: self[names, s] for s in used if s not in states}
         return Block(equations, self.sizes)

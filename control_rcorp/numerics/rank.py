@@ -10,6 +10,7 @@ from control_rcorp.support.types import Array
 RANK_TOLERANCE = 1e-11  # taking rounding for a link against taking a weak link for none
 EXACT = 1e-13  # fast sampling brings true poles and zeros almost this close to cancelling
 ON_CIRCLE = 1e-9  # taking a lasting mode for a stable one against refusing a very slow one
+MOST_PENCIL_ENTRIES = 1_000_000  # that are tested at a time: speed against memory
 
 
 def loses_rank(A: Array, B: Array, C: Array, D: Array, z: complex) -> Array:
@@ -80,22 +81,29 @@ def minimal_part(A: Array, B: Array, C: Array, D: Array) -> tuple[Array, Array, 
     return A, B, C
 
 
-def unstabilizable_modes(A: Array, B: Array, eigenvalues: Array) -> Array:
-    """Return those of A's `eigenvalues` that neither decay nor can be moved.
+def unstabilizable_modes(A: Array, B: Array) -> dict[int, complex]:
+    """Return a mode that neither decays nor can be moved, for each system of a stack that has one.
 
     The staircase can miss a mode at the end of a long chain, and the PBH test one in a Jordan
     block, so both are asked.
     """
-    lasting = eigenvalues[(np.abs(eigenvalues) >= 1 - ON_CIRCLE) & (eigenvalues.imag >= 0)]
-    if not lasting.size:
-        return lasting
-    stuck = unreachable_modes(A, B)
-    stuck = stuck[np.abs(stuck) >= 1 - ON_CIRCLE]
-    if stuck.size:
-        return stuck
-    pencils = stacks.block([[A - stacks.each(lasting) * np.eye(len(A)), B]])
-    values = np.linalg.svdvals(pencils)
-    return lasting[values[:, -1] < 1e-14 * values[:, 0]]
+    poles = stacks.eigenvalues(A)
+    owners, which = np.nonzero((np.abs(poles) >= 1 - ON_CIRCLE) & (poles.imag >= 0))
+    found: dict[int, complex] = {}
+    doubtful = np.unique(owners)
+    for k, Z in zip(doubtful.tolist(), unreachable_bases(A[doubtful], B[doubtful]), strict=True):
+        for z in np.linalg.eigvals(Z.T @ A[k] @ Z) if Z.size else ():
+            if abs(z) >= 1 - ON_CIRCLE:
+                found.setdefault(k, complex(z))
+    size = max(1, MOST_PENCIL_ENTRIES // max(1, A[0].size))
+    for first in range(0, len(owners), size):
+        k, z = owners[first : first + size], poles[owners, which][first : first + size]
+        values = np.linalg.svdvals(
+            stacks.block([[A[k] - stacks.each(z) * np.eye(len(A[0])), B[k]]])
+        )
+        for j in np.flatnonzero(values[:, -1] < 1e-14 * values[:, 0]):
+            found.setdefault(int(k[j]), complex(z[j]))
+    return dict(sorted(found.items()))
 
 
 def fixed_modes(A: Array, B: Array, pattern: Array) -> list[complex]:

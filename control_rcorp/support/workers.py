@@ -1,21 +1,29 @@
 """Runs chunks of work here or on the user's executor, behind a progress bar."""
 
+import ctypes
+import os
+import pickle
 import sys
+import zlib
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Executor, Future, wait
 from contextlib import contextmanager
-from typing import NamedTuple, TypeVar
+from functools import cached_property, lru_cache
+from typing import Any, Generic, NamedTuple, TypeVar
 
 from tqdm import tqdm
 
 from control_rcorp.errors import RcorpError, SolverError
 from control_rcorp.support.arguments import flag
-from control_rcorp.support.types import Advance
+from control_rcorp.support.types import Advance, Value
 
 Task = TypeVar("Task")
 Result = TypeVar("Result")
 
 QUIET_SECONDS = 2.0
+MOST_PARCELS = 16  # that a worker keeps open; more spread over more workers, and hold more memory
+M_TRIM_THRESHOLD, M_MMAP_THRESHOLD = -1, -3  # from glibc's malloc.h
+USUAL_MMAP_BYTES, KEPT_BYTES = 2**17, 2**25  # its first threshold for fresh pages, and its highest
 
 
 @contextmanager
@@ -27,6 +35,50 @@ def progress_bar(label: str, total: int | None, wanted: bool) -> Iterator[Advanc
             yield bar.update
     else:
         yield lambda _: None
+
+
+class Parcel(Generic[Value]):
+    """A value that goes to the workers with many tasks. It is packed once, and each opens it once.
+
+    An executor cannot address a worker, so every task carries the bytes.
+    """
+
+    def __init__(self, value: Value) -> None:
+        self.value = value
+
+    @cached_property
+    def _packed(self) -> bytes:
+        return zlib.compress(pickle.dumps(self.value), 1)
+
+    def __getstate__(self) -> dict[str, bytes]:
+        return {"_packed": self._packed}
+
+    def open(self) -> Value:
+        """Return the value, with all that it has cached in this process."""
+        return self.value if "value" in vars(self) else _opened(self._packed)
+
+
+@lru_cache(MOST_PARCELS)
+def _opened(packed: bytes) -> Any:
+    return pickle.loads(zlib.decompress(packed))
+
+
+def _keeping_memory(function: Callable[[Task], Result], task: Task) -> Result:
+    """Run a task on a worker that may return freed memory at once, as Dask's do, and delay that.
+
+    Each of NumPy's temporaries would else come fresh from the system, at a third of the time.
+    """
+    trim = os.environ.get("MALLOC_TRIM_THRESHOLD_", "")
+    mallopt = getattr(ctypes.CDLL(None), "mallopt", None) if sys.platform == "linux" else None
+    if mallopt is None or not trim.isdigit() or "MALLOC_MMAP_THRESHOLD_" in os.environ:
+        return function(task)
+    mallopt(M_TRIM_THRESHOLD, max(int(trim), 2 * KEPT_BYTES))
+    mallopt(M_MMAP_THRESHOLD, KEPT_BYTES)
+    try:
+        return function(task)
+    finally:
+        mallopt(M_TRIM_THRESHOLD, int(trim))
+        mallopt(M_MMAP_THRESHOLD, USUAL_MMAP_BYTES)
 
 
 class Workers(NamedTuple):
@@ -62,7 +114,9 @@ class Workers(NamedTuple):
                     advance(size)
                 return results
             try:
-                futures.extend(self.executor.submit(function, task) for task in tasks)
+                futures.extend(
+                    self.executor.submit(_keeping_memory, function, task) for task in tasks
+                )
                 for future, size in zip(futures, sizes, strict=True):
                     # Short waits let Ctrl-C through on every platform.
                     while not future.done():

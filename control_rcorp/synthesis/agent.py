@@ -150,7 +150,7 @@ def _tuned(
         layout_of(problem, weights), goals, spec.limit, np.inf, loop_peak=peak
     )
     loop, _, given_up = tune(constraints, goals, weights, Workers(), AttemptLog())
-    rates, _ = agent_proofs(loop, peak, np.array([peak]), np.ones(problem.p))
+    rates, _ = agent_proofs(loop, peak, np.array([peak]), np.ones(problem.p), Workers())
     if not rates or rates[0].radius > spec.limit:
         raise SolverError(
             f"The tuned gain could not be proved to keep peak_gain={peak:.8g}. Ask for less, or "

@@ -113,7 +113,8 @@ def design(
         this and `max_radius` cannot both be met, this one gives way, and
         `Regulator.amplification_bound` shows it.
     executor : concurrent.futures.Executor, optional
-        Spreads the agents over workers. The gains are the same as without.
+        Spreads the agents over workers. The gains are the same as without. The search for the three
+        goals gains from it only under `Relay` without cohesion, from some thousands of agents.
     progress : bool, optional
         False turns the progress bar off. It shows only in a terminal or a notebook.
 
@@ -210,7 +211,7 @@ class _Request(NamedTuple):
         certificate = (
             cascade_certificate(loop, limit)
             if problem.following
-            else certificate_of(loop, limit, allowed)
+            else certificate_of(loop, limit, allowed, self.workers)
         )
         if not (certificate.amplification or np.inf) <= allowed:
             notes.append(f"max_amplification={allowed:g} was given up, to meet the goals.")

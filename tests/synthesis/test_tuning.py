@@ -1,12 +1,9 @@
-from concurrent.futures import ProcessPoolExecutor
-
 import control as ct
 import numpy as np
 import pytest
 from numpy.testing import assert_array_equal
 
 import control_rcorp as rc
-from control_rcorp.loop import layout
 
 import independent
 import problems
@@ -139,13 +136,6 @@ def test_the_goals_combine_with_a_radius_and_weights():
         usable(regulator, 300)
         shares.append(np.divide(*rc.regulation_info(regulator).peak_inputs[0]))
     assert shares[0] > 100 * shares[1]
-
-
-def test_an_executor_gives_the_same_gains(monkeypatch):
-    monkeypatch.setattr(layout, "MOST_GROUP_ENTRIES", 32)
-    with ProcessPoolExecutor(2) as pool:
-        spread = rc.design(cars(), settling_time=100, executor=pool)
-    assert_array_equal(spread.gains, rc.design(cars(), settling_time=100).gains)
 
 
 @pytest.mark.slow

@@ -42,7 +42,7 @@ def design_observer(
     C = plant.sensed(sensors)
     D = plant.D if sensors is None else np.zeros((len(C), plant.B.shape[1]))
     dual_A, dual_B, *_ = in_natural_units(plant.A.T, C.T, plant.B.T, D.T)
-    for mode in rank.unstabilizable_modes(dual_A, dual_B, stacks.eigenvalues(dual_A)):
+    for mode in rank.unstabilizable_modes(dual_A[None], dual_B[None]).values():
         raise ConditionError(
             f"The state of agent {i} is not detectable: its sensors do not see the mode at "
             f"{point(mode)}, which does not decay. Add a sensor for it with measured={{{i}: C}}."

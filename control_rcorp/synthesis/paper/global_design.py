@@ -7,10 +7,11 @@ inequality of `cycles` and, for each agent,
 
 By Finsler's lemma such a Y exists exactly if, for some μ > 0,
 
-    Q ≻ 0,    S ≻ 0,    S + μB̃B̃ᵀ - ÃQÃᵀ ≻ 0,
+    S ≻ 0,    S + μB̃B̃ᵀ - ÃQÃᵀ ≻ 0,
 
 and then Y = -KQ will do, with K = μB̃ᵀ(S + μB̃B̃ᵀ)⁻¹Ã. These blocks have half the order, and a
-small μ means a small gain.
+small μ means a small gain. Q ≻ 0 follows from S ≻ 0: no agent hears itself, so the diagonal of the
+coupling inequality makes the first block of each Π negative.
 """
 
 from functools import partial
@@ -137,10 +138,8 @@ def solve_at(
     for view in views:
         n, p = view.Bf.shape
         Q, Pi, mu = program.symmetric(n), program.symmetric(2 * p), program.symmetric(1)
-        program.require(lambda Q: Q, Q)
         program.require(lambda mu: mu, mu)
-        if p:
-            program.require(partial(storage, Bf=view.Bf, alpha=alpha), Q, Pi)
+        program.require(partial(storage, Bf=view.Bf, alpha=alpha), Q, Pi)
         program.require(partial(_decrease, view, alpha), Q, Pi, mu)
         if gentle:
             program.minimize(mu)

@@ -93,7 +93,7 @@ class RobustProblem(NamedTuple):
         families, tasks = stacks.grouped(agents, key), []
         for i, *_ in families:
             solver.require_room(slack.orders([hulls[i]]))
-            alone = RobustProblem(problem.alone(i), [hulls[i]], spec, solver, Workers())
+            alone = RobustProblem(problem.alone([i]), [hulls[i]], spec, solver, Workers())
             tasks.append((alone, targets[i], sorted({peak, loop_peaks[i]})))
         points = workers.map(_design_alone, tasks, [1] * len(tasks), "Designing agents")
         return stacks.spread(families, points)

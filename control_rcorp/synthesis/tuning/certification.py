@@ -19,19 +19,23 @@ from control_rcorp.proofs.certificate import Certificate, proved_amplification
 from control_rcorp.proofs.proof import Proof
 from control_rcorp.support.display import agent_list
 from control_rcorp.support.types import Array
-from control_rcorp.synthesis.small_gain.tightening import certify, certify_peak
+from control_rcorp.support.workers import Workers
+from control_rcorp.synthesis.small_gain.tightening import Certified, certify, certify_peak
 
 
 def agent_proofs(
-    loop: ClosedLoop, peak: float, loop_peaks: Array, units: Array
+    loop: ClosedLoop, peak: float, loop_peaks: Array, units: Array, workers: Workers
 ) -> tuple[dict[int, Proof], dict[int, Proof]]:
     """Return the proofs of rate and of peak that agents have, with their outputs in `units`."""
     rates: dict[int, Proof] = {}
     peaks: dict[int, Proof] = {}
+    groups, tasks = [group.agents for group in loop.layout.groups], []
     for group, gains in zip(loop.layout.groups, loop.stacked_gains, strict=True):
-        agents, (A, Bf, C) = group.agents, group.state_feedback(gains)
+        A, Bf, C = group.state_feedback(gains)
         channel = Channel(A, Bf * units, C / units[:, None])
-        rate, top, _ = certify(channel, np.full(len(agents), peak), loop_peaks[agents])
+        tasks.append((channel, np.full(len(A), peak), loop_peaks[group.agents]))
+    found = workers.map(_certified, tasks, list(map(len, groups)), "Proving")
+    for agents, (channel, *_), (rate, top, _) in zip(groups, tasks, found, strict=True):
         for proofs, claim in ((rates, rate), (peaks, top)):
             margin = claim.margin(channel)
             for k in np.flatnonzero(margin > 0):
@@ -40,11 +44,17 @@ def agent_proofs(
     return rates, peaks
 
 
-def certificate_of(loop: ClosedLoop, max_radius: float, allowed: float) -> Certificate:
+def _certified(task: tuple[Channel, Array, Array]) -> Certified:
+    return certify(*task)
+
+
+def certificate_of(
+    loop: ClosedLoop, max_radius: float, allowed: float, workers: Workers
+) -> Certificate:
     """Prove a radius within `max_radius`, and the amplification if it can be bounded."""
     problem, topology = loop.problem, loop.problem.topology
     loop_peaks, peak = problem.loop_peaks(), problem.largest_peak(allowed)
-    rates, peaks = agent_proofs(loop, peak, loop_peaks, np.ones(problem.p))
+    rates, peaks = agent_proofs(loop, peak, loop_peaks, np.ones(problem.p), workers)
 
     def settled(proofs: dict[int, Proof], component: Component) -> bool:
         return all(i in proofs and proofs[i].radius <= max_radius for i in component.agents)
@@ -56,7 +66,7 @@ def certificate_of(loop: ClosedLoop, max_radius: float, allowed: float) -> Certi
     waiting = [c for c in components if not settled(rates, c)]
     if problem.p > 1 and waiting:
         units = margins.even_units(loop)
-        scaled = agent_proofs(loop, np.inf, loop_peaks, units)[0]
+        scaled = agent_proofs(loop, np.inf, loop_peaks, units, workers)[0]
         agents = [i for c in waiting if settled(scaled, c) for i in c.agents]
         proofs += [ScaledSmallGainProof.in_units(scaled[i], units) for i in agents]
         waiting = [c for c in waiting if not settled(scaled, c)]

@@ -13,6 +13,7 @@ from control_rcorp.claims.performance import Performance, limits_of
 from control_rcorp.claims.start_up import StartUp, start_up
 from control_rcorp.loop.closed_loop import STABLE_RADIUS, ClosedLoop
 from control_rcorp.loop.layout import Layout
+from control_rcorp.loop.node import Group
 from control_rcorp.network.goals import GAIN_MARGIN, MOST_OVERSHOOT, Goals
 from control_rcorp.numerics.frequency import Modal, largest_gain
 from control_rcorp.support.types import Array, Stack
@@ -70,6 +71,7 @@ class Constraints:
         """
         problem, self.on_each_graph = layout.problem, on_each_graph
         self.layout, self.max_radius, self.amplification = layout, max_radius, amplification
+        self.goals, self.separable = goals, layout.separable
         self.delay, self.limits = goals.delay_samples(problem), limits_of(layout, goals)
         self.whole = loop_peak is not None or margins.is_small(problem.agents, margins.ROUGH)
         self.peak = problem.largest_peak(amplification)
@@ -94,16 +96,26 @@ class Constraints:
             start_up(own, rough=True, give_up=min(give_up, self.longest))
             for own in self._loops(loop)
         ]
-        start = _worst(starts)
+        return self.judged(*found, _worst(starts))
+
+    def judged(self, violations: Violations, rate: float, start: StartUp) -> Evaluation:
+        """Add what the start-up shows to what `robustness` found."""
         if "feedforward" in self.layout.groups[0].commands:
             # The start-up then hardly needs the internal model, but a disturbance will.
-            start = start._replace(soft_samples=np.maximum(start.soft_samples, 1 / found[1]))
+            start = start._replace(soft_samples=np.maximum(start.soft_samples, 1 / rate))
         usage = start.peak_inputs / self.limits
-        violations = found[0]._replace(
+        violations = violations._replace(
             limit=float(np.log(np.maximum(usage.max(), 1e-9))),
             overshoot=2 * (start.overshoot - MOST_OVERSHOOT) if start.is_step else AMPLE,
         )
-        return Evaluation(start, violations, usage, found[1])
+        return Evaluation(start, violations, usage, rate)
+
+    def of_part(self, groups: Sequence[Group]) -> "Constraints":
+        """Return the same demands on some groups of a `separable` layout."""
+        limits = self.goals.input_limit
+        limits = limits and tuple(limits[i] for group in groups for i in group.agents)
+        goals = self.goals._replace(input_limit=limits)
+        return Constraints(self.layout.part(groups), goals, self.max_radius, self.amplification)
 
     def performance(self, loop: ClosedLoop) -> Performance:
         """Measure a loop in full."""

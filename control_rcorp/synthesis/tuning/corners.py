@@ -47,7 +47,7 @@ class CornerConstraints(Constraints):
     ) -> None:
         """Take the nominal layout first, and then one for each scenario, all sorted alike."""
         super().__init__(layouts[0], goals, max_radius, amplification)
-        self.goals = goals
+        self.separable = False  # its parts would each need their corners
         self.others = [Constraints(layout, goals, max_radius, np.inf) for layout in layouts[1:]]
         self.corner_peaks = self.layout.problem.topology.loop_peaks()
         self.input_gains = [1.0]  # factors at which the corners must keep those peaks

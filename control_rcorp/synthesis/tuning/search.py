@@ -10,14 +10,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from control_rcorp.loop.closed_loop import ClosedLoop
 from control_rcorp.network.goals import EARLIEST
 from control_rcorp.numerics.trust_region import TrustRegion, merit
-from control_rcorp.support.guard import guarded
 from control_rcorp.support.types import Advance, Array, Stack
 from control_rcorp.support.workers import Workers
 from control_rcorp.synthesis.tuning.constraints import AMPLE, Constraints, Evaluation, Violations
-from control_rcorp.synthesis.tuning.family import Family, Parameters, small_gain_design
+from control_rcorp.synthesis.tuning.family import Family, Parameters
+from control_rcorp.synthesis.tuning.parts import Part, Parts, Point
 
 # The loop's shapes to start from. Each costs trials, and has plants that the others suit badly.
 SHAPES = (
@@ -91,7 +90,7 @@ class Search:
         advance: Advance,
     ) -> None:
         self.families, self.constraints, self.advance = families, constraints, advance
-        self.workers = Workers(workers.executor if len(families) > 1 else None)
+        self.workers, self.parts = workers, Parts(Part(families, constraints), workers)
         self.allowance = np.zeros(len(PENALTIES))  # by how much each violation may pass zero
         self.trials: dict[bytes, Trial | None] = {}
         self.give_up, self.ran_out = np.inf, False  # whether the last trial took longer than that
@@ -106,27 +105,14 @@ class Search:
         """Design and evaluate the gains at x. Return None unless their start-up settles."""
         key = x.tobytes()
         if key not in self.trials:
-            if (gains := self._gains(x)) is None:
-                return self.trials.setdefault(key, None)
-            loop = ClosedLoop(self.constraints.layout, gains)
-            evaluation = self.constraints.evaluation(loop, self.give_up)
-            self.ran_out = evaluation is not None and bool(np.isnan(evaluation.start.samples))
-            settled = evaluation is not None and np.isfinite(evaluation.start.samples)
-            self.trials[key] = Trial(x, gains, evaluation) if evaluation and settled else None
+            at = Parameters(*np.exp(x)) if len(x) > 1 else SHAPES[0]
+            boost, ease = at.share**self.spare * at.relief**self.light, at.balance**self.early
+            found = self.parts.at(Point(x, boost, ease, self.give_up))
+            samples = found[1].start.samples if found else np.inf
+            self.ran_out = bool(np.isnan(samples))
+            self.trials[key] = Trial(x, *found) if found and np.isfinite(samples) else None
             self.advance(1)
         return self.trials[key]
-
-    def _gains(self, x: Array) -> list[Stack] | None:
-        layout, delay = self.constraints.layout, self.constraints.delay
-        if len(x) == 1:
-            return small_gain_design(layout, np.exp(x[0]), self.constraints.peak)
-        at = Parameters(*np.exp(x))
-        boost = at.share**self.spare * at.relief**self.light
-        tasks = [
-            (family, at, boost[group.agents], at.balance**self.early, delay)
-            for family, group in zip(self.families, layout.groups, strict=True)
-        ]
-        return self.workers.map(_gains, tasks, [1] * len(tasks), "")
 
     def excess(self, trial: Trial) -> Array:
         """Return the violations, less what has been allowed."""
@@ -364,9 +350,3 @@ def _retreat(trial: Trial | None) -> Array:
         strides = max(1, round(misses.limit / 3 / STRIDES.pace))
         pace = strides * STRIDES.pace if hasty or not peaked else 0.3
     return np.array(Parameters(-pace, 0.7 * peaked, 0, -0.4 * peaked, 0, 0, 0, 0, 0))
-
-
-@guarded
-def _gains(task: tuple[Family, Parameters, Array, Array, int]) -> Stack:
-    family, parameters, boost, ease, delay = task
-    return family.gains(parameters, boost, ease, delay)
