@@ -16,6 +16,7 @@ import pandas as pd
 import scipy.linalg
 import scipy.sparse as sp
 import stress_laws
+from stress_refusals import designed
 
 import control_rcorp as rc
 
@@ -37,22 +38,20 @@ def design_and_check(seed, scaled):
     if scaled:
         agents = [problems.in_other_units(system, rng) for system in network.agents]
         network = rc.Network(agents, network.graph, network.exosystem)
-    try:
-        regulator = {
-            "design": lambda: rc.design(network),
-            "fastest": lambda: rc.design(network, fastest=True),
-            "radius": lambda: rc.design_small_gain(network, max_radius=0.999),
-            "weights": lambda: rc.design(network, Q=1, R=10),
-            "global": lambda: rc.design_global(network, max_radius=1),
-            "acyclic": lambda: rc.design_acyclic(network),
-        }[method]()
-    except rc.RcorpError as error:
-        return f"{method}: {type(error).__name__}"
+    function, options = {
+        "design": (rc.design, {}),
+        "fastest": (rc.design, {"fastest": True}),
+        "radius": (rc.design_small_gain, {"max_radius": 0.999}),
+        "weights": (rc.design, {"Q": 1, "R": 10}),
+        "global": (rc.design_global, {"max_radius": 1}),
+        "acyclic": (rc.design_acyclic, {}),
+    }[method]
+    regulator = designed(network, function, **options)
     bound, peak = regulator.radius_bound, regulator.amplification_bound
     true = independent.radius(regulator) <= bound + 1e-3 * (1 - bound) < 1
     if peak is not None:
         true = true and independent.amplification(regulator, 60) <= peak * (1 + 1e-6)
-    return f"{method}: solved" if true else f"FALSE CERTIFICATE (seed {seed})"
+    return "solved" if true else f"FALSE CERTIFICATE (seed {seed})"
 
 
 def transfer_matrix(seed):
@@ -114,9 +113,9 @@ def malformed(seed):
     return call_with_junk(function, arguments, name, junk)
 
 
-KINDS = {  # each with its count in a full run of 20,000
-    "clean": (partial(design_and_check, scaled=False), 2000),
-    "badly_scaled": (partial(design_and_check, scaled=True), 1000),
+KINDS = {  # each with its count in a full run of 20,000; those with goals cost ten times the rest
+    "clean": (partial(design_and_check, scaled=False), 3000),
+    "badly_scaled": (partial(design_and_check, scaled=True), 2000),
     **{
         run.__name__: (run, count)
         for run, count in (
@@ -125,21 +124,27 @@ KINDS = {  # each with its count in a full run of 20,000
             (typed_leader, 500),
             (labelled_tables, 500),
             (hidden_zero, 500),
-            (stress_runtime.goals, 1000),
+            (stress_runtime.goals, 300),
             (stress_runtime.margins, 1000),
-            (stress_runtime.links, 1000),
-            (stress_runtime.limits, 1000),
-            (stress_runtime.files, 1000),
-            (stress_claims.beats, 500),
-            (stress_claims.slow_modes, 500),
-            (stress_claims.other_graphs, 500),
-            (stress_claims.uneven_loss, 500),
-            (stress_claims.redundant_actuators, 500),
-            (stress_claims.chains, 1000),
-            (stress_laws.relayed, 2500),
-            (stress_laws.coupled, 1500),
-            (stress_laws.following, 1000),
+            (stress_runtime.links, 600),
+            (stress_runtime.limits, 1500),
+            (stress_runtime.files, 2000),
+            (stress_claims.beats, 60),
+            (stress_claims.slow_modes, 60),
+            (stress_claims.other_graphs, 40),
+            (stress_claims.uneven_loss, 60),
+            (stress_claims.redundant_actuators, 40),
+            (stress_claims.chains, 40),
         )
+    },
+    **{
+        name + "_goals" * tuned: (stress_laws.problem(draw, tuned), count)
+        for name, draw, counts in (
+            ("relayed", stress_laws.relayed, (3000, 250)),
+            ("coupled", stress_laws.coupled, (1400, 150)),
+            ("following", stress_laws.following, (900, 100)),
+        )
+        for tuned, count in enumerate(counts)
     },
 }
 

@@ -2,16 +2,15 @@
 
 import contextlib
 import functools
-import itertools
 import json
 import tempfile
 import warnings
 from pathlib import Path
 
-import control as ct
 import numpy as np
 import scipy.linalg
 import scipy.sparse as sp
+from stress_refusals import designed
 
 import control_rcorp as rc
 
@@ -75,42 +74,10 @@ def goals_for(rng, network):
     return {name: asked[name] for name in rng.choice(list(asked), rng.integers(1, 3), False)}
 
 
-class RefusedThoughLqrMeetsItError(rc.InfeasibleError):
-    """It is counted apart from the other refusals."""
-
-
-def lqr_meets(network, goals, also_on=()):
-    """Tell whether one of 20 weightings of LQR on each agent meets the goals, losses apart."""
-    systems = [network.local_system(i) for i in range(len(network))]
-    for a, b in itertools.product(10.0 ** np.arange(-2, 2), 10.0 ** np.arange(-6, 3, 2)):
-        with contextlib.suppress(rc.RcorpError, ValueError, ArithmeticError):
-            gains = []
-            for s, plant in zip(systems, network.agents, strict=True):
-                Q = np.diag(np.where(np.arange(s.nstates) < plant.nstates, a, b))
-                gains.append(ct.dlqr(s.A, s.B, Q, np.eye(s.ninputs))[0])
-            for graph in (network.graph, *also_on):
-                info = rc.regulation_info(rc.Regulator(network.replace(graph=graph), gains))
-                if not (
-                    info.settling_time <= goals.get("settling_time", 1e9)
-                    and np.concatenate(info.peak_inputs).max() <= goals.get("input_limit", np.inf)
-                    and info.delay_margin >= goals.get("delay_margin", 0)
-                ):
-                    break
-            else:
-                return True
-    return False
-
-
 def some_design(rng, network, tuned=0.5, **options):
     if rng.random() < tuned:
-        goals = goals_for(rng, network)
-        try:
-            return rc.design(network, **goals, **options)
-        except rc.InfeasibleError:
-            if lqr_meets(network, goals, **options):
-                raise RefusedThoughLqrMeetsItError from None
-            raise
-    return rc.design(network, **rng.choice([{}, {"Q": 1, "R": 10}, {"fastest": True}]), **options)
+        return designed(network, **goals_for(rng, network), **options)
+    return designed(network, **rng.choice([{}, {"Q": 1, "R": 10}, {"fastest": True}]), **options)
 
 
 def with_limits(rng, regulator, least=0.6):
@@ -147,7 +114,7 @@ def slow_modes(rng):
 
     network = network_of(rng, agent, X.constant(), 2)
     if rng.integers(2):
-        return rc.design(network, settling_time=10 ** rng.uniform(1.5, 2.5)), None
+        return designed(network, settling_time=10 ** rng.uniform(1.5, 2.5)), None
     # A gain that ignores the slow mode leaves it hidden.
     gains = [np.r_[np.zeros(s.nstates), 10 ** rng.uniform(-2.7, -1.7)] for s in network.agents]
     return rc.Regulator(network, gains), None
@@ -242,7 +209,7 @@ def chains(rng):
     if rng.random() < 0.2:
         corners = [[problems.with_input_gain(s, g) for g in (0.7, 1.5)] for s in network.agents]
         goals = goals_for(rng, network) if rng.integers(2) else {}
-        regulator = rc.design_robust(network, corners, **goals)
+        regulator = designed(network, rc.design_robust, corners=corners, **goals)
     else:
         others = failures(rng, network.graph)[:1] if rng.random() < 0.3 else []
         regulator = some_design(rng, network, 0.7, also_on=others)

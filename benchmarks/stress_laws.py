@@ -8,6 +8,7 @@ import warnings
 
 import numpy as np
 import scipy.linalg
+from stress_refusals import UNDER_LOSS
 
 import control_rcorp as rc
 
@@ -21,24 +22,23 @@ from stress_claims import any_agent, network_of, some_design, through_a_file, wi
 LONGEST = 1500  # samples of a plain loop
 
 
-def problem(draw):
+def problem(draw, tuned):
     """Turn a function that yields the false claims, or None for one it skips, into a problem."""
 
     def run(seed):
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", rc.RcorpWarning)  # each repeats a claim
-            found = list(draw(np.random.default_rng(seed)))
+            found = list(draw(np.random.default_rng([seed, tuned]), tuned))
         if false := list(filter(None, found)):
             return f"FALSE (seed {seed}) {' | '.join(false)}"
         return "too long to judge in full" if found else "held"
 
-    run.__name__ = draw.__name__
     return run
 
 
 def relay_and_links(rng):
     law = rc.Relay(rng.choice([0, rng.uniform(0.1, 0.6)]), bool(rng.random() < 0.3))
-    return law, rc.Links(int(rng.choice([0, 0, 1, 2])))
+    return law, rc.Links(int(rng.choice([0, 0, 1, 2])), rng.choice([0, 0, 0, 0.1, 0.4]))
 
 
 def altered(rng, regulator):
@@ -49,8 +49,11 @@ def altered(rng, regulator):
     return through_a_file(rng, regulator) if rng.random() < 0.4 else regulator
 
 
-def stepped(regulator, plant, samples):
-    """Return the errors and controls of a start-up around a whole plant, given as A, B, C and D."""
+def stepped(regulator, plant, samples, rng=None):
+    """Return the errors and controls of a start-up around a whole plant, given as A, B, C and D.
+
+    With random numbers, messages are lost as the links declare.
+    """
     network, (A, B, C, D) = regulator.network, plant
     count, leader, delay = len(network), network.exosystem, network.links.delay
     controllers = [regulator.start(i) for i in range(count)]
@@ -66,7 +69,8 @@ def stepped(regulator, plant, samples):
         air[k]["leader"] = leader.derivatives(k) if network.law else reference
         for controller, own in zip(controllers, y, strict=True):
             for j in controller.senders * (k >= delay):
-                controller.receive(j, air[k - delay][j], k - delay)
+                if rng is None or rng.random() >= network.links.loss:
+                    controller.receive(j, air[k - delay][j], k - delay)
             controller.update(own)
         x, v = A @ x + B @ u, leader.A0 @ v
         errors.append(y - reference)
@@ -93,7 +97,7 @@ def plain_radius(regulator, plant, gain=1.0, delay=0):
     return abs(np.linalg.eigvals(loop)).max()
 
 
-def false_claims(regulator, plant):
+def false_claims(rng, regulator, plant):
     info, goals = rc.regulation_info(regulator), regulator.goals
     if not (regulator.measured or regulator.network.links.delay):
         radius, bound = plain_radius(regulator, plant), regulator.radius_bound
@@ -119,24 +123,33 @@ def false_claims(regulator, plant):
     peaks = np.concatenate(info.peak_inputs)
     if (abs(inputs).max(axis=1) > peaks * (1 + PEAKS) + 1e-9 * peaks.max()).any():
         yield f"peaks {abs(inputs).max(axis=1)} over {peaks}"
+    stands = any(claim.quantity in UNDER_LOSS and claim.value for claim in info.claims)
+    if stands and regulator.network.links.loss and not regulator.limits:
+        yield from tracking_despite_loss(rng, regulator, plant, samples)
     admitted = any(claim.quantity in ("given_up", "lost") for claim in regulator.claims)
     if goals and not admitted and true > (goals.settling_time or np.inf):
         yield f"settles in {true}, past its goal"
+
+
+def tracking_despite_loss(rng, regulator, plant, samples):
+    """Errors must die away. Loss may slow that by any factor, so a slow run is not judged."""
+    errors = abs(stepped(regulator, plant, int(2 * samples), rng)[0]).max(axis=(0, 1))
+    first, last = errors[: len(errors) // 2].max(), errors[-len(errors) // 6 :].max()
+    if not last < 0.02 * first:
+        yield None if last < first else f"errors grow under loss, from {first} to {last}"
 
 
 def matrices(agents):
     return [scipy.linalg.block_diag(*(getattr(s, X) for s in agents)) for X in "ABCD"]
 
 
-@problem
-def relayed(rng):
+def relayed(rng, tuned):
     network, (law, links) = network_of(rng, any_agent, most=4), relay_and_links(rng)
-    regulator = altered(rng, some_design(rng, network.replace(law=law, links=links)))
-    yield from false_claims(regulator, matrices(network.agents))
+    regulator = altered(rng, some_design(rng, network.replace(law=law, links=links), tuned))
+    yield from false_claims(rng, regulator, matrices(network.agents))
 
 
-@problem
-def coupled(rng):
+def coupled(rng, tuned):
     """Fill the blocks off the diagonal of some of A, B, C and D, in mixed units."""
     apart, (law, links) = network_of(rng, any_agent, least=2), relay_and_links(rng)
     strength, plant = 10 ** rng.uniform(-2, -0.3), matrices(apart.agents)
@@ -154,11 +167,10 @@ def coupled(rng):
         law=law if rng.integers(2) else None,
         links=links,
     )
-    yield from false_claims(altered(rng, some_design(rng, network)), plant)
+    yield from false_claims(rng, altered(rng, some_design(rng, network, tuned)), plant)
 
 
-@problem
-def following(rng):
+def following(rng, tuned):
     """Lags in series, perhaps behind integrators, each agent with its own."""
     dt, count, integrators = 0.1, int(rng.integers(2, 4)), int(rng.integers(3))
 
@@ -171,8 +183,8 @@ def following(rng):
     links, leader = rc.Links(dt * rng.integers(4)), rc.Exosystem.constant(dt=dt)
     agents = [agent() for _ in range(count)]
     network = rc.Network(agents, rc.Graph.chain(count), leader, law=law, links=links)
-    regulator = altered(rng, some_design(rng, network, 0.2))
-    gain = rc.regulation_info(regulator).string_gain
+    regulator = altered(rng, some_design(rng, network, tuned))
+    gain = (info := rc.regulation_info(regulator)).string_gain
     if (swept := platoons.swept_gain(regulator, np.geomspace(1e-3, 1, 60))) > gain * 1.001:
         yield f"string gain {swept} over {gain}"
 
@@ -182,3 +194,21 @@ def following(rng):
     simulated = rc.regulation_response(regulator, times, reference=motion).errors
     if not np.allclose(errors, simulated, atol=1e-7 * (1 + abs(errors).max())):
         yield f"its simulation is off by {abs(errors - simulated).max()}"
+
+    # The loop is a cascade, so whatever is lost, all come to rest behind a leader that stands.
+    if rng.random() < 0.3 and not regulator.limits:
+        if not (samples := 6 * info.settling_time / dt + 100) < LONGEST:
+            yield None
+            return
+        step = np.zeros((1, 4, int(samples)))
+        step[0, 0] = 1
+        errors = platoons.stepped(regulator, step, transit=lambda *_: lossy(rng, links.delay / dt))[
+            0
+        ]
+        if not abs(errors[..., -1]).max() < 0.02 * abs(errors).max():
+            yield f"a gap stays off by {abs(errors[..., -1]).max()} under loss"
+
+
+def lossy(rng, delay):
+    """Return the delays of a message's copies: none, one or two."""
+    return rng.integers(0, round(delay) + 1, rng.choice([0, 1, 1, 2]))

@@ -4,6 +4,7 @@ import tempfile
 from pathlib import Path
 
 import numpy as np
+from stress_refusals import designed
 
 import control_rcorp as rc
 
@@ -51,7 +52,7 @@ def goals(seed):
         "delay_margin": dt * int(rng.integers(1, 4)),
     }
     asked = {name: asked[name] for name in rng.choice(list(asked), rng.integers(1, 3), False)}
-    regulator = rc.design(network, **asked)
+    regulator = designed(network, **asked)
     info = rc.regulation_info(regulator)
     if not info.settling_time < LONGEST / 3 * dt:
         return "too long to judge"
@@ -90,7 +91,7 @@ def margins(seed):
         for n in rng.integers(1, 3, count)
     ]
     network = rc.Network(agents, problems.random_graph(rng, count, 1, rng.random() < 0.6), leader)
-    regulator = rc.design(network, fastest=rng.random() < 0.5)
+    regulator = designed(network, fastest=rng.random() < 0.5)
     info, size = rc.regulation_info(regulator), rc.robustness_margin(regulator).radius
 
     def wrong(system):
@@ -118,7 +119,7 @@ def links(seed):
     rng = np.random.default_rng(seed)
     network, delay, loss = small_network(rng), int(rng.integers(0, 4)), rng.choice([0, 0.1, 0.3])
     network = network.replace(links=rc.Links(delay * float(network.dt), loss))
-    regulator = rc.design(network, delay_margin=float(network.dt) if rng.random() < 0.1 else None)
+    regulator = designed(network, delay_margin=float(network.dt) if rng.random() < 0.1 else None)
     enough = 200 + 25 / (1 - regulator.radius_bound) / (1 - loss) ** 2
 
     def transit(*_):
@@ -135,7 +136,7 @@ def links(seed):
 def limits(seed):
     """Compare the simulation with running controllers, while the controls are clipped."""
     rng = np.random.default_rng(seed)
-    free = rc.design(small_network(rng))
+    free = designed(small_network(rng))
     free = rc.add_observers(free) if rng.integers(2) else free
     errors, u = independent.signals(free, 60)
     lower, upper = abs(u).max() * rng.uniform(0.3, 1.3, 2) * [-1, 1]
@@ -157,7 +158,7 @@ def limits(seed):
 def files(seed):
     """Read a file back, and then one with a changed digit, which must not keep a false proof."""
     rng = np.random.default_rng(seed)
-    regulator = rc.design(small_network(rng))
+    regulator = designed(small_network(rng))
     regulator = rc.add_observers(regulator) if rng.integers(2) else regulator
     regulator = rc.add_limits(regulator, 2, -np.inf) if rng.integers(2) else regulator
     with tempfile.TemporaryDirectory() as folder:

@@ -44,7 +44,7 @@ def growth(A: Array, horizon: float, enough: float) -> tuple[float, Array | None
 
 def _flushed(X: Array) -> Array:
     """Drop what is far below rounding. The far ends of a grid underflow, and that is slow."""
-    return X * (np.abs(X) > 1e-17 * np.abs(X).max())
+    return X * (np.abs(X) > 1e-17 * np.abs(X).max()) if len(X) > MOST_SCANNED else X
 
 
 def quadratic_cost(A: Array, Q: Array) -> tuple[float, Array, Array]:
@@ -60,7 +60,12 @@ def driven(A: Array, drive: Array) -> Array:
         for before, row in pairwise(states):
             row += before @ step
         return states
-    while span < len(states):
-        states[span:] += states[:-span] @ step
+    # A prefix scan (Brent and Kung) sums ever longer spans, and then fills in between their ends.
+    spans, end = [], len(states)
+    while 2 * span <= end:
+        states[2 * span - 1 :: 2 * span] += states[span - 1 : end - span : 2 * span] @ step
+        spans.append((span, step))
         step, span = step @ step, 2 * span
+    for span, step in reversed(spans):
+        states[3 * span - 1 :: 2 * span] += states[2 * span - 1 : end - span : 2 * span] @ step
     return states

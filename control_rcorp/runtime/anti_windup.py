@@ -204,10 +204,18 @@ class Limiter:
     def __init__(self, loop: ClosedLoop, limits: Limits) -> None:
         layout, groups = loop.layout, loop.layout.groups
         ranges = zip(groups, loop.nodes, *map(layout.stacked, limits), strict=True)
-        self.schedules = [GainSchedule.of(*own) for own in ranges]
+        schedules = [GainSchedule.of(*own) for own in ranges]
+        x, u = (layout.places(g.plant.B.shape[axis] for g in groups) for axis in (-2, -1))
+        # A step costs as much for each stack as for a thousand agents, so like groups are joined.
+        alike = stacks.groups(group.plant.B.shape[-2:] for group in groups)
+        self.schedules = [
+            GainSchedule(
+                *(np.concatenate(X, -1) for X in zip(*(schedules[k] for k in own), strict=True))
+            )
+            for own in alike
+        ]
         self.states, self.controls = (
-            [own.T.copy() for own in layout.places(g.plant.B.shape[axis] for g in groups)]
-            for axis in (-2, -1)
+            [np.vstack([places[k] for k in own]).T.copy() for own in alike] for places in (x, u)
         )
 
     def control(self, wanted: Array, recovery: Array) -> Array:

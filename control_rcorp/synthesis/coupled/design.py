@@ -29,6 +29,7 @@ from control_rcorp.support.attempts import AttemptLog
 from control_rcorp.support.display import agent_list, radius_text
 from control_rcorp.support.types import Advance, Array
 from control_rcorp.synthesis.coupled.objectives import (
+    IN_HAND,
     Coordinates,
     Figures,
     OpenLoop,
@@ -51,6 +52,10 @@ PACES = 0.5 / 3.0 ** np.arange(12)  # of the starts, in radians a sample
 STAGES = ((2, 10), (4, 30), (4, 100), (8, 300), (8, 1000))
 MOST_EVALUATIONS, WORK = 150, 4e8  # in a stage; in a large plant, WORK over the order cubed
 LEAST_EVALUATIONS = 12
+VALUE_WORK = 20  # of each state at each sample of a start-up, in the unit of WORK
+# A start is too slow to help past this many times the settling time. If slowing down has stopped
+# mending anything, it is so past this many times the quickest start, or a delay's swing.
+TOO_SLOW, SWING = 20, 4
 STARTS = 3  # that are descended from in a small plant: time against a poor local minimum
 SMALL = 100  # states
 SPAN, RADIUS_SPAN = 2.5, 16  # the horizons of a start-up and of a radius, in settling times
@@ -61,6 +66,8 @@ DECAY, DECAY_PRICE = 2, 0.3
 GENTLE = 1e-4  # the weight on the states where only a radius is asked for
 EFFORT = 0.1  # the price of the log of a gentle gain's size
 CHECKED = 8  # of the best gains that get the full check, before the search counts as failed
+
+Objective = Callable[[Coordinates, Array], tuple[float, Array]]  # its value and gradient at a gain
 
 
 class RankedGain(NamedTuple):
@@ -79,7 +86,6 @@ class Descent:
     ) -> None:
         self.loop, self.layout, self.spec = OpenLoop(layout), layout, spec
         self.log, self.advance, order = log, advance, len(self.loop.A)
-        self.evaluations = int(np.clip(WORK / order**3, LEAST_EVALUATIONS, MOST_EVALUATIONS))
         self.tries = STARTS if order <= SMALL else 1
 
     def starts(self, goals: Goals, weights: Sequence[Weights]) -> Iterator[list[Array]]:
@@ -97,11 +103,11 @@ class Descent:
         """Return the spectral radius."""
         return float(stacks.radius(self.loop.A - self.loop.B @ K @ self.loop.F))
 
-    def minimise(
-        self, K: Array, function: Callable[[Coordinates, Array], tuple[float, Array]]
-    ) -> Array:
-        """Return the gain at which a descent from K ends."""
-        near = Coordinates(self.loop, K)
+    def minimise(self, K: Array, function: Objective, horizon: int = 0) -> Array:
+        """Return the gain at which a descent from K ends. Each value simulates a `horizon`."""
+        near, order = Coordinates(self.loop, K), len(self.loop.A)
+        work = max(order**3, VALUE_WORK * order * horizon)
+        evaluations = int(np.clip(WORK / work, LEAST_EVALUATIONS, MOST_EVALUATIONS))
 
         def scaled(x: Array) -> tuple[float, Array]:
             self.advance(1)
@@ -113,7 +119,7 @@ class Descent:
                 else (np.inf, 0 * x)
             )
 
-        return near.gain(descend(scaled, np.zeros(near.free.sum()), self.evaluations)[-1][1])
+        return near.gain(descend(scaled, np.zeros(near.free.sum()), evaluations)[-1][1])
 
     def quickened(self, starts: Sequence[Array], enough: float) -> Array:
         """Return the gain of the smallest radius found, or the first whose radius is `enough`."""
@@ -215,6 +221,8 @@ class GoalDescent:
         for K in self._starts(weights):
             if not self._has(enough):
                 self._descend(K, STAGES, enough)
+            if TOO_SLOW * self.samples < self._best().figures.samples:
+                break  # a worse start would take even longer
         if (best := self._best()).rank[1] or best.rank[0] or best.figures.samples > self.samples:
             self._give_way(best)
             self._descend(best.K, STAGES[1:], enough)
@@ -244,7 +252,7 @@ class GoalDescent:
         for own in descent.starts(self.goals, weights):
             tried += own
             earlier, in_time = self.found, bool(self.found) and self._has(self.samples)
-            self.found = [] if in_time else earlier
+            self.found = [] if in_time else earlier[:]
             new = [(self._first_look(K), K) for K in own if descent.radius(K) < 1 - 1e-9]
             if in_time and not (self.found and self._has(self.samples)):
                 self.found = earlier
@@ -252,12 +260,27 @@ class GoalDescent:
             merits = new if in_time else merits + new
             if self.found and self._has(np.inf) and not self._has(self._enough):
                 break
-        if not merits:
-            K = descent.quickened(tried, 1 - 1 / self.longest)
+            if new and not in_time and self._too_slow(self.found[len(earlier) :], earlier):
+                break
+        # Its radius is far cheaper to descend on than a start-up that is much too long.
+        if not (
+            self.found and min(f.figures.samples for f in self.found) < TOO_SLOW * self.samples
+        ):
+            K = descent.quickened(tried, 1 - 1 / min(self.longest, self.samples + 2))
             merits = [(self._first_look(K), K)]
         chosen = [K for _, K in sorted(merits, key=lambda pair: pair[0])[: descent.tries]]
         self._require_reach(chosen[0])
         return chosen
+
+    def _too_slow(self, latest: Sequence[RankedGain], earlier: Sequence[RankedGain]) -> bool:
+        """Tell whether starts that are slower than the latest would only cost time."""
+        if not (latest and earlier):
+            return False
+        now, before = (min(own.figures.samples for own in X) for X in (latest, earlier))
+        misses, old_misses = (min(sum(own.rank[:2]) for own in X) for X in (latest, earlier))
+        quickest = max(before, SWING * self.goals.delay_samples(self.problem))
+        stuck = misses >= IN_HAND * old_misses and now > TOO_SLOW * quickest
+        return stuck or (before < np.inf and now > TOO_SLOW * self.samples)
 
     def _require_reach(self, K: Array) -> None:
         """Refuse limits that could not even hold the steady state, which no gain changes."""
@@ -273,7 +296,7 @@ class GoalDescent:
             )
 
     def _first_look(self, K: Array) -> float:
-        return self._objective(K, STAGES[0], None)(Coordinates(self.descent.loop, K), K)[0]
+        return self._objective(K, STAGES[0], None)[0](Coordinates(self.descent.loop, K), K)[0]
 
     def _descend(
         self,
@@ -285,7 +308,7 @@ class GoalDescent:
         if deadline is not None:  # from here on, gains are ranked by their size
             self.found, self.sizes = [], Coordinates(self.descent.loop, K)
         for stage in stages:
-            K = self.descent.minimise(K, self._objective(K, stage, deadline))
+            K = self.descent.minimise(K, *self._objective(K, stage, deadline))
             if self._has(enough):
                 break
         time = self.problem.duration(self._best().figures.samples)
@@ -296,8 +319,8 @@ class GoalDescent:
 
     def _objective(
         self, K: Array, stage: tuple[int, int], deadline: float | None
-    ) -> Callable[[Coordinates, Array], tuple[float, Array]]:
-        """Return the function of one stage, with horizons that suit the gain it starts from."""
+    ) -> tuple[Objective, int]:
+        """Return the function of one stage, and a horizon that suits the gain it starts from."""
         (power, price), loop, time = stage, self.descent.loop, 32 + self.wait + (deadline or 0)
         while True:
             horizon = int(min(SPAN * time + self.beat, self.longest))
@@ -341,7 +364,7 @@ class GoalDescent:
                 self.found.append(RankedGain((firm, usual, merit, value), K, figures))
             return value, gradient
 
-        return function
+        return function, len(cost.times)
 
     def _give_way(self, best: RankedGain) -> None:
         """Give up those of the usual margins that the best gain misses."""
@@ -390,13 +413,15 @@ class GoalDescent:
             return usable[0]
         figures = ranked[0].figures
         found = f"The best settling time found is {self.problem.duration(figures.samples)}"
+        found = found if figures.samples < np.inf else "The nearest gain was not seen to settle"
         found += f", with a control at {figures.usage:.3g} times its limit" * (figures.usage > 1)
         cause = " Quick gains do not stand the loss of these links." * bool(
             good and self.problem.losses.any()
         )
+        relay = "" if self.problem.law.predicts else ", if need be by law=Relay()"
         raise InfeasibleError(
             f"No block-diagonal gain was found for {self.goals}. {found}.{cause} Relax the goals, "
-            "let more agents hear the leader, or use law=Relay()."
+            f"or let more agents hear the leader{relay}."
         )
 
 

@@ -173,10 +173,11 @@ class StartUpCost:
         outside the band after that. The `prices` are those of a limit and of the overshoot.
         """
         shares = self.errors / (BAND * largest)
-        outside, times = shares**power, (self.times[:, None, None] + 1.0)
+        lower = (shares * shares) ** (power // 2 - 1) * shares  # a negative base is far slower
+        outside, times = lower * shares, (self.times[:, None, None] + 1.0)
         weights = times**LATENESS if deadline is None else (times > deadline) / deadline * prices[0]
         value = (weights * np.log1p(outside)).sum()
-        on_errors = weights * power * shares ** (power - 1) / (1 + outside) / (BAND * largest)
+        on_errors = weights * power * lower / (1 + outside) / (BAND * largest)
         if deadline is None:
             value, on_errors = np.log(value) / (LATENESS + 1), on_errors / value / (LATENESS + 1)
         else:
