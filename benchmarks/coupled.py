@@ -3,8 +3,6 @@
 Every time comes from a plain loop on the whole plant, and is infinite unless the gain is usable.
 """
 
-import sys
-
 import control as ct
 import numpy as np
 
@@ -12,7 +10,7 @@ import control_rcorp as rc
 
 import _kit  # noqa: F401
 import grids
-from reporting import available, missed, report, seconds
+from reporting import available, main, report, seconds
 
 
 def compared(title, collection):
@@ -52,9 +50,5 @@ def large():
     report("their samples", samples := grid.judged(regulator), samples < np.inf)
 
 
-PARTS = {part.__name__: part for part in (published, made_up, large)}
-
 if __name__ == "__main__":
-    for part in sys.argv[1:] or PARTS:
-        PARTS[part]()
-    sys.exit(bool(missed))
+    main(published, made_up, large)

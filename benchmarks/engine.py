@@ -6,6 +6,7 @@ To recheck a constant, change it for one run: python benchmarks/engine.py zeros 
 import ast
 import re
 import sys
+from functools import partial
 
 import control as ct
 import numpy as np
@@ -17,7 +18,7 @@ from control_rcorp.synthesis.small_gain import tightening
 import _kit  # noqa: F401
 import independent
 import problems
-from reporting import available, missed, report, seconds
+from reporting import available, main, report, seconds
 
 # The default design of release 0.1.0: 1 - spectral_radius and 1 - radius_bound, for a constant, a
 # ramp and a sine. Each plant has a row for its sample time and, if continuous, one for half of it.
@@ -331,7 +332,6 @@ if __name__ == "__main__":
         (owner,) = (m for name, m in sys.modules.items() if re.fullmatch(MODULE + module, name))
         getattr(owner, constant)  # a misspelt name must not pass for a constant without effect
         setattr(owner, constant, ast.literal_eval(value))
+    cases = {name: partial(run, name) for name in CASES}
     studies = {"near": near, "plant-weights": plant_weights, "given": given}
-    for name in [word for word in sys.argv[1:] if "=" not in word] or [*CASES, *studies]:
-        studies[name]() if name in studies else run(name)
-    sys.exit(bool(missed))
+    main(names=[word for word in sys.argv[1:] if "=" not in word], **cases, **studies)

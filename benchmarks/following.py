@@ -4,7 +4,6 @@ Each figure is the worst of three seeds. A seed draws the engines, the radar's n
 and both controllers get the same ones.
 """
 
-import sys
 from concurrent.futures import ProcessPoolExecutor
 
 import numpy as np
@@ -15,7 +14,7 @@ import _kit  # noqa: F401
 import platoons
 import problems
 from platoons import CASES, Drive, Ours, Ploeg, trial
-from reporting import available, missed, report
+from reporting import available, main, report
 
 SEEDS = range(3)
 TRACES = problems.PLANT_FILE.with_name("traces")
@@ -76,9 +75,5 @@ def long():
         report(f"96 cars, {name}, lossy", figure, last <= first)
 
 
-PARTS = {part.__name__: part for part in (string, made_up, traces, long)}
-
 if __name__ == "__main__":
-    for part in sys.argv[1:] or PARTS:
-        PARTS[part]()
-    sys.exit(bool(missed))
+    main(string, made_up, traces, long)

@@ -3,8 +3,6 @@
 Every rival is worked out here, and every design is judged by a plain loop.
 """
 
-import sys
-
 import coupled
 import following
 import relay
@@ -15,7 +13,7 @@ import control_rcorp as rc
 import _kit  # noqa: F401
 import grids
 import rigs
-from reporting import missed, report
+from reporting import main, report
 
 RIGS = {
     "vehicle": rigs.Rig(rc.plants.vehicle(dt=0.1), [2.5], [5]),
@@ -53,9 +51,5 @@ def grid():
     coupled.compared("made-up plants", grids.made_up())
 
 
-PARTS = {part.__name__: part for part in (lqr, ring, platoon, grid)}
-
 if __name__ == "__main__":
-    for part in sys.argv[1:] or PARTS:
-        PARTS[part]()
-    sys.exit(bool(missed))
+    main(lqr, ring, platoon, grid)

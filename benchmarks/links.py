@@ -1,6 +1,5 @@
 """Late and lost messages: python benchmarks/links.py [parts...]."""
 
-import sys
 from functools import partial
 
 import numpy as np
@@ -12,7 +11,7 @@ import by_hand
 import problems
 import rigs
 from cases import fleet, platoon
-from reporting import available, missed, report, seconds
+from reporting import available, main, report, seconds
 
 SIX = rc.Graph(np.eye(6, k=-1) + np.eye(6, k=-2) + np.eye(6, k=5), [2, 1, 0, 0, 0, 0])
 DELAY_FILE = problems.PLANT_FILE.with_name("link_delays.csv")
@@ -75,9 +74,5 @@ def scale():
         )
 
 
-PARTS = {f.__name__: f for f in (ramp, real_rigs, measured_delays, scale)}
-
 if __name__ == "__main__":
-    for part in sys.argv[1:] or PARTS:
-        PARTS[part]()
-    sys.exit(bool(missed))
+    main(ramp, real_rigs, measured_delays, scale)

@@ -1,6 +1,4 @@
-"""The default design beside the paper's LMIs and plain LQR: python benchmarks/quality.py."""
-
-import sys
+"""The default design beside the paper's LMIs and LQR: python benchmarks/quality.py [parts...]."""
 
 import control as ct
 import numpy as np
@@ -10,7 +8,7 @@ import control_rcorp as rc
 import _kit  # noqa: F401
 import independent
 import problems
-from reporting import available, missed, report, seconds
+from reporting import available, main, report, seconds
 
 
 def plain_lqr(network):
@@ -42,6 +40,8 @@ def compare(title, networks):
 
 
 def published():
+    if not available(problems.usable_plants(), "published plants"):
+        return
     networks = [
         problems.trial_network(problems.published_plant(name, speed_up), kind)
         for speed_up in (1, 2)
@@ -87,10 +87,9 @@ def paper_examples():
     report("Example 1 ends in InfeasibleError", f"after {elapsed:.1f} s", outcome)
 
 
-if __name__ == "__main__":
-    paper_examples()
-    long_chain()
-    if available(problems.usable_plants(), "published plants"):
-        published()
+def random():
     compare("random networks", [problems.random_network(seed) for seed in range(300)])
-    sys.exit(bool(missed))
+
+
+if __name__ == "__main__":
+    main(paper_examples, long_chain, published, random)

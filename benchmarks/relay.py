@@ -1,7 +1,5 @@
 """The relay's speed, and what it stands: python benchmarks/relay.py [parts...]."""
 
-import sys
-
 import numpy as np
 import scipy.optimize
 import scipy.sparse as sp
@@ -13,8 +11,7 @@ import by_hand
 import independent
 import problems
 import rigs
-from cases import fleet
-from reporting import missed, report, seconds
+from reporting import available, main, report
 
 DT, HOPS = 0.1, 19
 HIGHWAY = problems.PLANT_FILE.with_name("traces") / "hwfet.csv"
@@ -89,8 +86,7 @@ def rings():
             report(f"samples, {name}", f"ring {ring}, one agent {one}, physical limit {least}")
             over_one.append(ring / (one + HOPS))
             over_limit.append(ring / (least + HOPS))
-        if not collection:
-            report(title, "skipped, because the collection is absent")
+        if not available(collection, title):
             continue
         worst, median = max(over_one), np.median(over_limit)
         report(f"{title}, ring over one agent plus 19", f"at worst {worst:.2f}", worst <= 1.25)
@@ -126,8 +122,8 @@ def links():
 
 
 def feedforward():
-    if not HIGHWAY.exists():
-        return report("feedforward", "skipped, because the highway trace is absent")
+    if not available(HIGHWAY.exists(), "feedforward"):
+        return
     times, speeds = np.loadtxt(HIGHWAY, delimiter=",", skiprows=1).T
     t = np.arange(0, times[-1], DT)
     news = driven(np.interp(t, times, speeds))
@@ -146,21 +142,5 @@ def feedforward():
             )
 
 
-def scale():
-    network = fleet(10_000).replace(law=rc.Relay())
-    designing, regulator = seconds(lambda: rc.design(network))
-    paper = rc.Regulator(network.replace(law=None), regulator.gains)
-    t = np.arange(200) * network.dt
-    ours, theirs = (
-        seconds(lambda r=r: rc.regulation_response(r, t))[0] for r in (regulator, paper)
-    )
-    report("design of 10,000 agents", f"{designing:.1f} s")
-    report("their simulation, over that under the paper's law", f"{ours / theirs:.2f}")
-
-
-PARTS = {part.__name__: part for part in (rings, links, feedforward, scale)}
-
 if __name__ == "__main__":
-    for part in sys.argv[1:] or PARTS:
-        PARTS[part]()
-    sys.exit(bool(missed))
+    main(rings, links, feedforward)

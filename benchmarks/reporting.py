@@ -1,14 +1,17 @@
-"""Timing, and one line of output for each target."""
+"""Timing, one line of output for each target, and the exit code."""
 
+import importlib.util
 import multiprocessing
 import resource
+import sys
 import time
 from concurrent.futures import ProcessPoolExecutor
 
 import control as ct
 import numpy as np
 
-missed = []
+SKIPPED = 77  # the exit code for that, as in Automake and Meson
+missed, skipped = [], []
 
 
 def seconds(work, repeats=1):
@@ -48,10 +51,31 @@ def available(data, what):
     """Return data that is no part of the project, and say that `what` is skipped without it."""
     if not data:
         report(what, "skipped, because the data is absent")
+        skipped.append(what)
     return data
+
+
+def installed(package, what):
+    """Tell whether an optional package is there, and say that `what` is skipped without it."""
+    if not (found := importlib.util.find_spec(package) is not None):
+        report(what, f"skipped, because {package} is not installed")
+        skipped.append(what)
+    return found
 
 
 def report(what, figure, met=None):
     print(f"{what}: {figure}{'' if met is None else ' [met]' if met else ' [MISSED]'}", flush=True)
     if met is not None and not met:
         missed.append(what)
+
+
+def main(*parts, names=None, **named):
+    """Run the parts on the command line, or all. Exit with 1 after a miss, or 77 after a skip."""
+    known = {part.__name__: part for part in parts} | named
+    names = sys.argv[1:] if names is None else names
+    if unknown := [name for name in names if name not in known]:
+        print(f"There is no part {unknown[0]!r}. Choose from: {', '.join(known)}.", file=sys.stderr)
+        sys.exit(2)
+    for name in names or known:
+        known[name]()
+    sys.exit(1 if missed else SKIPPED if skipped else 0)

@@ -1,7 +1,6 @@
-"""Robust design, margins and observers: python benchmarks/robustness.py."""
+"""Robust design, margins and observers: python benchmarks/robustness.py [parts...]."""
 
 import itertools
-import sys
 
 import control as ct
 import numpy as np
@@ -11,7 +10,7 @@ import control_rcorp as rc
 import _kit  # noqa: F401
 import independent
 import problems
-from reporting import available, missed, report
+from reporting import available, main, report
 
 
 def hull(title, nominal, corners, kind):
@@ -82,6 +81,8 @@ def margins():
 
 
 def observers():
+    if not available(problems.usable_plants(), "observers"):
+        return
     rng, regulate, robust, count = np.random.default_rng(0), 0, 0, 0
     for name, kind in itertools.product(problems.usable_plants(), problems.LEADERS):
         known = problems.trial_network(problems.published_plant(name), kind)
@@ -104,7 +105,7 @@ def observers():
     report("and stand all 16 corners of input gains off by 5%", f"{robust} of {count}")
 
 
-if __name__ == "__main__":
+def hulls():
     cars = [rc.plants.vehicle(lag, gain, dt=0.1) for lag in (0.1, 0.8) for gain in (0.5, 2)]
     hull("vehicles", rc.plants.vehicle(dt=0.1), cars, "constant")
     tanks = {"built-in tank": rc.plants.quadruple_tank(dt=5)}
@@ -112,8 +113,7 @@ if __name__ == "__main__":
     tanks |= {name: problems.published_plant(name) for name in names if "tank" in name}
     for title, tank in tanks.items():
         hull(title, tank, [problems.with_input_gain(tank, gain) for gain in (0.4, 2.5)], "ramp")
-    wide()
-    margins()
-    if available(problems.usable_plants(), "observers"):
-        observers()
-    sys.exit(bool(missed))
+
+
+if __name__ == "__main__":
+    main(hulls, wide, margins, observers)

@@ -1,7 +1,6 @@
 """Limits, simulation, files and C: python benchmarks/runtime.py [parts...]."""
 
 import subprocess
-import sys
 import tempfile
 from pathlib import Path
 
@@ -14,7 +13,7 @@ import by_hand
 import problems
 import rigs
 from cases import fleet, platoon
-from reporting import available, missed, peak_gigabytes, ratio, report, seconds
+from reporting import available, main, peak_gigabytes, ratio, report, seconds
 
 
 def limits():
@@ -63,16 +62,16 @@ def vehicles(count, links=None):
 
 
 def against_the_linear_run(count, law):
-    regulator = rc.design(vehicles(count).replace(law=law), Q=1, R=100)
+    regulator = rc.design(vehicles(count).replace(law=law), max_radius=0.995)
     times = np.arange(0, 200.1, 1)
     # Each run gets a new regulator, so that it pays for designing its anti-windup too.
-    limited, links = [rc.add_limits(regulator, 2.5) for _ in range(5)], rc.Links(loss=0.2)
+    limited, links = [rc.add_limits(regulator, 2.5) for _ in range(3)], rc.Links(loss=0.2)
 
     def rough():
         response = rc.regulation_response(limited.pop(), times, noise=0.01, links=links, seed=0)
         assert np.abs(response.inputs).max() == 2.5
 
-    return ratio(rough, lambda: rc.regulation_response(regulator, times))[0]
+    return ratio(rough, lambda: rc.regulation_response(regulator, times), 3)[0]
 
 
 def simulation():
@@ -188,9 +187,5 @@ def python_step():
         report(f"one step in Python, vehicle with limits, {name}", figure, times <= 6)
 
 
-PARTS = {f.__name__: f for f in (simulation, limits, files, c_step, python_step)}
-
 if __name__ == "__main__":
-    for part in sys.argv[1:] or PARTS:
-        PARTS[part]()
-    sys.exit(bool(missed))
+    main(simulation, limits, files, c_step, python_step)

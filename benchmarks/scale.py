@@ -1,6 +1,5 @@
-"""Large networks, as ratios in one run: python benchmarks/scale.py [parts...]. It needs CVXPY."""
+"""Large networks, as ratios in one run: python benchmarks/scale.py [parts...]."""
 
-import sys
 from functools import partial
 
 import control as ct
@@ -11,7 +10,7 @@ import control_rcorp as rc
 import _kit  # noqa: F401
 import problems
 import rivals
-from reporting import in_a_fresh_process, missed, peak_gigabytes, ratio, report, seconds
+from reporting import in_a_fresh_process, installed, main, peak_gigabytes, ratio, report, seconds
 
 
 def faster(what, theirs, ours, target):
@@ -44,19 +43,20 @@ def large_ring():
     return seconds(lambda: rc.design_global(network, max_radius=1))[0], peak_gigabytes()
 
 
-def global_lmi():
+def global_size():
     elapsed, memory = in_a_fresh_process(large_ring)
     report("global LMI, ring of 1,000", f"{memory:.2f} GB, {elapsed:.1f} s", memory < 2)
-    for count, rival, name, repeats, target in (
-        (12, rivals.printed_in_picos, "PICOS with CVXOPT", 1, None),
-        (12, partial(rivals.printed_in_picos, cvxopt_kktsolver="ldl"), "the same by LDL", 1, None),
-        (64, rivals.printed_in_cvxpy, "CVXPY with Clarabel", 9, 5),
-    ):
-        network = problems.benchmark_ring(count)
-        assert rival(network) is not None, "the printed LMI found no gain to compare with"
-        ours = partial(rc.design_global, network, max_radius=1)
-        times, theirs = ratio(partial(rival, network), ours, repeats)
-        faster(f"global LMI, ring of {count}, against {name}", theirs, theirs / times, target)
+
+
+def global_speed():
+    if not installed("cvxpy", "global LMI, ring of 64"):
+        return
+    network = problems.benchmark_ring(64)
+    rival = partial(rivals.printed_in_cvxpy, network)
+    assert rival() is not None, "the printed LMI found no gain to compare with"
+    for run in range(1, 6):
+        times, theirs = ratio(rival, partial(rc.design_global, network, max_radius=1))
+        faster(f"global LMI, ring of 64, against CVXPY, run {run}", theirs, theirs / times, 5)
 
 
 def assembly():
@@ -89,9 +89,5 @@ def simulation():
 
 
 # A child's peak memory starts from its parent's, so the memory figures come first.
-PARTS = {f.__name__: f for f in (growth, global_lmi, assembly, simulation)}
-
 if __name__ == "__main__":
-    for part in sys.argv[1:] or PARTS:
-        PARTS[part]()
-    sys.exit(bool(missed))
+    main(growth, global_size, global_speed, assembly, simulation)

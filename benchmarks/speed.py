@@ -1,8 +1,11 @@
 """The cost of design, as ratios within one run: python benchmarks/speed.py [parts...]."""
 
-import sys
+import contextlib
+import runpy
 from concurrent.futures import ProcessPoolExecutor
 from functools import partial
+from pathlib import Path
+from unittest import mock
 
 import control as ct
 import numpy as np
@@ -13,7 +16,7 @@ import _kit  # noqa: F401
 import problems
 import rigs
 from cases import fleet
-from reporting import available, lqr_round, missed, ratio, report, seconds
+from reporting import available, installed, lqr_round, main, ratio, report, seconds
 
 
 def lqr_calls(build, rounds, **goals):
@@ -74,29 +77,58 @@ def rig_trials():
         report(f"input_limit, {name}", figure, share < 1)
 
 
-def workers():
+class DesignCalledError(Exception):
+    """Ends an example at its call of `design`."""
+
+
+def quadrotors():
+    def stop(network, **goals):
+        raise DesignCalledError(network, goals)
+
+    if not installed("mujoco", "the quadrotor example"):
+        return
+    try:
+        with mock.patch.object(rc, "design", stop):
+            runpy.run_path(str(Path(__file__).parents[1] / "examples/quadrotors.py"))
+    except DesignCalledError as call:
+        network, goals = call.args
+    calls, elapsed = lqr_calls(network.replace, 3, **goals)
+    figure = f"{calls:.0f} calls of ct.dlqr for each ({elapsed:.1f} s in all)"
+    report("the design of the example's five quadrotors", figure)
+
+
+@contextlib.contextmanager
+def dask_executor():
     from distributed import Client
 
-    for label, build, goals in (
-        ("20,000 random agents", partial(problems.large_network, 20_000), {}),
-        ("10,000 vehicles under Relay", partial(relayed_fleet, 10_000), {"input_limit": 2.5}),
-    ):
-        alone, _ = seconds(partial(rc.design, build(), **goals))
-        with ProcessPoolExecutor(2) as pool:
-            pooled, _ = seconds(partial(rc.design, build(), executor=pool, **goals))
-        with Client(n_workers=2, threads_per_worker=1, dashboard_address=None) as client:
-            spread, _ = seconds(
-                partial(rc.design, build(), executor=client.get_executor(), **goals)
-            )
-        times = {"two processes": pooled, "two Dask workers": spread}
-        for (where, time), target in zip(times.items(), (1.5, 1.4), strict=True):
-            figure = f"{alone / time:.2f} times faster than {alone:.1f} s"
-            report(f"{label}, on {where}", figure, alone / time >= target if goals else None)
+    with Client(n_workers=2, threads_per_worker=1, dashboard_address=None) as client:
+        yield client.get_executor()
 
 
-PARTS = {f.__name__: f for f in (per_agent, tuned, relayed, rig_trials, workers)}
+def on_workers(label, build, targets, **goals):
+    """Take the best of two rounds, since two cores at once are easily disturbed."""
+    executors = {"alone": contextlib.nullcontext, "two processes": partial(ProcessPoolExecutor, 2)}
+    if installed("distributed", f"{label}, on Dask"):
+        executors["two Dask workers"] = dask_executor
+    times = dict.fromkeys(executors, np.inf)
+    for where in [*executors] * 2:
+        with executors[where]() as executor:
+            time, _ = seconds(partial(rc.design, build(), executor=executor, **goals))
+        times[where] = min(times[where], time)
+    alone = times.pop("alone")
+    for (where, time), target in zip(times.items(), targets, strict=False):
+        figure = f"{alone / time:.2f} times faster than {alone:.1f} s"
+        report(f"{label}, on {where}", figure, target and alone / time >= target)
+
+
+def workers():
+    on_workers("20,000 random agents", partial(problems.large_network, 20_000), (None, None))
+
+
+def tuning_workers():
+    build = partial(relayed_fleet, 10_000)
+    on_workers("10,000 vehicles under Relay", build, (1.5, 1.4), input_limit=2.5)
+
 
 if __name__ == "__main__":
-    for part in sys.argv[1:] or PARTS:
-        PARTS[part]()
-    sys.exit(bool(missed))
+    main(per_agent, tuned, relayed, rig_trials, quadrotors, workers, tuning_workers)

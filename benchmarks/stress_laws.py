@@ -8,6 +8,7 @@ import warnings
 
 import numpy as np
 import scipy.linalg
+from scipy.sparse.csgraph import connected_components
 from stress_refusals import UNDER_LOSS
 
 import control_rcorp as rc
@@ -94,7 +95,10 @@ def plain_radius(regulator, plant, gain=1.0, delay=0):
         loop = np.eye(n + delay * m, k=-m)
         loop[: n + m] = 0
         loop[:n, :n], loop[:n, -m:], loop[n : n + m, :n] = A, B, -K
-    return abs(np.linalg.eigvals(loop)).max()
+    # Like poles in series are ill-conditioned together, so each diagonal block goes alone.
+    count, labels = connected_components(loop != 0, connection="strong")
+    blocks = (loop[np.ix_(labels == k, labels == k)] for k in range(count))
+    return max(abs(np.linalg.eigvals(X)).max() for X in blocks)
 
 
 def false_claims(rng, regulator, plant):

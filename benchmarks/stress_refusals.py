@@ -39,7 +39,7 @@ def rivals_that_meet(network, also_on=(), corners=None, **goals):
     cases = [network, *(network.replace(graph=graph) for graph in also_on)]
     cases += [network.replace(agents=list(own)) for own in zip(*corners or (), strict=True)]
     for a, b in itertools.product(10.0 ** np.arange(-2, 2), 10.0 ** np.arange(-6, 3, 2)):
-        with contextlib.suppress(rc.RcorpError, ValueError, ArithmeticError):
+        with contextlib.suppress(rc.RcorpError, ValueError, ArithmeticError, Warning):
             gains, infos = [], []
             for s, plant in zip(systems, network.agents, strict=True):
                 Q = np.diag(np.where(np.arange(s.nstates) < plant.nstates, a, b))

@@ -1,7 +1,5 @@
 """Goals in an engineer's words: python benchmarks/tuning.py [parts...]."""
 
-import sys
-
 import numpy as np
 import scipy.optimize
 
@@ -12,7 +10,7 @@ import independent
 import problems
 import rigs
 from cases import fleet
-from reporting import available, missed, report, seconds
+from reporting import available, main, report, seconds
 
 GRAPHS = {
     "trial graph": problems.TRIAL_GRAPH,
@@ -201,15 +199,15 @@ def refusals():
     report("named causes whose remedy helps", f"{sum(helped)} of {len(helped)}", all(helped))
 
 
-PARTS = {
-    part.__name__: part
-    for part in (
-        *(limits, delays, sample_rates, ramp, observers, scale),
-        *(simple_designs, stronger_actuators, refusals),
-    )
-}
-
 if __name__ == "__main__":
-    for part in sys.argv[1:] or PARTS:
-        PARTS[part]()
-    sys.exit(bool(missed))
+    main(
+        limits,
+        delays,
+        sample_rates,
+        ramp,
+        observers,
+        scale,
+        simple_designs,
+        stronger_actuators,
+        refusals,
+    )

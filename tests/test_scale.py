@@ -131,3 +131,23 @@ def test_progress_shows_only_when_watched_and_wanted(monkeypatch, terminal, prog
     monkeypatch.setattr(workers, "QUIET_SECONDS", 0)
     rc.design(EXAMPLE_6, progress=progress)
     assert ("Designing" in stream.getvalue()) == shown
+
+
+def chain(count, law, links=None):
+    agents = [rc.plants.vehicle(dt=0.1)] * count
+    leader = rc.Exosystem.constant(dt=0.1)
+    return rc.Network(agents, rc.Graph.chain(count), leader, law=law, links=links)
+
+
+def test_news_that_takes_too_long_is_refused_or_not_waited_for():
+    with pytest.raises(rc.SizeError, match="period is 1e\\+06 samples"):
+        chain(2, rc.Relay(), rc.Links(period=1e5))
+    with pytest.raises(rc.SizeError, match="30,000 samples to reach every agent"):
+        rc.design(chain(4, rc.Relay(), rc.Links(period=1000)), input_limit=1)
+    regulator = rc.design(chain(90, rc.Relay(), rc.Links(period=10_000)))
+    assert np.isnan(rc.regulation_info(regulator).settling_time)
+
+
+def test_a_platoon_too_long_to_tune_is_refused():
+    with pytest.raises(rc.SizeError, match="501 agents"):
+        rc.design(chain(501, rc.Following(0.5)), input_limit=1)

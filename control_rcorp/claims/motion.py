@@ -80,9 +80,11 @@ class Motion:
     def signals(self) -> Signals:
         """Yield the signals of the linear loop."""
         start = self.start
+        if self.informed >= self.longest:
+            return
         if self.routes:
             start = yield from self._spreading(self.routes)
-        for now, states in self.blocks(start, self.rough) if self.informed < self.longest else ():
+        for now, states in self.blocks(start, self.rough):
             yield now + self.informed, self.E @ states, self.U @ states, states[:, -1]
 
     def _spreading(self, routes: Routes) -> Generator[Signal, None, Array]:
@@ -94,7 +96,7 @@ class Motion:
         ports = [port for port in ("news", "fresh") if port in wired.sizes]
         drive, to_errors, to_controls = (wired[name, ports] for name in ("state+", "e", "u"))
         firsts = np.concatenate([routes.arrivals + (port == "news") for port in ports])
-        end, width = min(self.informed, self.longest), max(1, MOST_BLOCK_VALUES // 4 // len(state))
+        end, width = self.informed, max(1, MOST_BLOCK_VALUES // 4 // len(state))
         for first in range(0, end, width):
             now = np.arange(first, min(first + width, end))
             news = routes.predictor.from_v @ self.leader.at_samples(now)

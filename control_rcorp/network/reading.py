@@ -24,6 +24,7 @@ from control_rcorp.support.display import counted
 from control_rcorp.support.frozen import freeze
 from control_rcorp.support.types import Array
 
+LONGEST_PERIOD = 100_000  # samples; the wait for news is simulated one sample at a time
 MOST_PAST_OUTPUTS = 200  # of one agent: the samples of its delay, times its outputs
 
 Entry = TypeVar("Entry")
@@ -150,11 +151,16 @@ def _reception(
 
 
 def require_periods(reception: Reception, law: Law) -> None:
-    """Refuse a slow radio under a law that needs a message for every sample."""
+    """Refuse a slow radio under a law that needs a message for every sample, or one too slow."""
     if reception.periods.max() > 1 and not law.predicts:
         raise ModelError(
             "These links have a period, but this law needs a message for every sample: it cannot "
             "predict. Use Network(..., law=Relay()), or sample only as often as the radio sends."
+        )
+    if (longest := reception.periods.max()) > LONGEST_PERIOD:
+        raise SizeError(
+            f"The period is {longest:.4g} samples, and the limit is {LONGEST_PERIOD:,}. Check its "
+            "unit against dt, or sample more slowly."
         )
 
 

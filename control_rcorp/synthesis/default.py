@@ -234,7 +234,7 @@ class _Request(NamedTuple):
 
             if self.goals is None:
                 return standing_loss(problem, solve, self.spec, np.inf, self.log)
-            require_start_up(problem)
+            require_start_up(descent.layout)
             loop, own_notes, _ = in_time_despite_loss(
                 lambda goals: GoalDescent(descent, goals).run(weights), self.goals
             )

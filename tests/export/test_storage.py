@@ -107,6 +107,30 @@ def test_the_sample_of_version_1_opens():
     assert abs(rc.regulation_response(regulator, 900, seed=0).errors[..., -1]).max() < 1e-6
 
 
+def test_the_samples_of_version_2_open():
+    regulator = rc.load(SAMPLE.with_name("version_2.json"))
+    network, links = regulator.network, regulator.network.links
+    assert network.law == rc.Relay(0.25, True)
+    assert (links.delay, links.loss, links.period) == (0.5, 0.1, {"leader": 1})
+    assert network.plant.A.tolist() == [[0.9, 0.04, 0], [0.03, 0.8, 0.1], [0, 0, 0.7]]
+    assert network.plant.B.tolist() == [[0.1, 0], [0, 0], [0.02, 0.3]]
+    assert np.ravel(regulator.limits).tolist() == [-20, -20, 20, 20]
+    assert regulator.certificate.verify(regulator)
+    assert abs(rc.regulation_response(regulator, 300, seed=0).errors[..., -1]).max() < 1e-6
+    following = rc.load(SAMPLE.with_name("version_2_following.json"))
+    assert following.network.law == rc.Following(0.6, 0.1)
+    assert following.certificate.verify(following)
+    assert rc.regulation_info(following).string_gain < 1.001
+
+
+@pytest.mark.parametrize("name", ["version_2.json", "version_2_following.json"])
+def test_version_2_is_still_what_is_written(name, tmp_path):
+    """A change that fails this needs a new version, and a migration."""
+    rc.save(rc.load(SAMPLE.with_name(name)), tmp_path / name)
+    written, kept = (json.loads(p.read_text()) for p in (tmp_path / name, SAMPLE.with_name(name)))
+    assert written == kept
+
+
 @pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-be", "utf-32"])
 def test_an_editor_may_save_it_again(encoding, tmp_path):
     text = json.dumps(json.loads(SAMPLE.read_text()), indent=2, ensure_ascii=False, sort_keys=True)

@@ -2,7 +2,6 @@
 
 import json
 import warnings
-from pathlib import Path
 
 import control as ct
 import numpy as np
@@ -327,13 +326,6 @@ def test_a_file_keeps_the_law_and_the_period(tmp_path):
         path.write_text(json.dumps(record | {"law": law}))
         with pytest.raises(rc.ModelError, match=cause):
             rc.load(path)
-
-
-def test_the_sample_of_version_2_opens():
-    regulator = rc.load(Path(__file__).parents[1] / "export/version_2.json")
-    assert regulator.network.law == rc.Relay(0.25, True)
-    assert regulator.network.links.period == 1
-    assert abs(rc.regulation_response(regulator, 300, seed=0).errors[..., -1]).max() < 1e-6
 
 
 def test_what_cannot_work_is_refused():

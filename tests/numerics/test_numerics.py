@@ -5,7 +5,7 @@ import scipy.linalg
 import scipy.sparse as sp
 from numpy.testing import assert_allclose
 
-from control_rcorp.numerics import cliques, contraction, riccati, sparse, stacks
+from control_rcorp.numerics import cliques, contraction, gradients, riccati, sparse, stacks
 from control_rcorp.numerics.bisection import bisect, bisect_scalar
 from control_rcorp.numerics.frequency import Modal
 
@@ -122,3 +122,13 @@ def test_work_in_stacks_is_that_of_one_problem_at_a_time():
         assert isinstance(found, contraction.Channel)
         for X, wanted in zip(found, channel.in_basis(L), strict=True):
             assert_allclose(X, wanted)
+
+
+@pytest.mark.parametrize("samples", [1, 2, 3, 7, 8, 9, 100])
+def test_the_scan_agrees_with_a_plain_loop(samples):
+    rng = np.random.default_rng(0)
+    A, drive = 0.4 * rng.standard_normal((3, 3)), rng.standard_normal((samples, 3))
+    states = [drive[0]]
+    for row in drive[1:]:
+        states.append(A @ states[-1] + row)
+    assert_allclose(gradients.driven(A, drive), states, atol=1e-12)

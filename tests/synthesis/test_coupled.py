@@ -1,5 +1,6 @@
 """Plants that act on each other, against loops that are built from the user's whole plant."""
 
+import contextlib
 import functools
 import json
 import pickle
@@ -12,6 +13,7 @@ from numpy.testing import assert_allclose
 import control_rcorp as rc
 from control_rcorp.loop.layout import Layout
 from control_rcorp.network.network import problem_of
+from control_rcorp.synthesis.coupled import design as descent
 from control_rcorp.synthesis.coupled.objectives import Coordinates, OpenLoop, StartUpCost, Variation
 
 import grids
@@ -332,6 +334,52 @@ def test_nothing_ignores_the_coupling():
     assert (sampled.worst_agents.A != whole().A).all()
 
 
+@pytest.fixture
+def horizons(monkeypatch):
+    """List the length of every simulated start-up, with each descent cut to one stage."""
+    seen, run = [], StartUpCost.run
+    monkeypatch.setattr(StartUpCost, "run", lambda s, K: seen.append(len(s.times)) or run(s, K))
+    monkeypatch.setattr(descent, "STAGES", descent.STAGES[:1])
+    return seen
+
+
+def test_starts_are_not_slowed_on_where_that_mends_nothing(horizons):
+    plant = rc.agent([[0.5, 0.1], [0.1, 0.5]], np.eye(2), np.eye(2))
+    network = rc.Network.from_plant(plant, rc.Graph.chain(2), STEP)
+    # No pace lowers the controls under those that hold the steady state.
+    with pytest.raises(rc.InfeasibleError, match="actuator"):
+        rc.design(network, input_limit=0.5)
+    assert max(horizons) < 10_000
+
+
+@pytest.mark.slow
+def test_no_descent_starts_from_a_gain_that_is_far_too_slow(horizons):
+    """Only the slowest gains of the blocks are stable here, and their controls run away."""
+    A = [
+        [0.41, 0.26, -0.4, -0.19, 0.01],
+        [0.49, 0.62, -0.46, 0.02, 1.04],
+        [0.26, -0.23, 0.75, -0.03, 0.25],
+        [-0.18, -0.29, 0.53, 0.83, 0.12],
+        [-0.23, -0.01, -0.29, 0.14, 0.56],
+    ]
+    B = [
+        [0.69, -0.4, -0.35, -0.04, 0.12],
+        [0.39, 0.36, 0.71, 0.4, -0.08],
+        [0.32, 0.2, 0.11, -0.61, 0.78],
+    ]
+    plant = rc.agent(A, np.transpose(B), np.eye(5)[[1, 3, 4]] * [[1], [0.77], [0.5]])
+    ramp, options = rc.Exosystem.ramp(dt=True), dict(law=rc.Relay(0.5), links=rc.Links(1))
+    network = rc.Network.from_plant(plant, rc.Graph.chain(3), ramp, states=[2, 2, 1], **options)
+    with contextlib.suppress(rc.InfeasibleError):
+        rc.design(network, settling_time=1200, input_limit=6e4)
+    assert sum(horizons) < 5e6
+
+
+def test_a_goal_too_slow_to_simulate_is_refused():
+    with pytest.raises(rc.SizeError, match=r"more than the [0-9,]+ samples"):
+        rc.design(rc.Network.from_plant(whole(), RING, STEP), settling_time=1e9)
+
+
 def test_a_plant_past_the_limit_is_refused():
     count = 450
     plant = rc.agent(0.5 * np.eye(count) + 0.1 * np.eye(count, k=1), np.eye(count), np.eye(count))
@@ -386,3 +434,10 @@ def test_indices_are_not_taken_for_counts():
         in_a_row(HOUSE, states=[0, 1, 2])
     with pytest.raises(rc.ModelError, match="shared among 3 agents"):
         in_a_row(HOUSE).replace(graph=rc.Graph.chain(4))
+
+
+def test_a_warning_of_a_design_names_the_line_of_its_call():
+    options = dict(law=rc.Relay(0.3), links=rc.Links(loss=0.1))
+    with pytest.warns(rc.RcorpWarning, match="not proved stable") as caught:
+        rc.design(rc.Network.from_plant(whole("A"), RING, STEP, **options), max_radius=0.99)
+    assert caught[0].filename == __file__

@@ -14,7 +14,7 @@ from control_rcorp.claims.noise import own_variances
 from control_rcorp.claims.performance import Performance, busiest_control
 from control_rcorp.claims.start_up import StartUp, start_up
 from control_rcorp.claims.string_stability import STABLE_GAIN, string_gain
-from control_rcorp.errors import InfeasibleError, ModelError, SolverError
+from control_rcorp.errors import InfeasibleError, ModelError, SizeError, SolverError
 from control_rcorp.laws.following import Following
 from control_rcorp.loop.closed_loop import ClosedLoop
 from control_rcorp.loop.layout import Layout
@@ -40,6 +40,7 @@ PATIENCE = 5  # strides without a better gain, after which a walk ends
 PROGRESS = 0.02  # the share by which a miss must fall, for a gain to count as better
 SLOWED = 2  # strides; a pace that is slower by more doubles the spacing errors
 LONGER, MOST_LONGER = 1.5, 16  # steps of the time gap, before the last one is bisected
+MOST_TUNED = 500  # agents whose start-up is simulated in each trial, at a cost of their square
 NOISE_SHARE = 1 / 3  # of input_limit, that the rms of a range sensor's noise may take
 
 
@@ -156,9 +157,15 @@ def platoon_gains(
     problem: Problem, goals: Goals | None, max_radius: float, log: AttemptLog
 ) -> Tuned:
     """Return gains that meet the goals, with a note if none of those was string stable."""
-    if goals and (goals.settling_time or goals.input_limit):
-        require_start_up(problem)
     search = PlatoonSearch(problem, goals, max_radius)
+    if goals and (goals.settling_time or goals.input_limit):
+        require_start_up(search.layout)
+        if len(problem) > MOST_TUNED:
+            raise SizeError(
+                f"This platoon has {len(problem):,} agents, and settling_time and input_limit are "
+                f"for {MOST_TUNED} at most. Design without them and use add_limits, or tune a "
+                "shorter platoon of the same plants and give its gains to Regulator."
+            )
     if (best := search.best()) is None or best.misses.goals:
         raise _failure(search, best, max_radius)
     gain, notes = string_gain(best.loop), []

@@ -31,6 +31,7 @@ MOST_CORRECTIONS = 3  # searches spent on a result that passed the rough checks 
 QUICKEST_AIM = 0.8  # of the settling time; any lower, and a start-up without loss is too early
 MOST_RETUNINGS = 2  # time against a warning that a settling time is missed
 IN_HAND = 0.95  # on that time, since a quicker loop loses more to each silence
+LONGEST_WAIT = 20_000  # samples until all have news; every trial steps through them one by one
 NO_SLOWER_GAIN = "No slower gain was found that keeps the other goals and the margins."
 NAMES = Violations._fields
 
@@ -90,7 +91,7 @@ def tune(
     log: AttemptLog,
 ) -> Tuned:
     """Return gains that meet the goals, or raise with the best that was found."""
-    require_start_up(constraints.layout.problem)
+    require_start_up(constraints.layout)
     with progress_bar("Tuning", None, workers.progress) as advance:
         search = Search(
             families_of(constraints.layout, goals, weights), constraints, workers, advance
@@ -126,8 +127,15 @@ def in_time_despite_loss(tune: Callable[[Goals], Tuned], goals: Goals) -> Tuned:
     return tuned
 
 
-def require_start_up(problem: Problem) -> None:
-    """Refuse goals where the leader asks for nothing."""
+def require_start_up(layout: Layout) -> None:
+    """Refuse goals where the leader asks for nothing, or its news takes too long to spread."""
+    problem = layout.problem
+    if layout.routes and (wait := layout.routes.arrivals.max()) > LONGEST_WAIT:
+        raise SizeError(
+            f"News of the leader takes {wait:,.0f} samples to reach every agent, and tuning waits "
+            f"for {LONGEST_WAIT:,} at most. Let more agents hear the leader, check the links' "
+            "units against dt, or give max_radius in place of the goals."
+        )
     v = problem.leader.at_samples(np.arange(len(problem.leader.A0)))
     if not any((X @ v).any() for m in problem.agents for X in (m.F - m.plant.H, m.plant.E)):
         raise ModelError(
