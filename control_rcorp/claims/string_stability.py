@@ -16,9 +16,8 @@ from control_rcorp.numerics.block import Block
 from control_rcorp.numerics.frequency import Modal, largest_gain
 from control_rcorp.support.types import Array
 
-STABLE_GAIN = (
-    1.001  # tracking itself has the gain 1, and this much growth takes 700 agents to double
-)
+# Tracking itself has the gain 1, and this much growth takes 700 agents to double.
+STABLE_GAIN = 1.001
 DENSITY = 60  # frequencies to a decade
 CLOSER = (
     4,

@@ -31,17 +31,15 @@ from control_rcorp.support.display import Table
 from control_rcorp.support.types import Array, Stack
 
 ORDER = 4  # the value and three derivatives; one fewer gives cars ten times the spacing error
-LEAST_SAMPLES = (
-    5  # in the time scale, where the time gap is shorter; quicker filters only pass noise
-)
+# The samples in the time scale, where the time gap is shorter; quicker filters only pass noise.
+LEAST_SAMPLES = 5
 MISSED = 5  # messages in a row that are a silence: a false alarm against a late one
 JERK = 4.0  # of the sender, in sensor noises over the time scale cubed: noise against a quick stop
 DOUBT = 3  # standard deviations of a sensed acceleration: a calm cruise against a late stop
 ALONE = ("fallback", "sensed")  # the block's outputs that `SampledFollowing.relief` takes
 MOST_DEGREE = 6  # that is looked for
-FIRST_TERM = (
-    0.1  # a derivative that gives less of a sample's motion is taken not to feel the control
-)
+# A derivative that gives less of a sample's motion is taken not to feel the control.
+FIRST_TERM = 0.1
 
 
 class Following(Law):

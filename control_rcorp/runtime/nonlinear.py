@@ -21,6 +21,7 @@ from control_rcorp.support.types import Array
 TOLERANCE = 1e-9  # of the integration over one sample, relative to the states
 MOST_STEPS = 5000  # in one sample
 FAR = 100  # times the usual size of a signal
+GLANCE = 100  # samples of the leader, from which that size is taken
 IN_CHANGES = "A true plant's signals must be changes from the operating point, as its model's are."
 
 
@@ -147,7 +148,7 @@ def _read(
             "For further dynamics, connect regulator.nonlinear_controller(i) with ct.interconnect."
         )
     inputs = np.array([*np.setdiff1d(range(count), exo), *exo], int)
-    v = problem.leader.at_samples(np.arange(FAR))
+    v = problem.leader.at_samples(np.arange(GLANCE))
     reference = np.abs(problem.common_reference() @ v).max() or 1
     usual, period = reference * natural_units(*model[:4])[0], timebase.period_of(problem.dt)
     plant = NonlinearPlant(system, model, *places, inputs, period, usual, owner)

@@ -20,9 +20,7 @@ from control_rcorp.support.workers import MOST_PARCELS, Parcel, Workers
 from control_rcorp.synthesis.tuning.constraints import Constraints, Evaluation, Violations
 from control_rcorp.synthesis.tuning.family import Family, Parameters, small_gain_design
 
-PART_STATES = (
-    6000  # at least; smaller parts suit more workers, and each adds a fixed cost to a trial
-)
+PART_STATES = 6000  # at least; more parts suit more workers, and each adds a cost to every trial
 
 Outcome = tuple[list[Stack], Evaluation]
 
