@@ -114,8 +114,8 @@ def malformed(seed):
 
 
 KINDS = {  # each with its count in a full run of 20,000; those with goals cost ten times the rest
-    "clean": (partial(design_and_check, scaled=False), 3000),
-    "badly_scaled": (partial(design_and_check, scaled=True), 2000),
+    "clean": (partial(design_and_check, scaled=False), 3500),
+    "badly_scaled": (partial(design_and_check, scaled=True), 2500),
     **{
         run.__name__: (run, count)
         for run, count in (
@@ -124,25 +124,25 @@ KINDS = {  # each with its count in a full run of 20,000; those with goals cost 
             (typed_leader, 500),
             (labelled_tables, 500),
             (hidden_zero, 500),
-            (stress_runtime.goals, 300),
+            (stress_runtime.goals, 200),
             (stress_runtime.margins, 1000),
-            (stress_runtime.links, 600),
+            (stress_runtime.links, 400),
             (stress_runtime.limits, 1500),
             (stress_runtime.files, 2000),
             (stress_claims.beats, 60),
-            (stress_claims.slow_modes, 60),
-            (stress_claims.other_graphs, 40),
-            (stress_claims.uneven_loss, 60),
+            (stress_claims.slow_modes, 100),
+            (stress_claims.other_graphs, 30),
+            (stress_claims.uneven_loss, 40),
             (stress_claims.redundant_actuators, 40),
-            (stress_claims.chains, 40),
+            (stress_claims.chains, 30),
         )
     },
     **{
         name + "_goals" * tuned: (stress_laws.problem(draw, tuned), count)
         for name, draw, counts in (
-            ("relayed", stress_laws.relayed, (3000, 250)),
-            ("coupled", stress_laws.coupled, (1400, 150)),
-            ("following", stress_laws.following, (900, 100)),
+            ("relayed", stress_laws.relayed, (2600, 250)),
+            ("coupled", stress_laws.coupled, (1000, 150)),
+            ("following", stress_laws.following, (700, 100)),
         )
         for tuned, count in enumerate(counts)
     },

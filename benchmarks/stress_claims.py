@@ -209,7 +209,7 @@ def chains(rng):
     if rng.random() < 0.2:
         corners = [[problems.with_input_gain(s, g) for g in (0.7, 1.5)] for s in network.agents]
         goals = goals_for(rng, network) if rng.integers(2) else {}
-        regulator = designed(network, rc.design_robust, corners=corners, **goals)
+        regulator = designed(network, rc.design_robust, models=corners, **goals)
     else:
         others = failures(rng, network.graph)[:1] if rng.random() < 0.3 else []
         regulator = some_design(rng, network, 0.7, also_on=others)

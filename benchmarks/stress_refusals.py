@@ -33,11 +33,11 @@ def designed(network, method=None, **options):
         raise
 
 
-def rivals_that_meet(network, also_on=(), corners=None, **goals):
+def rivals_that_meet(network, also_on=(), models=None, **goals):
     """Yield the figures, in every case to be covered, of those of 20 weightings that pass."""
     systems = [network.local_system(i) for i in range(len(network))]
     cases = [network, *(network.replace(graph=graph) for graph in also_on)]
-    cases += [network.replace(agents=list(own)) for own in zip(*corners or (), strict=True)]
+    cases += [network.replace(agents=list(own)) for own in zip(*models or (), strict=True)]
     for a, b in itertools.product(10.0 ** np.arange(-2, 2), 10.0 ** np.arange(-6, 3, 2)):
         with contextlib.suppress(rc.RcorpError, ValueError, ArithmeticError, Warning):
             gains, infos = [], []
