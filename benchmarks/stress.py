@@ -140,7 +140,7 @@ KINDS = {  # each with its count in a full run of 20,000; those with goals cost 
     **{
         name + "_goals" * tuned: (stress_laws.problem(draw, tuned), count)
         for name, draw, counts in (
-            ("relayed", stress_laws.relayed, (2600, 250)),
+            ("relayed", stress_laws.relayed, (2900, 250)),
             ("coupled", stress_laws.coupled, (1000, 150)),
             ("following", stress_laws.following, (700, 100)),
         )
