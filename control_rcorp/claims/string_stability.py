@@ -19,11 +19,8 @@ from control_rcorp.support.types import Array
 # Tracking itself has the gain 1, and this much growth takes 700 agents to double.
 STABLE_GAIN = 1.001
 DENSITY = 60  # frequencies to a decade
-CLOSER = (
-    4,
-    3,
-    8,
-)  # peaks of a link that get a closer look, the rounds of it, and the parts of each
+# The peaks of a link that get a closer look, the rounds of it, and the parts of each.
+CLOSER = 4, 3, 8
 CHUNK = 64  # links at a time, which bounds the memory
 
 

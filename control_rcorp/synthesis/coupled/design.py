@@ -213,7 +213,7 @@ class GoalDescent:
         self.longest = int(MOST_VALUES / len(descent.loop.A))
         self.wait = layout.routes.arrivals.max() if layout.routes else 0
         self.beat = layout.spectrum.longest_beat
-        if SPAN * (self.wait + np.nan_to_num(self.samples, posinf=0)) > self.longest:
+        if max(self.wait, np.nan_to_num(self.samples, posinf=0)) > self.longest:
             raise SizeError(
                 f"For {goals}, the start-up would take more than the {self.longest:,} samples that "
                 "are simulated for a coupled plant of this size. Ask for a quicker loop, sample "
