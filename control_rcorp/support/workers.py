@@ -66,7 +66,7 @@ def _opened(packed: bytes) -> Any:
 def _keeping_memory(function: Callable[[Task], Result], task: Task) -> Result:
     """Run a task on a worker that may return freed memory at once, as Dask's do, and delay that.
 
-    Each of NumPy's temporaries would else come fresh from the system, at a third of the time.
+    Each of NumPy's temporaries would else come fresh from the system, with a fault for every page.
     """
     trim = os.environ.get("MALLOC_TRIM_THRESHOLD_", "")
     mallopt = getattr(ctypes.CDLL(None), "mallopt", None) if sys.platform == "linux" else None
