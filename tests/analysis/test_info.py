@@ -75,9 +75,9 @@ def test_two_crossings_inside_one_step_of_the_grid():
 
 
 def test_a_slow_pole_ends_a_large_start_up_early_only_if_it_is_moved(monkeypatch):
-    lengths, settling = [], start_up._Record.settling
+    lengths, so_far = [], start_up._Record.so_far
     monkeypatch.setattr(
-        start_up._Record, "settling", lambda own: lengths.append(own.times[-1][-1]) or settling(own)
+        start_up._Record, "so_far", lambda own: lengths.append(own.times[-1][-1]) or so_far(own)
     )
     monkeypatch.setattr(motion, "MOST_WORK", 1e9)
     idle = rc.agent(np.diag([0.5, 1 - 1e-9]), [1, 0], [1, 1])
