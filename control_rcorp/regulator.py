@@ -413,9 +413,7 @@ def designed(
     `corners` lists true plants for each scenario in which the goals were asked for.
     """
     if goals is not None and goals.input_limit is not None:
-        more.setdefault(
-            "limits", Limits(tuple(-top for top in goals.input_limit), goals.input_limit)
-        )
+        more.setdefault("limits", ([None] * len(gains), goals.input_limit))  # -upper by default
     try:
         regulator = Regulator(
             network,

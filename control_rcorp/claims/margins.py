@@ -132,11 +132,11 @@ def exact_margins(system: Modal, controls: int, detail: Detail) -> Margins:
     angles, response = system.on_grid(detail.density)
     values = loci(response[..., :controls, :controls])
     for _ in range(ROUNDS * detail.refine):
-        if not (more := _splits(angles, _read_loci(angles, values)[1])).size:
+        if not (more := _splits(angles, _doubts(angles, values))).size:
             break
         response = system.at(np.exp(1j * more))[..., :controls, :controls]
         angles, values = _merged((angles, values), (more, loci(response)))
-    return _read_loci(angles, values)[0]
+    return _read_loci(angles, *followed(values))[0]
 
 
 def _splits(angles: Array, lengths: Array) -> Array:
@@ -153,9 +153,8 @@ def _merged(*grids: tuple[Array, Array]) -> tuple[Array, Array]:
     return angles[rows, order], values[rows, order]
 
 
-def _read_loci(angles: Array, values: Array) -> tuple[Margins, Array]:
-    """Return the margins, and for each step of the grid how much it needs a closer look."""
-    here, there = followed(values)
+def _read_loci(angles: Array, here: Array, there: Array) -> tuple[Margins, list[tuple[int, ...]]]:
+    """Return the margins, and the system and the step of the grid that set each."""
 
     def crossings(before: Array, after: Array) -> tuple[Array, Array, Array]:
         """Return κ, its angle and the grid's step, wherever a measure of λ changes sign."""
@@ -187,14 +186,28 @@ def _read_loci(angles: Array, values: Array) -> tuple[Margins, Array]:
         float(gains[gains > 1].min(initial=WIDEST_GAIN)),
         float(np.nanmin(delays, initial=LONGEST_DELAY)),
     )
+    return found, critical
+
+
+def _doubts(angles: Array, values: Array) -> Array:
+    """Return for each step of the grid how much it needs a closer look."""
+    ends = followed(values)
+    found, critical = _read_loci(angles, *ends)
     # The grid follows the poles of λ. But κ turns quickly beside the open loop's poles and zeros.
-    factors = 1 + 1 / np.array([here, there])
-    sizes = np.abs(factors)
-    matters = (sizes.max(axis=0) > found.low) & (sizes.min(axis=0) < found.high)
-    doubts = np.nan_to_num(np.abs(np.log(factors[1] / factors[0])) * matters).max(axis=-1)
+    here, there = (1 + 1 / X for X in ends)
+    sizes = np.abs(here), np.abs(there)
+    matters = (np.maximum(*sizes) > found.low) & (np.minimum(*sizes) < found.high)
+    doubts = np.zeros(here.shape)
+    doubts[matters] = np.nan_to_num(_log_size(there[matters] / here[matters]))
+    doubts = doubts.max(axis=-1)
     for step in critical:
         doubts[step] = np.inf
-    return found, doubts
+    return doubts
+
+
+def _log_size(ratios: Array) -> Array:
+    """Return |log| of complex numbers, several times sooner than NumPy's complex logarithm."""
+    return np.asarray(np.sqrt(np.log(np.abs(ratios)) ** 2 + np.angle(ratios) ** 2))
 
 
 class AgentResponses:
@@ -235,7 +248,7 @@ class AgentResponses:
             uu = self.response[..., : self.m, : self.m]
             difference = np.eye(self.m) - stacks.each(factor() - 1) * uu
             sizes = difference[..., 0, 0] if self.m == 1 else np.linalg.det(difference)
-            if not (more := _splits(self.angles, abs(np.log(sizes[:, 1:] / sizes[:, :-1])))).size:
+            if not (more := _splits(self.angles, _log_size(sizes[:, 1:] / sizes[:, :-1]))).size:
                 break
             found = self.system.at(np.exp(1j * more)) + self.D
             self.angles, self.response = _merged((self.angles, self.response), (more, found))

@@ -74,8 +74,9 @@ class StartUp(NamedTuple):
         )
 
 
-def side_by_side(parts: Sequence[StartUp], controls: Array) -> StartUp:
-    """Join the rough start-ups of the parts of a network, with their `controls` in turn."""
+def side_by_side(parts: Sequence[StartUp], owners: Array) -> StartUp:
+    """Join the rough start-ups of the parts of a network, given the agent of each control."""
+    order = np.argsort(owners, kind="stable")
     envelopes = [part.envelope for part in parts if part.envelope]
     times = np.unique(np.concatenate([own.times for own in envelopes]))
     sizes = [[np.interp(times, own.times, row, right=0) for row in own.sizes] for own in envelopes]
@@ -87,8 +88,8 @@ def side_by_side(parts: Sequence[StartUp], controls: Array) -> StartUp:
     return StartUp(
         *envelope.settling(largest, judged, np.inf),
         overshoot=envelope.overshoot(judged),
-        peak_inputs=np.concatenate([part.peak_inputs for part in parts])[np.argsort(controls)],
-        steady_inputs=np.concatenate([part.steady_inputs for part in parts])[np.argsort(controls)],
+        peak_inputs=np.concatenate([part.peak_inputs for part in parts])[order],
+        steady_inputs=np.concatenate([part.steady_inputs for part in parts])[order],
         squared_errors=np.where(judged, squares / largest**2, 0),
         largest_errors=largest,
         commanded=commanded,

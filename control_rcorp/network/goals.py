@@ -77,16 +77,22 @@ def checked_goals(problem: Problem, goals: Goals) -> Goals | None:
 
 
 def _limits(problem: Problem, option: object) -> tuple[Array, ...]:
+    read: dict[tuple[int, int], Array] = {}  # most agents share one limit
     limits = []
     for i, given in enumerate(problem.lookup.per_agent(option, "input_limit")):
-        name = f"input_limit of agent {i}"
-        sizes = each_control(given, name, problem.agents[i].controls)
-        if sizes.min() <= 0:
-            raise ModelError(
-                f"{name} is {sizes.min():g}. Give the positive size of each control. For uneven "
-                "limits, give the smaller here, and both to add_limits afterwards."
-            )
-        limits.append(sizes)
+        if (key := (id(given), problem.agents[i].controls)) not in read:
+            read[key] = _sizes(given, f"input_limit of agent {i}", problem.agents[i].controls)
+        limits.append(read[key])
     if not np.isfinite(np.concatenate(limits)).any():
         raise ModelError("input_limit bounds no control. Give a finite size, or leave it out.")
     return tuple(limits)
+
+
+def _sizes(given: object, name: str, controls: int) -> Array:
+    sizes = each_control(given, name, controls)
+    if sizes.min() <= 0:
+        raise ModelError(
+            f"{name} is {sizes.min():g}. Give the positive size of each control. For uneven "
+            "limits, give the smaller here, and both to add_limits afterwards."
+        )
+    return sizes

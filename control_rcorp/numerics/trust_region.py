@@ -5,7 +5,7 @@ SciPy's COBYLA works alike, but its steps differ between SciPy's versions, it ca
 constraints, and it cannot step back from a point where the function does not exist.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -13,8 +13,9 @@ from scipy.optimize import Bounds, LinearConstraint, milp
 
 from control_rcorp.support.types import Array
 
-# Returns the objective and then the constraints, which hold at zero or below. It may give NaN.
-Function = Callable[[Array], Array]
+# Returns for each point the objective and then the constraints, which hold at zero or below. It may
+# give NaN. Points that do not depend on each other come together, so that workers can share them.
+Function = Callable[[Sequence[Array]], Sequence[Array]]
 
 
 def merit(values: Array, penalties: Array) -> float:
@@ -41,7 +42,7 @@ class TrustRegion(NamedTuple):
 
     def descend(self, function: Function, x: Array) -> Iterator[Array]:
         """Yield points of ever lower `merit`, from an x at which the function exists."""
-        values, radius = function(x), self.radius
+        values, radius = function([x])[0], self.radius
         for _ in range(self.steps):
             slopes, tried = self._slopes(function, x, values, radius)
             now, size = self._merit(values), radius
@@ -50,11 +51,11 @@ class TrustRegion(NamedTuple):
                 predicted = now - self._merit(values + slopes @ step)
                 if predicted < self.tolerance:
                     break
-                tried.append((x + step, found := function(x + step)))
+                tried.append((x + step, found := function([x + step])[0]))
                 if now - self._merit(found) < predicted / 2 and np.isfinite(found).all():
                     # A curved constraint spoils a good step. Aim again, with its error known.
                     step = self._step(found - slopes @ step, slopes, x, size / 2, step)
-                    tried.append((x + step, function(x + step)))
+                    tried.append((x + step, function([x + step])[0]))
                 if now - min(self._merit(found) for _, found in tried[-2:]) > predicted / 10:
                     break
                 size /= 2.5
@@ -76,16 +77,16 @@ class TrustRegion(NamedTuple):
         self, function: Function, x: Array, values: Array, radius: float
     ) -> tuple[Array, list[tuple[Array, Array]]]:
         """Return the slopes of all values, and the points at which they were measured."""
-        slopes, points = np.zeros((len(values), len(x))), [(x, values)]
+        slopes, measured = np.zeros((len(values), len(x))), {}
         moves = np.diag(self.probe * radius * self.scale)
-        for k in np.flatnonzero(self.scale):
-            for side in (-1, 1):
-                point = np.clip(x + side * moves[k], self.lower, self.upper)
-                if point[k] != x[k] and np.isfinite(found := function(point)).all():
-                    slopes[:, k] = (found - values) / (point[k] - x[k])
-                    points.append((point, found))
-                    break
-        return slopes, points
+        for side in (-1, 1):  # the second is for the variables where the first gave nothing
+            probes = np.clip(x + side * moves, self.lower, self.upper)
+            steps = np.diag(probes - x)
+            wanted = [k for k in np.flatnonzero(self.scale * steps) if k not in measured]
+            for k, found in zip(wanted, function(list(probes[wanted])), strict=True):
+                if np.isfinite(found).all():
+                    slopes[:, k], measured[k] = (found - values) / steps[k], (probes[k], found)
+        return slopes, [(x, values), *(measured[k] for k in sorted(measured))]
 
     def _step(
         self, values: Array, slopes: Array, x: Array, radius: float, centre: Array | float = 0

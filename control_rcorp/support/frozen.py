@@ -9,7 +9,7 @@ from control_rcorp.support.types import Value
 def freeze(value: Value) -> Value:
     """Make the arrays in `value` read-only, in place. They must be our own copies."""
     if isinstance(value, np.ndarray):
-        value.flags.writeable = False
+        value.setflags(write=False)
     elif isinstance(value, tuple):
         for item in value:
             freeze(item)

@@ -48,7 +48,7 @@ class Parcel(Generic[Value]):
 
     @cached_property
     def _packed(self) -> bytes:
-        return zlib.compress(pickle.dumps(self.value), 1)
+        return zlib.compress(pickle.dumps(self.value, pickle.HIGHEST_PROTOCOL), 1)
 
     def __getstate__(self) -> dict[str, bytes]:
         return {"_packed": self._packed}

@@ -21,6 +21,7 @@ from control_rcorp.synthesis.tuning.constraints import Constraints
 from control_rcorp.synthesis.tuning.search import SHAPES
 
 import by_hand
+from cases import fleet
 
 COUNT = 12
 LIMITS = {i: 2 + i / 4 for i in range(COUNT)} | {4: 30}
@@ -55,10 +56,11 @@ def split(network):
 def test_the_parts_together_show_what_the_whole_does(feedforward):
     cut = split(uneven(rc.Relay(feedforward=feedforward)))
     assert len(cut.parts) == 4
-    x = np.log(SHAPES[0]._replace(push=2))
-    point = parts.Point(x, np.linspace(1, 1.5, COUNT), np.ones(1), np.inf)
+    x = np.log(SHAPES[0]._replace(push=2, share=1.5, relief=1.1))
+    slack = parts.Slack(np.linspace(0, 1, COUNT), np.arange(COUNT) % 3, np.zeros(1))
     with np.errstate(all="ignore"):
-        (gains, joined), (expected, whole) = cut.at(point), cut.whole.at(point)
+        _, (gains, joined) = cut.at([x - 0.1, x], slack, np.inf)
+        expected, whole = cut.whole.at(x, slack, np.inf)
     for K, own in zip(gains, expected, strict=True):
         assert_array_equal(K, own)
     assert joined.start.overshoot > 0.01
@@ -67,7 +69,7 @@ def test_the_parts_together_show_what_the_whole_does(feedforward):
         assert_allclose(getattr(joined.start, name), getattr(whole.start, name), 5e-3, 1e-12)
     assert_allclose(joined.usage, whole.usage, 5e-3)
     assert_allclose(joined.violations[:6], whole.violations[:6], atol=5e-3)
-    assert np.isnan(cut.at(point._replace(x=np.r_[-8, x[1:]], give_up=50))[1].start.samples)
+    assert np.isnan(next(cut.at([np.r_[-8, x[1:]]], slack, 50))[1].start.samples)
 
 
 def test_agents_that_hear_each_other_stay_together():
@@ -85,6 +87,16 @@ def test_workers_give_the_same_gains_and_those_keep_the_limits():
     errors, inputs = by_hand.Rig(free).switch_on().run(200, lambda *_: [2])
     assert by_hand.settling(errors) == round(10 * rc.regulation_info(spread).settling_time)
     assert all(abs(inputs[i]).max() <= limit for i, limit in LIMITS.items())
+
+
+@pytest.mark.slow
+def test_workers_give_the_papers_law_the_same_gains_and_proofs():
+    network = fleet(COUNT, "constant")
+    with ProcessPoolExecutor(2) as pool:
+        spread = rc.design(network, settling_time=100, executor=pool)
+    alone = rc.design(network, settling_time=100)
+    assert_array_equal(spread.gains, alone.gains)
+    assert_array_equal(*([proof.P for proof in r.certificate.proofs] for r in (spread, alone)))
 
 
 def test_a_process_opens_a_parcel_once():

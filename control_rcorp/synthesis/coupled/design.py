@@ -48,7 +48,7 @@ from control_rcorp.synthesis.tuning.tuner import (
 )
 
 PACES = 0.5 / 3.0 ** np.arange(12)  # of the starts, in radians a sample
-# Each stage of a descent: the power of an error in the band, and the price of a constraint.
+# Each stage of a descent: the even power of an error in the band, and the price of a constraint.
 STAGES = ((2, 10), (4, 30), (4, 100), (8, 300), (8, 1000))
 MOST_EVALUATIONS, WORK = 150, 4e8  # in a stage; in a large plant, WORK over the order cubed
 LEAST_EVALUATIONS = 12

@@ -8,7 +8,7 @@ from control_rcorp.claims import margins
 from control_rcorp.errors import SolverError
 from control_rcorp.loop.closed_loop import ClosedLoop
 from control_rcorp.model.topology import Component
-from control_rcorp.numerics.contraction import Channel
+from control_rcorp.numerics.contraction import Channel, NormBound
 from control_rcorp.proofs.bounded_real import (
     AmplificationProof,
     LyapunovProof,
@@ -18,9 +18,10 @@ from control_rcorp.proofs.bounded_real import (
 from control_rcorp.proofs.certificate import Certificate, proved_amplification
 from control_rcorp.proofs.proof import Proof
 from control_rcorp.support.display import agent_list
+from control_rcorp.support.guard import guarded
 from control_rcorp.support.types import Array
 from control_rcorp.support.workers import Workers
-from control_rcorp.synthesis.small_gain.tightening import Certified, certify, certify_peak
+from control_rcorp.synthesis.small_gain.tightening import certify, certify_peak
 
 
 def agent_proofs(
@@ -35,17 +36,18 @@ def agent_proofs(
         channel = Channel(A, Bf * units, C / units[:, None])
         tasks.append((channel, np.full(len(A), peak), loop_peaks[group.agents]))
     found = workers.map(_certified, tasks, list(map(len, groups)), "Proving")
-    for agents, (channel, *_), (rate, top, _) in zip(groups, tasks, found, strict=True):
-        for proofs, claim in ((rates, rate), (peaks, top)):
-            margin = claim.margin(channel)
+    for agents, claims in zip(groups, found, strict=True):
+        for proofs, (claim, margin) in zip((rates, peaks), claims, strict=True):
             for k in np.flatnonzero(margin > 0):
                 i, (L, alpha, gamma) = int(agents[k]), (X[k] for X in claim)
                 proofs[i] = SmallGainProof.of([i], [L], alpha, margin[k], float(gamma))
     return rates, peaks
 
 
-def _certified(task: tuple[Channel, Array, Array]) -> Certified:
-    return certify(*task)
+@guarded
+def _certified(task: tuple[Channel, Array, Array]) -> list[tuple[NormBound, Array]]:
+    """Return the claims of rate and of peak, each with its margins."""
+    return [(claim, claim.margin(task[0])) for claim in certify(*task)[:2]]
 
 
 def certificate_of(

@@ -71,7 +71,7 @@ class Constraints:
         """
         problem, self.on_each_graph = layout.problem, on_each_graph
         self.layout, self.max_radius, self.amplification = layout, max_radius, amplification
-        self.goals, self.separable = goals, layout.separable
+        self.goals = goals
         self.delay, self.limits = goals.delay_samples(problem), limits_of(layout, goals)
         self.whole = loop_peak is not None or margins.is_small(problem.agents, margins.ROUGH)
         self.peak = problem.largest_peak(amplification)
@@ -110,8 +110,10 @@ class Constraints:
         )
         return Evaluation(start, violations, usage, rate)
 
-    def of_part(self, groups: Sequence[Group]) -> "Constraints":
-        """Return the same demands on some groups of a `separable` layout."""
+    def of_part(self, groups: Sequence[Group]) -> "Constraints | None":
+        """Return the same demands on some groups, if they can be judged without the others."""
+        if not self.layout.separable:
+            return None
         limits = self.goals.input_limit
         limits = limits and tuple(limits[i] for group in groups for i in group.agents)
         goals = self.goals._replace(input_limit=limits)

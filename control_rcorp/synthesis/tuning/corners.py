@@ -9,6 +9,7 @@ from control_rcorp.claims.margins import Partition
 from control_rcorp.claims.performance import Performance
 from control_rcorp.loop.closed_loop import ClosedLoop
 from control_rcorp.loop.layout import Layout
+from control_rcorp.loop.node import Group
 from control_rcorp.model.plant import Plant
 from control_rcorp.network.goals import Goals
 from control_rcorp.network.problem import Problem
@@ -47,7 +48,6 @@ class CornerConstraints(Constraints):
     ) -> None:
         """Take the nominal layout first, and then one for each scenario, all sorted alike."""
         super().__init__(layouts[0], goals, max_radius, amplification)
-        self.separable = False  # its parts would each need their corners
         self.others = [Constraints(layout, goals, max_radius, np.inf) for layout in layouts[1:]]
         self.corner_peaks = self.layout.problem.topology.loop_peaks()
         self.input_gains = [1.0]  # factors at which the corners must keep those peaks
@@ -89,6 +89,9 @@ class CornerConstraints(Constraints):
         # As an amplification, it also tells the search that a lower pace alone will not help.
         peaked = Violations(radius=peak, amplification=peak)
         return worst._replace(violations=worst.violations.worst(peaked))
+
+    def of_part(self, groups: Sequence[Group]) -> None:
+        """Return nothing: a part would need its corners too."""
 
     def performance(self, loop: ClosedLoop) -> Performance:
         """Measure every scenario in full, and return the worst of what the goals bound."""

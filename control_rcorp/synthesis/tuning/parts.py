@@ -4,7 +4,7 @@ Agents that hear only news of the leader do not act on each other. A large netwo
 into parts, which workers can take. The parts are the same without workers, and so are the gains.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from functools import reduce
 from typing import NamedTuple
 
@@ -25,13 +25,16 @@ PART_STATES = 6000  # at least; more parts suit more workers, and each adds a co
 Outcome = tuple[list[Stack], Evaluation]
 
 
-class Point(NamedTuple):
-    """What a trial asks for."""
+class Slack(NamedTuple):
+    """The exponents of `share` and `relief` for each agent, and of `balance` for each output."""
 
-    x: Array  # the logarithms of the `Parameters`, or of the small-gain design's rate alone
-    boost: Array  # on each agent's pace
-    ease: Array  # on each output's weight
-    give_up: float  # the sample after which a start-up is too slow to matter
+    spare: Array
+    light: Array
+    early: Array
+
+    def among(self, agents: Array) -> "Slack":
+        """Return the slack of some agents."""
+        return Slack(self.spare[agents], self.light[agents], self.early)
 
 
 class Part(NamedTuple):
@@ -40,13 +43,17 @@ class Part(NamedTuple):
     families: Sequence[Family]
     constraints: Constraints
 
-    def at(self, point: Point) -> Outcome | None:
-        """Return the gains and what they do, or None unless they are stable."""
-        (x, boost, ease, give_up), own = point, self.constraints
+    def at(self, x: Array, slack: Slack, give_up: float) -> Outcome | None:
+        """Return the gains and what they do until the sample `give_up`, or None if unstable.
+
+        x holds the logarithms of the `Parameters`, or of the small-gain design's rate alone.
+        """
+        own = self.constraints
         if len(x) == 1:
             gains = small_gain_design(own.layout, np.exp(x[0]), own.peak)
         else:
             pairs, at = zip(self.families, own.layout.groups, strict=True), Parameters(*np.exp(x))
+            boost, ease = at.share**slack.spare * at.relief**slack.light, at.balance**slack.early
             gains = [family.gains(at, boost[g.agents], ease, own.delay) for family, g in pairs]
         found = gains and own.evaluation(ClosedLoop(own.layout, gains), give_up)
         return (gains, found) if gains and found else None
@@ -58,26 +65,30 @@ class Parts:
     def __init__(self, whole: Part, workers: Workers) -> None:
         self.whole, self.workers = whole, Workers(workers.executor)
         layout, self.agents, self.parts = whole.constraints.layout, [], []
-        for own in _shares(layout) if whole.constraints.separable else ():
-            groups, families = [layout.groups[k] for k in own], [whole.families[k] for k in own]
-            self.agents.append(np.concatenate([group.agents for group in groups]))
-            self.parts.append(Parcel(Part(families, whole.constraints.of_part(groups))))
-        self.controls = layout.among(np.concatenate(self.agents), "u") if self.parts else None
+        for own in _shares(layout):
+            groups = [layout.groups[k] for k in own]
+            if constraints := whole.constraints.of_part(groups):
+                self.agents.append(np.concatenate([group.agents for group in groups]))
+                self.parts.append(Parcel(Part([whole.families[k] for k in own], constraints)))
 
-    def at(self, point: Point) -> Outcome | None:
-        """Return `Part.at` of the whole network."""
-        if self.controls is None:
-            return self.whole.at(point)
-        constraints = self.whole.constraints
-        point = point._replace(give_up=min(point.give_up, constraints.longest))
-        points = (point._replace(boost=point.boost[agents]) for agents in self.agents)
-        tasks = list(zip(self.parts, points, strict=True))
-        found = list(filter(None, self.workers.map(_at, tasks, [1] * len(tasks), "")))
-        if len(found) < len(tasks):
+    def at(self, points: Sequence[Array], slack: Slack, give_up: float) -> Iterator[Outcome | None]:
+        """Yield `Part.at` of the whole network at each point."""
+        if not self.parts:
+            return (self.whole.at(x, slack, give_up) for x in points)
+        give_up, count = min(give_up, self.whole.constraints.longest), len(self.parts)
+        pairs = list(zip(self.parts, map(slack.among, self.agents), strict=True))
+        tasks = [(part, x, own, give_up) for x in points for part, own in pairs]
+        found = self.workers.map(_at, tasks, [1] * len(tasks), "")
+        return (self._joined(found[k : k + count]) for k in range(0, len(found), count))
+
+    def _joined(self, outcomes: Sequence[Outcome | None]) -> Outcome | None:
+        constraints, found = self.whole.constraints, list(filter(None, outcomes))
+        if len(found) < len(outcomes):
             return None
         starts, violations, _, rates = zip(*(own for _, own in found), strict=True)
         if np.isfinite(slowest := np.max([start.samples for start in starts])):
-            start = side_by_side(starts, self.controls)
+            agents = np.concatenate(self.agents)
+            start = side_by_side(starts, agents.repeat(constraints.layout.controls[agents]))
         else:
             start = StartUp.unsettled(constraints.layout, slowest)
         evaluation = constraints.judged(reduce(Violations.worst, violations), min(rates), start)
@@ -93,5 +104,5 @@ def _shares(layout: Layout) -> list[list[int]]:
 
 
 @guarded
-def _at(task: tuple[Parcel[Part], Point]) -> Outcome | None:
-    return task[0].open().at(task[1])
+def _at(task: tuple[Parcel[Part], Array, Slack, float]) -> Outcome | None:
+    return task[0].open().at(*task[1:])

@@ -10,13 +10,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from control_rcorp.loop.layout import Layout
 from control_rcorp.network.goals import EARLIEST
 from control_rcorp.numerics.trust_region import TrustRegion, merit
 from control_rcorp.support.types import Advance, Array, Stack
 from control_rcorp.support.workers import Workers
 from control_rcorp.synthesis.tuning.constraints import AMPLE, Constraints, Evaluation, Violations
 from control_rcorp.synthesis.tuning.family import Family, Parameters
-from control_rcorp.synthesis.tuning.parts import Part, Parts, Point
+from control_rcorp.synthesis.tuning.parts import Part, Parts, Slack
 
 # The loop's shapes to start from. Each costs trials, and has plants that the others suit badly.
 SHAPES = (
@@ -95,24 +96,22 @@ class Search:
         self.trials: dict[bytes, Trial | None] = {}
         self.give_up, self.ran_out = np.inf, False  # whether the last trial took longer than that
         problem = constraints.layout.problem
-        # The exponents of `share` and `relief` for each agent, and of `balance` for each output.
-        self.spare, self.light = np.zeros((2, len(problem)))
-        self.early = np.zeros(problem.p)
+        self.slack = Slack(np.zeros(len(problem)), np.zeros(len(problem)), np.zeros(problem.p))
         turn = constraints.delay * max(np.angle(family.modes).max() for family in families)
         self.looks_ahead = turn > SHARP_TURN
 
     def trial(self, x: Array) -> Trial | None:
         """Design and evaluate the gains at x. Return None unless their start-up settles."""
-        key = x.tobytes()
-        if key not in self.trials:
-            at = Parameters(*np.exp(x)) if len(x) > 1 else SHAPES[0]
-            boost, ease = at.share**self.spare * at.relief**self.light, at.balance**self.early
-            found = self.parts.at(Point(x, boost, ease, self.give_up))
+        return self._trials_at([x])[0]
+
+    def _trials_at(self, points: Sequence[Array]) -> list[Trial | None]:
+        new = [x for x in points if x.tobytes() not in self.trials]
+        for x, found in zip(new, self.parts.at(new, self.slack, self.give_up), strict=True):
             samples = found[1].start.samples if found else np.inf
             self.ran_out = bool(np.isnan(samples))
-            self.trials[key] = Trial(x, *found) if found and np.isfinite(samples) else None
+            self.trials[x.tobytes()] = Trial(x, *found) if found and np.isfinite(samples) else None
             self.advance(1)
-        return self.trials[key]
+        return [self.trials[x.tobytes()] for x in points]
 
     def excess(self, trial: Trial) -> Array:
         """Return the violations, less what has been allowed."""
@@ -188,7 +187,7 @@ class Search:
             faster = self.trial(trial.faster(STRIDES.pace))
             if faster is None or self._merit(faster) >= self._merit(trial):
                 break
-            shares = len(trial.x) > 1 and self.spare.any() and not done(faster)
+            shares = len(trial.x) > 1 and self.slack.spare.any() and not done(faster)
             if shares and self.excess(faster)[MARGINS].max() > -ROOM:
                 break
             trial = faster
@@ -282,15 +281,16 @@ class Search:
     ) -> Trial:
         """Lower values[0] to a local minimum, with the other values at zero or below."""
 
-        def function(x: Array) -> Array:
-            found = self.trial(x)
-            return np.full(len(penalties) + 1, np.nan) if found is None else values(found)
+        def function(points: Sequence[Array]) -> list[Array]:
+            missing = np.full(len(penalties) + 1, np.nan)
+            return [values(found) if found else missing for found in self._trials_at(points)]
 
+        spare, light, early = self.slack
         strides = STRIDES._replace(  # a parameter that would do nothing is held still
             spread=STRIDES.spread * any(family.has_levels for family in self.families),
-            share=STRIDES.share * self.spare.any(),
-            relief=STRIDES.relief * (np.abs(self.light - self.spare).max() > 0.1),
-            balance=STRIDES.balance * (self.early.min() < -0.03),
+            share=STRIDES.share * spare.any(),
+            relief=STRIDES.relief * (np.abs(light - spare).max() > 0.1),
+            balance=STRIDES.balance * (early.min() < -0.03),
             lead=STRIDES.lead * self.looks_ahead,
         )
         lower, upper, scale = np.array([np.log(LOWEST), np.log(HIGHEST), strides])[
@@ -317,24 +317,21 @@ class Search:
     def _find_slack(self, trial: Trial) -> None:
         """Note which agents have limit to spare, and which outputs settle early."""
         layout, start = self.constraints.layout, trial.evaluation.start
-        self.spare = _spare(layout.controls_by_agent(trial.evaluation.usage))
         # A strong agent that hurries can hand a weak one too sharp a signal. It may be better to
         # share the pace out as if like agents had like limits.
-        limits = layout.controls_by_agent(self.constraints.limits)
-        peaks = layout.controls_by_agent(start.peak_inputs)
-        for group in layout.groups:
-            tightest = np.min([limits[i] for i in group.agents], axis=0)
-            for i in group.agents:
-                peaks[i] = peaks[i] / tightest
-        self.light = _spare(peaks)
-        squares = start.squared_errors
+        tightest = self.constraints.limits.copy()
+        for own in layout.places(layout.controls[group.agents[0]] for group in layout.groups):
+            tightest[own] = tightest[own].min(axis=0)
+        squares, early = start.squared_errors, self.slack.early
         if (commanded := start.commanded & (squares > 0)).any():
-            self.early = np.log(np.where(commanded, squares / squares[commanded].max(), 1))
+            early = np.log(np.where(commanded, squares / squares[commanded].max(), 1))
+        light = _spare(start.peak_inputs / tightest, layout)
+        self.slack = Slack(_spare(trial.evaluation.usage, layout), light, early)
 
 
-def _spare(usage: Sequence[Array]) -> Array:
+def _spare(usage: Array, layout: Layout) -> Array:
     """Return the log of how much less each agent uses than the busiest, unless they are alike."""
-    most = np.array([own.max() for own in usage])
+    most = np.maximum.reduceat(usage, np.cumsum(layout.controls) - layout.controls)
     spare = -np.log(np.maximum(most / most.max(), 1 / MOST_SPARE)) if most.any() else most
     return spare * (spare.max() > 0.1)
 
