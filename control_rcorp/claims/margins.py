@@ -8,6 +8,7 @@ That is exact, and it serves every agent on no cycle and every small component. 
 agent must keep its peak gain under 1/ρ(M) as κ changes, which is sufficient.
 """
 
+import copy
 from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 from typing import NamedTuple
@@ -224,6 +225,12 @@ class AgentResponses:
         self.D, (self.angles, response) = D[:, None], self.system.on_grid(detail.density)
         self.response = response + self.D
 
+    def take(self, which: list[int]) -> "AgentResponses":
+        """Return some agents on their present grids, for `transfer` alone."""
+        some = copy.copy(self)
+        some.angles, some.response = self.angles[which], self.response[which]
+        return some
+
     def own_margins(self) -> Margins:
         """Return the margins of the agents when they hear nothing."""
         return exact_margins(self.system, self.m, self.detail)
@@ -259,10 +266,14 @@ class AgentResponses:
         return np.exp(-1j * share * np.minimum(self.angles * delay, 2 * np.pi))
 
 
-def peak_excess(T: Stack, allowed: Array, units: Array) -> float:
-    """Return how much of the agents' room above 1 their peaks take. Up to 1 is allowed."""
+# What the plants' controls are multiplied by, at a share of a margin and a part of the way to it.
+Factor = Callable[[AgentResponses, float, float], Array | float]
+
+
+def _room_taken(T: Stack, allowed: Array, units: Array) -> Array:
+    """Return how much of each agent's room above 1 its peak takes. Up to 1 is allowed."""
     peaks = largest_gain(T * (units / units[:, None])).max(axis=1)
-    return float(np.max((peaks - 1) / (allowed - 1), initial=0) / (1 - PEAK_ROOM))
+    return np.asarray((peaks - 1) / (allowed - 1) / (1 - PEAK_ROOM))
 
 
 def small_gain_margins(
@@ -270,28 +281,39 @@ def small_gain_margins(
 ) -> Margins:
     """Narrow `known` until every agent keeps its peak under `allowed` throughout."""
 
-    def stands(factor: Callable[..., Array | float], share: float, closely: bool) -> bool:
-        factors = (partial(factor, share, part) for part in np.arange(PHASES, 0, -1) / PHASES)
-        transfers = (
-            alone.resolved_transfer(f) if closely else alone.transfer(f()) for f in factors
-        )
-        return all(peak_excess(T, allowed, units) <= 1 for T in transfers)
+    def worst(
+        factor: Factor, share: float, own: AgentResponses, peaks: Array, closely: bool = False
+    ) -> list[int]:
+        """Return the agent that stands this share of a margin least, unless all stand it."""
+        for part in np.arange(PHASES, 0, -1) / PHASES:
+            at = partial(factor, own, share, part)
+            T = own.resolved_transfer(at) if closely else own.transfer(at())
+            if not (taken := _room_taken(T, peaks, units)).max() <= 1:
+                return [int(np.argmax(taken))]
+        return []
 
-    def largest_share(factor: Callable[..., Array | float]) -> float:
+    def largest_share(factor: Factor) -> float:
         """Return the largest share of a margin that holds, to a part in 300 of itself."""
-        share, roughly = 1.0, partial(stands, factor, closely=False)
+
+        def stands(own: AgentResponses, peaks: Array, share: float) -> bool:
+            return not worst(factor, share, own, peaks)
+
+        share = 1.0
         # A close look is dear. Where it fails, it leaves a grid on which a rough one fails too.
-        while share > LEAST_SHARE and not (roughly(share) and stands(factor, share, closely=True)):
-            share = bisect_scalar(roughly, LEAST_SHARE, share, ratio=1.003)
+        while share > LEAST_SHARE and (
+            k := worst(factor, share, alone, allowed) or worst(factor, share, alone, allowed, True)
+        ):
+            holds = partial(stands, alone.take(k), allowed[k])
+            share = bisect_scalar(holds, LEAST_SHARE, share, ratio=1.003)
         return share
 
-    if not peak_excess(alone.transfer(), allowed, units) <= 1:
+    if not _room_taken(alone.transfer(), allowed, units).max() <= 1:
         return NONE
     low, high, delay = known.within(alone.own_margins())
     return Margins(
-        low ** largest_share(lambda share, part: low ** (share * part)),
-        high ** largest_share(lambda share, part: high ** (share * part)),
-        delay * largest_share(lambda share, part: alone.delayed(share * delay, part)),
+        low ** largest_share(lambda _, share, part: low ** (share * part)),
+        high ** largest_share(lambda _, share, part: high ** (share * part)),
+        delay * largest_share(lambda own, share, part: own.delayed(share * delay, part)),
     )
 
 
@@ -358,9 +380,8 @@ def stands_a_sample(loop: ClosedLoop) -> bool | None:
         if not _delayed_radius(alone.system, alone.m) < STABLE_RADIUS:
             return None if on_cycle else False
         if on_cycle and sure:
-            sure = (
-                peak_excess(alone.resolved_transfer(partial(alone.delayed, 1)), allowed, units) <= 1
-            )
+            T = alone.resolved_transfer(partial(alone.delayed, 1))
+            sure = bool(_room_taken(T, allowed, units).max() <= 1)
     return sure or None
 
 

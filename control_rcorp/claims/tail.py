@@ -11,6 +11,7 @@ import numpy as np
 
 from control_rcorp.loop.closed_loop import ClosedLoop
 from control_rcorp.numerics import perron, stacks
+from control_rcorp.numerics.block import Block
 from control_rcorp.numerics.contraction import Channel, peak_estimate
 from control_rcorp.numerics.riccati import stein
 from control_rcorp.support.types import Array, Stack
@@ -46,18 +47,18 @@ class AgentwiseBound:
     def _peaks(self) -> list[Array]:
         """Each agent's peak gain from what it hears to its message, its error and its controls."""
 
-        def peaks(A: Stack, B: Stack, C: Stack) -> Array:
-            twins = stacks.groups(map(stacks.fingerprint, A, B, C))
-            found = peak_estimate(Channel(A, B, C).take(np.array([alike[0] for alike in twins])))
-            return found.repeat(list(map(len, twins)))[np.argsort(np.concatenate(twins))]
+        def peaks(node: Block, name: str) -> Array:
+            A, B, C = node["state+", "state"], node["state+", "heard"], node[name, "state"]
+            prints = list(map(stacks.fingerprint, A, B, C))
+            # Agents may be equal, and a message is often the output itself.
+            new = {key: k for k, key in enumerate(prints) if key not in known}
+            found = peak_estimate(Channel(A, B, C).take(np.array([*new.values()], int)))
+            known.update(zip(new, found, strict=True))
+            return np.array([known[key] for key in prints])
 
+        known: dict[object, float] = {}
         return [
-            np.array(
-                self.loop.layout.by_agent(
-                    peaks(node["state+", "state"], node["state+", "heard"], node[name, "state"])
-                    for node in self.loop.nodes
-                )
-            )
+            np.array(self.loop.layout.by_agent(peaks(node, name) for node in self.loop.nodes))
             for name in ("message", "y", "u")
         ]
 
