@@ -1,6 +1,7 @@
 """Reads the arguments of a Network, and checks them against each other."""
 
 from collections.abc import Iterable, Mapping, Sequence
+from functools import cache
 from typing import NamedTuple, TypeVar
 
 import numpy as np
@@ -93,19 +94,19 @@ def read_problem(
     waits = reception.delays * law.compares
     gaps = np.maximum(reception.losses, 1 - 1 / reception.periods[:-1].max()) * law.compares
 
-    checked = []
+    checked, zeros = [], cache(np.zeros)  # agents share these arrays, which are frozen
+    leader_modes = _kept(leader.modes)
     for i, ((own, *_), E_i, F_i) in enumerate(zip(described, Es, Fs, strict=True)):
-        plant = own.or_disturbed_by(np.zeros((len(own.A), n0)), np.zeros((p, n0)), f"Agent {i}")
+        plant = own.or_disturbed_by(zeros((len(own.A), n0)), zeros((p, n0)), f"Agent {i}")
         law.require_suitable(plant, f"Agent {i}")
         model, own_modes = models[i]
-        modes = leader.modes if own_modes is None else own_modes
         plant, delay = plant if E_i is None else plant._replace(E=E_i), int(waits[i])
         checked.append(
             Agent(
                 plant=plant,
                 model=model,
                 F=common if F_i is None else F_i.repeat(p // len(F_i), axis=0),
-                modes=tuple(mode.value for mode in modes if not mode.fades),
+                modes=leader_modes if own_modes is None else _kept(own_modes),
                 own_modes=own_modes,
                 disturbed=E_i is not None or own.E.shape[1] > 0,
                 name=names[i],
@@ -130,6 +131,10 @@ def read_problem(
     problem = Problem(checked, topology=law.topology(topology), **fields)
     _ = problem.predictor  # a leader without derivatives is refused now
     return problem, given
+
+
+def _kept(modes: Sequence[Mode]) -> tuple[complex, ...]:
+    return tuple(mode.value for mode in modes if not mode.fades)
 
 
 def _reception(
