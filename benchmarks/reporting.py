@@ -47,20 +47,17 @@ def peak_gigabytes():
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024 / 1e9
 
 
-def available(data, what):
+def available(data, what, lack="the data is absent"):
     """Return data that is no part of the project, and say that `what` is skipped without it."""
     if not data:
-        report(what, "skipped, because the data is absent")
+        report(what, f"skipped, because {lack}")
         skipped.append(what)
     return data
 
 
 def installed(package, what):
     """Tell whether an optional package is there, and say that `what` is skipped without it."""
-    if not (found := importlib.util.find_spec(package) is not None):
-        report(what, f"skipped, because {package} is not installed")
-        skipped.append(what)
-    return found
+    return bool(available(importlib.util.find_spec(package), what, f"{package} is not installed"))
 
 
 def report(what, figure, met=None):

@@ -5,6 +5,7 @@ Each is judged from the plants as they were given, by stepping its running contr
 
 import contextlib
 import warnings
+from functools import partial
 
 import numpy as np
 import scipy.linalg
@@ -206,13 +207,12 @@ def following(rng, tuned):
             return
         step = np.zeros((1, 4, int(samples)))
         step[0, 0] = 1
-        errors = platoons.stepped(regulator, step, transit=lambda *_: lossy(rng, links.delay / dt))[
-            0
-        ]
+        transit = partial(lossy, rng, links.delay / dt)
+        errors, *_ = platoons.stepped(regulator, step, transit=transit)
         if not abs(errors[..., -1]).max() < 0.02 * abs(errors).max():
             yield f"a gap stays off by {abs(errors[..., -1]).max()} under loss"
 
 
-def lossy(rng, delay):
+def lossy(rng, delay, *_):
     """Return the delays of a message's copies: none, one or two."""
     return rng.integers(0, round(delay) + 1, rng.choice([0, 1, 1, 2]))

@@ -8,6 +8,7 @@ import control as ct
 import numpy as np
 
 import control_rcorp as rc
+from control_rcorp.network.goals import GAIN_MARGIN, MOST_OVERSHOOT
 
 UNDER_LOSS = ("mean_square_stability", "stability_on_any_links")  # the claims that loss is stood
 
@@ -67,5 +68,10 @@ def meets(info, goals):
 
 def has_margins(infos):
     """Tell whether the nominal loop stands a delay and the usual gains, and overshoots little."""
-    info, (low, high) = infos[0], infos[0].gain_margin
-    return info.delay_margin > 0 and low <= 0.7 and high >= 1.4 and not info.overshoot > 0.2
+    info, (low, high), (least, most) = infos[0], infos[0].gain_margin, GAIN_MARGIN
+    return (
+        info.delay_margin > 0
+        and low <= least
+        and high >= most
+        and not info.overshoot > MOST_OVERSHOOT
+    )
