@@ -31,6 +31,7 @@ def standing_loss(
     if not problem.losses.any():
         return result
     best, rank, everyone = result, Stability.UNSTABLE, range(len(problem))
+    rate = 1.0
     for attempt in range(MOST_ATTEMPTS):
         found, radius = stability(ClosedLoop.of(problem, result.gains)), result.certificate.radius
         outcome = f"with a radius of {radius:.6g}, it is {found.name.lower()} in mean square"
@@ -41,8 +42,9 @@ def standing_loss(
         if found is Stability.STABLE:
             break
         allowed = 1 + FLATTER * (min(allowed, FIRST_AMPLIFICATION) - 1)
+        rate = SLOWER * min(rate, 1 - radius)  # a design may be quicker than it was asked to be
         try:
-            result = solve(RateSpecification(min(spec.limit, 1 - SLOWER * (1 - radius))), allowed)
+            result = solve(RateSpecification(min(spec.limit, 1 - rate)), allowed)
         except (InfeasibleError, SolverError):
             break
     return best

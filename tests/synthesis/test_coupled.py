@@ -251,6 +251,20 @@ def test_loss_is_judged_with_the_coupling():
     assert "proved stable in mean square" in str(lossy)
 
 
+def test_a_design_that_is_quicker_than_asked_is_still_slowed_for_its_loss():
+    A, loss = np.array([[0.6, 0, 0], [0.1, 0.4, -0.6], [0.1, 0, 1.1]]), 0.6
+    B, C = np.array([[1, 0], [0, -4], [0, 1]]), np.array([[1, 0, 0], [0, 2, 1]])
+    shares = {"states": [1, 2], "controls": [1, 1], "links": rc.Links(loss=loss)}
+    network = rc.Network.from_plant(rc.agent(A, B, C), rc.Graph.chain(2), STEP, **shares)
+    (k0, z0), (*k1, z1) = (K[0] for K in rc.design(network).gains)
+    feedback, total = np.r_[B, np.zeros((2, 2))] @ [[k0, 0, 0, z0, 0], [0, *k1, 0, z1]], 0
+    for first, second in np.ndindex(2, 2):  # whether each agent hears its one sender
+        W = np.array([[first, 0], [-second, second]])
+        loop = np.block([[A, np.zeros((3, 2))], [W @ C, np.eye(2)]]) - feedback
+        total = total + np.prod(np.where([first, second], 1 - loss, loss)) * np.kron(loop, loop)
+    assert abs(np.linalg.eigvals(total)).max() < 1
+
+
 def test_signals_are_shared_by_count_index_or_name(tmp_path):
     plant, x, u = whole(), [4, 0, 2, 5, 1, 3], [3, 2, 0, 1]
     names = [f"s{k}" for k in x]

@@ -153,3 +153,12 @@ def test_a_retuning_for_loss_does_not_repeat_a_search_that_failed(monkeypatch):
     network = alone(rc.agent(0.9, 0.1, 1), links=rc.Links(loss=0.5))
     rc.design(network, settling_time=80, also_on=[network.graph])
     assert scopes[:3] == [True, False, False]
+
+
+# The first stands the delay only with next to no feedback on its states. The others' gentlest gain
+# fails the full check, and the next is slower than the time that the search had set itself.
+@pytest.mark.parametrize("seed", [4, 7, 20])
+def test_a_stable_plant_stands_a_delay_if_it_may_be_slow(seed):
+    plant = problems.random_agent(np.random.default_rng(seed), 3)
+    network = rc.Network([plant], rc.Graph.chain(1), rc.Exosystem.constant())
+    assert independent.stands(rc.design(network, delay_margin=2), delay=2)

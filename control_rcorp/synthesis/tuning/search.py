@@ -40,6 +40,8 @@ LOWEST = Parameters(pace=1e-9, stiffness=1e-4, damping=1e-4, spread=1e-6, push=0
 HIGHEST = Parameters(3, 1e6, 1e3, spread=2, push=4, share=12, relief=12, balance=1e4, lead=3)
 STRIDES = Parameters(0.7, 2, 2, 0.5, push=0.2, share=0.4, relief=0.4, balance=1.5, lead=0.3)
 VALLEY = np.log(Parameters(pace=0.6, stiffness=1, damping=1, spread=1, push=1.65))
+ON_PLANT = np.isin(Parameters._fields, ("stiffness", "damping"))
+SOFTER = 0.01  # on those weights, so that a walk's last two steps come near their lowest
 SHARP_TURN = 0.3  # radians that the delay turns a mode by, from which `lead` repays its trials
 MOST_SPARE = 10  # an agent with more of its limit to spare would hurry past its margins
 TIME_CONSTANTS = 4  # in a settling time
@@ -269,6 +271,10 @@ class Search:
             if trial is not None and self.passes(trial):
                 break
             x = np.minimum(x + _retreat(trial), np.log(HIGHEST))
+            asked = self.constraints.goals.delay_margin is not None
+            if asked and worse and trial and trial.evaluation.violations.delay > 0:
+                # A lower pace has not helped, so it is the feedback on the plant that is too stiff.
+                x[ON_PLANT] = np.maximum(x + np.log(SOFTER), np.log(LOWEST))[ON_PLANT]
         return best
 
     def _descend(

@@ -156,11 +156,10 @@ class _Tuner:
 
     def run(self) -> Tuned:
         trial = self._within_demands(self._start())
-        if self.goals.settling_time is None and self.goals.input_limit is None:
-            self.samples = LEISURE * trial.time
+        at_leisure = self.goals.settling_time is None and self.goals.input_limit is None
         for _ in range(MOST_CORRECTIONS):
-            if np.isfinite(self.samples):
-                trial = self.search.gentlest(trial, self._aim(trial), self.samples)
+            if np.isfinite(samples := LEISURE * trial.time if at_leisure else self.samples):
+                trial = self.search.gentlest(trial, self._aim(trial, samples), samples)
                 self._record("gentlest gain", trial)
             loop = ClosedLoop(self.constraints.layout, trial.gains)
             performance = self.constraints.performance(loop)
@@ -180,12 +179,12 @@ class _Tuner:
             trial = self._within_demands(trial)
         raise self._failure(trial, f"Its last gain failed the full check: {text}.")
 
-    def _aim(self, trial: Trial) -> float:
+    def _aim(self, trial: Trial, samples: float) -> float:
         """Return the samples to aim at. Silences slow a loop by about their share."""
         if self.constraints.lossy is None:
-            return self.samples
+            return samples
         share = max(float(self.constraints.lossy.tests[0].hearing.min()), QUICKEST_AIM)
-        return max(share * self.samples, min(self.samples, trial.time))
+        return max(share * samples, min(samples, trial.time))
 
     def _is_eased(self, name: str) -> bool:
         return name in NAMES and bool(self.search.allowance[NAMES.index(name)] > 0)
