@@ -105,29 +105,30 @@ def dask_executor():
         yield client.get_executor()
 
 
-def on_workers(label, build, targets, **goals):
-    """Take the best of two rounds, since two cores at once are easily disturbed."""
+def on_workers(label, build, targets, rounds, **goals):
+    """Take turns, as `ratio` does. On a shared machine the rounds differ, so show their range."""
     executors = {"alone": contextlib.nullcontext, "two processes": partial(ProcessPoolExecutor, 2)}
     if installed("distributed", f"{label}, on Dask"):
         executors["two Dask workers"] = dask_executor
-    times = dict.fromkeys(executors, np.inf)
-    for where in [*executors] * 2:
+    times = {where: [] for where in executors}
+    for where in [*executors] * rounds:
         with executors[where]() as executor:
-            time, _ = seconds(partial(rc.design, build(), executor=executor, **goals))
-        times[where] = min(times[where], time)
-    alone = times.pop("alone")
-    for (where, time), target in zip(times.items(), targets, strict=False):
-        figure = f"{alone / time:.2f} times faster than {alone:.1f} s"
-        report(f"{label}, on {where}", figure, target and alone / time >= target)
+            times[where].append(seconds(partial(rc.design, build(), executor=executor, **goals))[0])
+    alone = np.array(times.pop("alone"))
+    for (where, own), target in zip(times.items(), targets, strict=False):
+        least, median, most = np.quantile(alone / own, [0, 0.5, 1])
+        figure = f"{median:.2f} times faster than {np.median(alone):.1f} s"
+        figure += f" (from {least:.2f} to {most:.2f})"
+        report(f"{label}, on {where}", figure, target and median >= target)
 
 
 def workers():
-    on_workers("20,000 random agents", partial(problems.large_network, 20_000), (None, None))
+    on_workers("20,000 random agents", partial(problems.large_network, 20_000), (None, None), 3)
 
 
 def tuning_workers():
     build = partial(relayed_fleet, 10_000)
-    on_workers("10,000 vehicles under Relay", build, (1.5, 1.4), input_limit=2.5)
+    on_workers("10,000 vehicles under Relay", build, (1.5, 1.4), 5, input_limit=2.5)
 
 
 if __name__ == "__main__":

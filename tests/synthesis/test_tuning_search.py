@@ -157,6 +157,7 @@ def test_a_retuning_for_loss_does_not_repeat_a_search_that_failed(monkeypatch):
 
 # The first stands the delay only with next to no feedback on its states. The others' gentlest gain
 # fails the full check, and the next is slower than the time that the search had set itself.
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", [4, 7, 20])
 def test_a_stable_plant_stands_a_delay_if_it_may_be_slow(seed):
     plant = problems.random_agent(np.random.default_rng(seed), 3)
