@@ -40,9 +40,11 @@ class Performance(NamedTuple):
     clipped_for: int = 0  # the samples for which a start-up that meets its limits was followed
 
     @classmethod
-    def of(cls, loop: ClosedLoop) -> "Performance":
-        """Measure a linear loop."""
-        found, stable = margins(loop)
+    def of(
+        cls, loop: ClosedLoop, known: tuple[Margins, bool | None] | None = None
+    ) -> "Performance":
+        """Measure a linear loop, whose `margins` may be known."""
+        found, stable = known or margins(loop)
         start = StartUp.unsettled(loop.layout, np.inf) if stable is False else start_up(loop)
         linear = cls(loop.layout, start, found, stable, start.peak_inputs)
         if not (loop.problem.skips_values and np.isfinite(start.samples)):

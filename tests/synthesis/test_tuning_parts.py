@@ -12,7 +12,9 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import control_rcorp as rc
+from control_rcorp.claims.performance import Performance
 from control_rcorp.loop import layout
+from control_rcorp.loop.closed_loop import ClosedLoop
 from control_rcorp.network.conditions import solvable
 from control_rcorp.network.goals import read_goals
 from control_rcorp.support.workers import Parcel, Workers
@@ -69,6 +71,9 @@ def test_the_parts_together_show_what_the_whole_does(feedforward):
         assert_allclose(getattr(joined.start, name), getattr(whole.start, name), 5e-3, 1e-12)
     assert_allclose(joined.usage, whole.usage, 5e-3)
     assert_allclose(joined.violations[:6], whole.violations[:6], atol=5e-3)
+    loop = ClosedLoop(cut.whole.constraints.layout, gains)
+    with np.errstate(all="ignore"):
+        assert_allclose(cut.performance(loop).margins, Performance.of(loop).margins)
     assert np.isnan(next(cut.at([np.r_[-8, x[1:]]], slack, 50))[1].start.samples)
 
 

@@ -10,6 +10,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from control_rcorp.claims.margins import Margins, margins
+from control_rcorp.claims.performance import Performance
 from control_rcorp.claims.start_up import StartUp, side_by_side
 from control_rcorp.loop.closed_loop import ClosedLoop
 from control_rcorp.loop.layout import Layout
@@ -81,6 +83,15 @@ class Parts:
         found = self.workers.map(_at, tasks, [1] * len(tasks), "")
         return (self._joined(found[k : k + count]) for k in range(0, len(found), count))
 
+    def performance(self, loop: ClosedLoop) -> Performance:
+        """Measure the whole loop in full. Only its margins are found part by part."""
+        if not self.parts:
+            return self.whole.constraints.performance(loop)
+        gains = iter(loop.stacked_gains)
+        tasks = [(part, [next(gains) for _ in part.open().families]) for part in self.parts]
+        found, stable = zip(*self.workers.map(_margins, tasks, [1] * len(tasks), ""), strict=True)
+        return Performance.of(loop, (reduce(Margins.within, found), False not in stable))
+
     def _joined(self, outcomes: Sequence[Outcome | None]) -> Outcome | None:
         constraints, found = self.whole.constraints, list(filter(None, outcomes))
         if len(found) < len(outcomes):
@@ -106,3 +117,8 @@ def _shares(layout: Layout) -> list[list[int]]:
 @guarded
 def _at(task: tuple[Parcel[Part], Array, Slack, float]) -> Outcome | None:
     return task[0].open().at(*task[1:])
+
+
+@guarded
+def _margins(task: tuple[Parcel[Part], list[Stack]]) -> tuple[Margins, bool | None]:
+    return margins(ClosedLoop(task[0].open().constraints.layout, task[1]))

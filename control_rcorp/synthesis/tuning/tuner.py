@@ -162,7 +162,7 @@ class _Tuner:
                 trial = self.search.gentlest(trial, self._aim(trial, samples), samples)
                 self._record("gentlest gain", trial)
             loop = ClosedLoop(self.constraints.layout, trial.gains)
-            performance = self.constraints.performance(loop)
+            performance = self.search.parts.performance(loop)
             misses = performance.misses(self.goals)
             if not (unexpected := [name for name in misses if not self._is_eased(name)]):
                 eased = [name.replace("_", " ") for name in NAMES if self._is_eased(name)]
