@@ -47,20 +47,19 @@ class AgentwiseBound:
     def _peaks(self) -> list[Array]:
         """Each agent's peak gain from what it hears to its message, its error and its controls."""
 
-        def peaks(node: Block, name: str) -> Array:
-            A, B, C = node["state+", "state"], node["state+", "heard"], node[name, "state"]
-            prints = list(map(stacks.fingerprint, A, B, C))
+        def peaks(node: Block) -> Array:
+            A, B, found = node["state+", "state"], node["state+", "heard"], []
+            known: dict[object, float] = {}
             # Agents may be equal, and a message is often the output itself.
-            new = {key: k for k, key in enumerate(prints) if key not in known}
-            found = peak_estimate(Channel(A, B, C).take(np.array([*new.values()], int)))
-            known.update(zip(new, found, strict=True))
-            return np.array([known[key] for key in prints])
+            for C in (node[name, "state"] for name in ("message", "y", "u")):
+                prints = list(map(stacks.fingerprint, A, B, C))
+                new = {key: k for k, key in enumerate(prints) if key not in known}
+                channels = Channel(A, B, C).take(np.array([*new.values()], int))
+                known |= dict(zip(new, peak_estimate(channels), strict=True))
+                found.append([known[key] for key in prints])
+            return np.transpose(found)
 
-        known: dict[object, float] = {}
-        return [
-            np.array(self.loop.layout.by_agent(peaks(node, name) for node in self.loop.nodes))
-            for name in ("message", "y", "u")
-        ]
+        return list(np.transpose(self.loop.layout.by_agent(map(peaks, self.loop.nodes))))
 
     @cached_property
     def _growth(self) -> Array:
