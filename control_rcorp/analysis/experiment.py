@@ -1,6 +1,7 @@
 """The options that both response functions take, read into a scenario, and its run."""
 
 from collections.abc import Iterable, Iterator, Sequence
+from itertools import pairwise
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -118,12 +119,15 @@ class Experiment(NamedTuple):
         return np.asarray(references)
 
     def blocks(self, width: int) -> Iterator[tuple[Array, slice, Array]]:
-        """Yield runs of successive samples, the place of the wanted ones, and their rows there."""
+        """Yield runs of successive samples, the place of the wanted ones, and their rows there.
+
+        The last sample is a run of its own, so that the final state can be taken before it.
+        """
         samples, length = self.samples, max(8, BLOCK_VALUES // (width + 8))
-        for start in range(samples[0], samples[-1] + 1, length):
-            steps = np.arange(start, min(start + length, samples[-1] + 1))
-            wanted = slice(*np.searchsorted(samples, [steps[0], steps[-1] + 1]))
-            yield steps, wanted, samples[wanted] - start
+        first, last = samples[[0, -1]]
+        for start, end in pairwise([*range(first, last, length), last, last + 1]):
+            wanted = slice(*np.searchsorted(samples, [start, end]))
+            yield np.arange(start, end), wanted, samples[wanted] - start
 
     def stepped(
         self, simulator: Simulator | ObjectSimulator, state: Array, advance: Advance
@@ -141,12 +145,10 @@ class Experiment(NamedTuple):
         sizes = count, interconnection.controls.sum(), gaps, self.kept_states
         kept = Signals(*(np.empty((size, len(self.samples))) for size in sizes))
         for steps, wanted, rows in self.blocks(len(state)):
-            parts = [simulator.run(len(steps) - 1)] if len(steps) > 1 else []
-            if steps[-1] == self.samples[-1]:
+            if steps[0] == self.samples[-1]:
                 state = simulator.state()
-            parts.append(simulator.run(1))
-            for signal, pieces in zip(kept, zip(*parts, strict=True), strict=True):
-                signal[:, wanted] = np.vstack([X[:, : len(signal)] for X in pieces])[rows].T
+            for signal, values in zip(kept, simulator.run(len(steps)), strict=True):
+                signal[:, wanted] = values[rows, : len(signal)].T
             advance(len(steps))
         kept.errors[:] += self.references().reshape(kept.errors.shape)
         return Run(*kept, state)

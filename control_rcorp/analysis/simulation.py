@@ -23,6 +23,7 @@ from control_rcorp.numerics.sparse import dense
 from control_rcorp.regulator import Regulator, assessment_of
 from control_rcorp.runtime.exchange import Exchange
 from control_rcorp.runtime.limiter import limit_states
+from control_rcorp.runtime.plants import slices
 from control_rcorp.runtime.simulation import Simulator
 from control_rcorp.runtime.stepping import ObjectSimulator
 from control_rcorp.support import arguments
@@ -193,18 +194,16 @@ def response_of(
     outputs = run.outputs.reshape(references.shape)
     if not experiment.scenario.channels.has_leader:
         references += (outputs - references).mean(axis=0)
-    states, inputs = (
-        np.cumsum(X)[:-1] for X in zip(*(p.B.shape for p in problem.plants), strict=True)
-    )
+    states, inputs = map(slices, zip(*(plant.B.shape for plant in problem.plants), strict=True))
     warn_of(notes := [*notes, *experiment.notes(run)])
     return RegulationResponse(
         *(regulator, experiment.times, experiment.samples, outputs, references),
-        inputs=np.split(run.inputs, inputs),
+        inputs=[run.inputs[rows] for rows in inputs],
         final_state=run.final_state,
         notes=notes,
         errors=run.gaps.reshape(references.shape) if run.gaps.size else None,
         network=network,
-        states=np.split(run.states, states) if run.states.size or not states.any() else None,
+        states=None if len(run.states) < states[-1].stop else [run.states[rows] for rows in states],
         **more,
     )
 
@@ -216,27 +215,29 @@ def _linear(
     (system, order), leader, samples = loop.augmented, loop.problem.leader, experiment.samples
     if state[len(order) :].any():
         return None
-    (A, B), (C, H), (U, N) = (
-        (system[rows, "state"], system[rows, "v"]) for rows in ("state+", "y", "u")
-    )
+    A, B = system["state+", "state"], dense(system["state+", "v"])
+    names = ["y", "u", *loop.interconnection.further_errors]
+    watch, U = (system[rows, ["state", "v"]] for rows in (names, "u"))
     state, of_plants = state[np.argsort(order)], order[: experiment.kept_states]
     ranges = [np.concatenate(side)[:, None] for side in limits or ()]
-    G, J = (system[loop.interconnection.further_errors, columns] for columns in ("state", "v"))
-    outputs, inputs, gaps, states = (
-        np.empty((X.shape[0], len(samples))) for X in (C, U, G, of_plants)
-    )
+    watched, states = (np.empty((X.shape[0], len(samples))) for X in (watch, of_plants))
     for steps, wanted, rows in experiment.blocks(len(order)):
         v = leader.at_samples(steps)
-        history = v.T @ dense(B).T
+        history = v.T @ B.T
         for row in history:  # each row holds the drive until the state takes its place
-            state, row[:] = A @ state + row, state
-        if ranges and not ((u := U @ history.T + N @ v) == u.clip(*ranges)).all():
+            following = A @ state
+            following += row
+            state, row[:] = following, state
+        signals = np.empty((watch.shape[1], len(steps)))
+        signals[: len(order)], signals[len(order) :] = history.T, v
+        if ranges and not ((u := U @ signals) == u.clip(*ranges)).all():
             advance(int(samples[0] - steps[0]))
             return None
-        kept, v = np.ascontiguousarray(history[rows].T), v[:, rows]
-        outputs[:, wanted], inputs[:, wanted] = C @ kept + H @ v, U @ kept + N @ v
-        gaps[:, wanted], states[:, wanted] = G @ kept + J @ v, kept[of_plants]
+        if len(rows) < len(steps):
+            signals = signals.take(rows, axis=1)
+        watched[:, wanted], states[:, wanted] = watch @ signals, signals[of_plants]
         advance(len(steps))
+    outputs, inputs, gaps = np.split(watched, np.cumsum([system.sizes["y"], system.sizes["u"]]))
     return Run(outputs, inputs, gaps, states, history[-1, order])
 
 

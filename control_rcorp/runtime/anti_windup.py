@@ -15,6 +15,7 @@ With more controls than outputs, many controls have the same steady effect on th
 is then steered to the rest that belongs to one of them within the limits, and not to zero.
 """
 
+from functools import reduce
 from typing import NamedTuple
 
 import numpy as np
@@ -120,9 +121,6 @@ class GainSchedule(NamedTuple):
 
     def control(self, wanted: Array, recovery: Array, last: Array, change: Array | None) -> Array:
         """Return the controls within their ranges. A rate limit needs the `change` of `wanted`."""
-        # Counting is several times quicker than any() and all() for a single agent.
-        if not (np.count_nonzero(recovery) or np.count_nonzero(self._clipped(wanted) != wanted)):
-            return wanted.copy()
         linear = wanted
         if not self.shares[0]:
             wanted = self._folded(wanted, wanted)
@@ -190,23 +188,29 @@ class GainSchedule(NamedTuple):
     def _blended(self, steady: Array, recovery: Array, change: Array | None) -> tuple[Array, Array]:
         """Return the strongest gains that fit about the steady controls, and their ramps."""
         headroom = np.minimum(self.upper - steady, steady - self.lower)
-        headroom = np.maximum(headroom, LEAST_HEADROOM * self.units) ** 2
+        per_demand = 1 / np.maximum(headroom, LEAST_HEADROOM * self.units) ** 2
+        if change is not None:
+            per_slew = 1 / np.maximum(self.steps - abs(change), LEAST_HEADROOM * self.steps) ** 2
         gains, ramps, left = 0, 0, np.ones(len(self.shares))
         for first in range(0, len(self.gains), AT_ONCE):
             tried = slice(first, first + AT_ONCE)
-            needs = self.demands[tried] / headroom
+            needs = self.demands[tried] * per_demand
             if change is not None:
-                spare = np.maximum(self.steps - abs(change), LEAST_HEADROOM * self.steps)
-                needs = np.maximum(needs, self.slews[tried] / spare**2)
+                needs = np.maximum(needs, self.slews[tried] * per_slew)
             images = np.einsum("rija,ja->ria", self.levels[tried], recovery)
-            loads = np.einsum("ria,ria->ra", images, images) * needs.max(axis=1)
-            passed = np.minimum(BLEND - BLEND / np.maximum(loads, 1), 1)
-            passed[len(self.gains) - 1 - first :] = 0  # the last rung takes all that is left
-            lefts = np.concatenate([left[None], passed]).cumprod(axis=0)
-            shares, left = lefts[:-1] * (1 - passed), lefts[-1]
+            loads = np.einsum("ria,ria->ra", images, images) * reduce(
+                np.maximum, needs.swapaxes(0, 1)
+            )
+            shares = (BLEND / loads - (BLEND - 1)).clip(
+                0, 1
+            )  # of what the stronger rungs have left
+            shares[len(self.gains) - 1 - first :] = 1  # the last rung takes all that is left
+            for share in shares:
+                share *= left
+                left -= share
             gains += np.einsum("ra,rija->ija", shares, self.gains[tried])
             ramps += np.einsum("ra,ra->a", shares, self.ramps[tried])
-            if not np.count_nonzero(left):
+            if not left.any():
                 break
         return np.asarray(gains), np.asarray(ramps)
 

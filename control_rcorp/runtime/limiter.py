@@ -132,21 +132,30 @@ class Limiter:
         self, places: dict[str, slice], law: Array, outlook: Array | None, signals: Array
     ) -> Array:
         if outlook is None:
-            wanted = law @ signals
+            wanted = law.dot(signals)
         else:
             wanted, ranges = self._bounded(places, law, outlook @ signals, signals)
+        u, recovery = wanted, signals[places["recovery"]]
+        # Counting is several times quicker than any() and all() for a single agent.
+        if np.count_nonzero(recovery) or np.count_nonzero((u < self.lower) | (u > self.upper)):
+            u = self._recovering(places, signals, wanted)
+        if outlook is not None:
+            u = u.clip(*ranges)
+        if self.limits.rate:
+            last = signals[places["last_control"]]
+            u = u.clip(last - self.steps, last + self.steps).clip(self.lower, self.upper)
+        signals[places["limited"]], signals[places["saturation_error"]] = u, u - wanted
+        return np.asarray(u)
+
+    def _recovering(self, places: dict[str, slice], signals: Array, wanted: Array) -> Array:
+        """Return the controls that the anti-windup makes of the wanted ones."""
         recovery, last = signals[places["recovery"]], signals[places["last_control"]]
         change = wanted - signals[places["last_wanted"]] if self.limits.rate else None
-        u = signals[places["limited"]]
+        u = np.empty_like(wanted)
         for schedule, states, at in self.schedules:
             given = wanted.take(at), recovery.take(states), last.take(at)
             u[at] = schedule.control(*given, None if change is None else change.take(at))
-        if outlook is not None:
-            u[:] = u.clip(*ranges)
-        if self.limits.rate:
-            u[:] = u.clip(last - self.steps, last + self.steps).clip(self.lower, self.upper)
-        signals[places["saturation_error"]] = u - wanted
-        return u.copy()
+        return u
 
     def _bounded(
         self, places: dict[str, slice], law: Array, outlook: Array, signals: Array

@@ -1,6 +1,7 @@
 """The true plants of a simulation, with their actuators, sensors, noise and links."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
+from itertools import accumulate, pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -29,6 +30,11 @@ class Ports(NamedTuple):
     states: tuple[str, ...] = ()
     inputs: tuple[str, ...] = ()
     outputs: tuple[str, ...] = ()
+
+
+def slices(sizes: Iterable[int]) -> list[slice]:
+    """Return where pieces of these sizes stand, if they are put end to end."""
+    return [slice(*ends) for ends in pairwise(accumulate(sizes, initial=0))]
 
 
 class PlantSimulator:

@@ -52,11 +52,8 @@ class RunningController:
         sample: int,
     ) -> None:
         self._implementation, self._lookup, self._name = implementation, lookup, lookup.names[i]
-        block, transfer, started = (
-            implementation.block,
-            implementation.transfer,
-            measurement is not None,
-        )
+        block, transfer = implementation.block, implementation.transfer
+        started = measurement is not None
         self._slots = {sender: slot for slot, sender in enumerate(implementation.heard)}
         first, self._sizes = arguments.integer(sample, "sample", 0), block.sizes
         # All signals stand in one vector, with the states first.
@@ -137,10 +134,10 @@ class RunningController:
             u = self._held.copy()
         elif self._limit is None:
             u = self._wanted.dot(signals)
+            _require_finite(u)
         else:
             u = self._limit(signals)
-            _require_finite(signals[self._places["saturation_error"]])
-        _require_finite(u)
+            _require_finite(signals[self._places["saturation_error"]])  # clipping hides an overflow
         self._signals, self._controlled = signals, True
         self._priming = None if primes else self._priming
         return u

@@ -9,7 +9,7 @@ import numpy as np
 
 from control_rcorp.errors import ControllerError, ModelError
 from control_rcorp.loop.interconnection import Interconnection
-from control_rcorp.runtime.plants import PlantSimulator, Ports
+from control_rcorp.runtime.plants import PlantSimulator, Ports, slices
 from control_rcorp.runtime.running import RunningController, implementation_of
 from control_rcorp.runtime.scenario import Scenario
 from control_rcorp.support.types import Array
@@ -72,11 +72,8 @@ class ObjectSimulator(PlantSimulator):
         self.read = self.block[["measurement", *self.sensors], self.names]
         self.observe = self.block[["output", "e", *interconnection.further_errors], self.names]
         sensed = interconnection.places(block.sizes["noise"] for block in blocks)
-        self.measured = [
-            slice(X[0], X[-1] + 1) if len(X) else slice(0) for X in interconnection.by_agent(sensed)
-        ]
-        ends = np.cumsum(interconnection.controls).tolist()
-        self.controls = list(map(slice, [0, *ends], ends))
+        self.measured = slices(map(len, interconnection.by_agent(sensed)))
+        self.controls = slices(interconnection.controls.tolist())
         channels = scenario.channels
         self.links = list(
             zip(channels.shares.indices.tolist(), channels.receivers.tolist(), strict=True)
