@@ -225,9 +225,9 @@ def _linear(
         v = leader.at_samples(steps)
         history = v.T @ B.T
         for row in history:  # each row holds the drive until the state takes its place
-            following = A @ state
-            following += row
-            state, row[:] = following, state
+            ahead = A @ state
+            ahead += row
+            state, row[:] = ahead, state
         signals = np.empty((watch.shape[1], len(steps)))
         signals[: len(order)], signals[len(order) :] = history.T, v
         if ranges and not ((u := U @ signals) == u.clip(*ranges)).all():

@@ -1,1 +1,1 @@
-"""The public design methods, one to a file. Their machinery is in `engines`."""
+"""The design methods, each beside its machinery."""

@@ -22,11 +22,12 @@ from control_rcorp.synthesis.paper.cycles import FALLBACK_BYTES, Cycles
 from control_rcorp.synthesis.small_gain.design import SmallGainDesign
 from control_rcorp.synthesis.small_gain.plant import agent_stacks
 from control_rcorp.synthesis.specification import Result
+from control_rcorp.synthesis.tuning.stabilisation import SMALL
 
 UNEVEN = 100  # outputs whose sizes differ this much are evened out if the small-gain design fails
 STRONGER = {  # each method's name in a message, and what to say where it is too large
     "global": ("The global LMI", "too large to try unasked; design_global allows more"),
-    "search": ("The search", f"not tried, because it takes {search.MOST_STATES} states at most"),
+    "search": ("The search", f"not tried, because it takes {SMALL} states at most"),
 }
 
 

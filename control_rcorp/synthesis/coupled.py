@@ -21,13 +21,19 @@ from control_rcorp.runtime.anti_windup import covariance, sizes
 from control_rcorp.support.display import radius_text
 from control_rcorp.support.types import Array
 from control_rcorp.support.workers import Workers, progress_bar
-from control_rcorp.synthesis.specification import RateSpecification, Result, balanced_rate
+from control_rcorp.synthesis.specification import (
+    RATE_SHARE,
+    TOP_RATE,
+    RateSpecification,
+    Result,
+    balanced_rate,
+)
 from control_rcorp.synthesis.tuning.certification import certificate_of
 from control_rcorp.synthesis.tuning.family import GainFamily
 from control_rcorp.synthesis.tuning.stabilisation import SMALL, descended, lowest_radii, radius_of
 
 BANDWIDTHS = 0.5 / 3.0 ** np.arange(12)  # of the starts, in radians a sample
-QUICK_RADIUS = 0.7  # there is no need for a smaller one to learn how quick the loop can be
+QUICK_RADIUS = 1 - TOP_RATE / RATE_SHARE  # a smaller one would not change the balanced rate
 LIGHT = 1e-4  # the weight on the states where only a radius is asked for
 
 GivenWeights = Mapping[int, tuple[Array, Array]]

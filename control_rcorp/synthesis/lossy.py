@@ -4,15 +4,15 @@ from collections.abc import Callable
 
 from control_rcorp.claims.loss import Stability, stability
 from control_rcorp.errors import InfeasibleError, SolverError
+from control_rcorp.goals.provability import DEFAULT_AMPLIFICATION
 from control_rcorp.loop.closed_loop import ClosedLoop
 from control_rcorp.network.problem import Problem
 from control_rcorp.support.attempts import AttemptLog
 from control_rcorp.synthesis.specification import RateSpecification, Result
 
-MOST_ATTEMPTS = 8  # time against the heaviest loss that can be stood
+MOST_ATTEMPTS = 8  # time against the heaviest loss that can be tolerated
 SLOWER = 0.6  # on the rate, from one attempt to the next: attempts against needless slowness
 FLATTER = 0.5  # the same on the amplification's excess over 1
-FIRST_AMPLIFICATION = 10  # where that starts if the user set no lower bound
 
 
 def stable_under_loss(
@@ -43,7 +43,7 @@ def stable_under_loss(
                 best = result._replace(notes=[*result.notes, note])
         if found is Stability.STABLE:
             break
-        allowed = 1 + FLATTER * (min(allowed, FIRST_AMPLIFICATION) - 1)
+        allowed = 1 + FLATTER * (min(allowed, DEFAULT_AMPLIFICATION) - 1)
         rate = SLOWER * min(rate, 1 - radius)  # a design may be quicker than it was asked to be
         try:
             result = solve(RateSpecification(min(spec.limit, 1 - rate)), allowed)

@@ -24,9 +24,9 @@ from control_rcorp.support.display import agent_list, radius_text
 from control_rcorp.support.types import Advance, Array, OneEach
 from control_rcorp.support.workers import progress_bar
 from control_rcorp.synthesis.paper.transforms import from_small_gain
-from control_rcorp.synthesis.tuning.stabilisation import lowest_radii, radius_of
+from control_rcorp.synthesis.tuning.stabilisation import SMALL, lowest_radii, radius_of
 
-MOST_STATES, MOST_TOTAL_STATES = 100, 500  # in one component, and in all: each step is dense
+MOST_TOTAL_STATES = 500  # in all components, each of which must be `SMALL`: every step is dense
 
 
 @explaining
@@ -108,9 +108,9 @@ def design_search(
 def require_small(problem: Problem, components: Sequence[Component]) -> None:
     """Refuse a search that would take too long."""
     orders = [sum(problem.agents[i].order for i in c.agents) for c in components]
-    if max(orders) > MOST_STATES or sum(orders) > MOST_TOTAL_STATES:
+    if max(orders) > SMALL or sum(orders) > MOST_TOTAL_STATES:
         raise SizeError(
-            f"The search is limited to {MOST_STATES} states in one strongly connected component "
+            f"The search is limited to {SMALL} states in one strongly connected component "
             f"and {MOST_TOTAL_STATES} in all, but here they are {max(orders):,} and "
             f"{sum(orders):,}. Use design or design_global."
         )

@@ -402,7 +402,21 @@ def radius_on_coefficients(regulator, given):
             )
         )
     loop = broken_at_the_inputs(regulator, plants)
-    return np.abs(np.linalg.eigvals(loop.A + loop.B @ loop.K)).max()
+    radius = np.abs(np.linalg.eigvals(loop.A + loop.B @ loop.K)).max()
+    return radius if radius < 1 else radius_in_long_integers(loop.A, loop.B, loop.K)
+
+
+def radius_in_long_integers(A, B, K, bits=250, squarings=20):
+    """Bound the radius of A + BK by the size of a high power. Huge gains defeat floats here."""
+    if any(np.iscomplexobj(X) for X in (A, B, K)):
+        A, B, K = (np.block([[X.real, -X.imag], [X.imag, X.real]]) for X in (A, B, K))
+    A, B, K = (np.frompyfunc(int, 1, 1)(np.ldexp(X, bits)) for X in (A, B, K))
+    power, exponent = A + (B @ K >> bits), -bits
+    for _ in range(squarings):
+        power = power @ power
+        spare = max(abs(power).max().bit_length() - bits, 0)
+        power, exponent = power >> spare, 2 * exponent + spare
+    return 2.0 ** ((exponent + int(len(A) * abs(power).max()).bit_length()) / 2**squarings)
 
 
 def _modal(num, den):

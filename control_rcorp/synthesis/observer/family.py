@@ -56,7 +56,7 @@ class KalmanFamily(GainFamily):
         return ClosedLoop(self.interconnection.observed(observers), self.gains)
 
     def part(self, groups: Sequence[int]) -> None:
-        """Return nothing: each trial has a interconnection of its own."""
+        """Return nothing: each trial has an interconnection of its own."""
 
 
 def tuned_observers(

@@ -20,8 +20,8 @@ from control_rcorp.proofs.bounded_real import ObserverProof
 from control_rcorp.proofs.proof import Proof
 from control_rcorp.support.types import Array
 
-# Of sensor noise to input noise, in natural units. Moderate filters come first and win ties.
-NOISE_RATIOS = 10.0 ** np.array([2, 0, 4, -2, 6, -4, 8, -6, -8])
+NOISE_RATIOS = np.logspace(-8, 8, 9)  # of sensor noise to input noise, in natural units
+MODERATE_RATIO = 100  # the filters nearest to it win ties
 GAIN_ERRORS = (0.9, 1.1)
 
 
@@ -78,8 +78,10 @@ def _filters(
     if RN is not None:
         yield filters.gains(RN, QN)[0]
         return
+    decades = np.log10(NOISE_RATIOS / MODERATE_RATIO).round()
+    noise = filters.even_noise(NOISE_RATIOS[np.argsort(abs(decades), kind="stable")])
     for radius in (alpha**3, alpha, alpha**0.1, 1.0):
-        yield filters.gains(filters.even_noise(NOISE_RATIOS), radius=radius)[0]
+        yield filters.gains(noise, radius=radius)[0]
 
 
 def _by_robustness(loop: ClosedLoop, i: int, sensors: Array | None, gains: Array) -> Array:

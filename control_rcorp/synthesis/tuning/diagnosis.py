@@ -22,10 +22,9 @@ from control_rcorp.network.problem import Problem
 from control_rcorp.support.display import point
 from control_rcorp.synthesis.tuning.request import Request
 from control_rcorp.synthesis.tuning.second_stage import Tuning
-from control_rcorp.synthesis.tuning.task import HARD, LENIENT, Task
+from control_rcorp.synthesis.tuning.task import HARD, LENIENT, NEAR_LIMIT, Task
 
 HELPS = np.log(0.9)  # on the best time; a smaller gain could be the search's own luck
-BINDS = -0.1  # a requirement with less room than this may be a cause
 
 
 class Searcher(Protocol):
@@ -76,7 +75,9 @@ def refusal(
         enough = nominal = np.inf
     if not tuner.request.explains:
         return InfeasibleError(found)
-    near = {X.goal: X.scenario for X, excess in pairs if excess > BINDS and X.price >= LENIENT}
+    near = {
+        X.goal: X.scenario for X, excess in pairs if excess > -NEAR_LIMIT and X.price >= LENIENT
+    }
     causes = [
         goal.as_cause(exact[scenario])
         for goal, scenario in near.items()

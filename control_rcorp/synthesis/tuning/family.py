@@ -11,6 +11,11 @@ from control_rcorp.loop.coordinates import FEEDBACK, GainPort
 from control_rcorp.loop.interconnection import Interconnection
 from control_rcorp.support.types import Array
 
+# A control counts as at most this many times stronger than the weakest, also if it has no limit.
+# With more, its agent would hurry past its margins.
+MOST_HEADROOM = 10
+WEIGHT_STRIDE = 2  # in the logarithm of a weight or a variance of a Riccati equation
+
 
 class GainFamily:
     """A point holds the logarithms of the parameters, and the first of them is a bandwidth."""
@@ -25,9 +30,8 @@ class GainFamily:
     def __init__(self, interconnection: Interconnection, members: Sequence[Any]) -> None:
         """Take what the family keeps for each group of agents."""
         self.interconnection, self.members = interconnection, list(members)
-        self.headroom = np.zeros(
-            len(interconnection.problem)
-        )  # the log of how much each agent has to spare
+        # The log of how much of its limits each agent has to spare.
+        self.headroom = np.zeros(len(interconnection.problem))
 
     def loop(self, point: Array) -> ClosedLoop:
         """Return the loop at a point. Its gains may be NaN."""

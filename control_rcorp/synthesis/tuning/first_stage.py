@@ -18,11 +18,12 @@ from control_rcorp.support.guard import guarded
 from control_rcorp.support.types import Advance, Array
 from control_rcorp.support.workers import MOST_PARCELS, Parcel, Workers
 from control_rcorp.synthesis.tuning.family import GainFamily
-from control_rcorp.synthesis.tuning.task import HARD, LENIENT, Requirement, Task, Trial
+from control_rcorp.synthesis.tuning.task import HARD, Requirement, Task, Trial
 
 PART_STATES = 6000  # at least; more parts suit more workers, and each adds a cost to every trial
 PATIENCE = 6  # times the best response so far; a longer one tells little, and is slow to simulate
 MOST_MISSES = 4  # strides of a scan that bring nothing, while a requirement is still missed
+STARTING_STEPS = 2  # of a descent that only finds a start for stage 2
 COARSE = 0.02  # a gain in the level that is not worth a step, in a network large enough for parts
 DISTANCE_PRICE = 0.1  # of a stride from the first shape, where there is no objective
 
@@ -103,9 +104,9 @@ class FirstStage:
                 best, misses = x, 0
             elif x is not start and (self.merit(best) < np.inf or direction > 0):
                 misses += 1
-            passes = self.task.passes(self.trials[tuple(best)], 1.01 * LENIENT)
+            passes = self.task.is_acceptable(self.trials[tuple(best)])
             too_slow = trial is not None and np.isnan(trial.samples) and direction < 0
-            settled = passes or direction > 0 or self.task.passes(trial, 1.01 * LENIENT)
+            settled = passes or direction > 0 or self.task.is_acceptable(trial)
             if too_slow or misses >= (1 if settled else MOST_MISSES):
                 break
             if passes and best is x:
@@ -118,7 +119,7 @@ class FirstStage:
         if trial is not None:
             self.give_up = min(PATIENCE * max(trial.samples, 20), self.longest)
 
-    def descend(self, x: Array, steps: int, polish: bool) -> None:
+    def descend(self, x: Array, is_last: bool) -> None:
         """Search near a point: first at lenient prices, which follow curved constraints better."""
 
         def values(points: Sequence[Array]) -> list[Array]:
@@ -130,9 +131,9 @@ class FirstStage:
         family = self.family
         for highest_price, radius in ((self.task.leniency, 1), (HARD, 0.5)):
             prices = np.minimum(self.task.prices, highest_price)
-            region = TrustRegion(
-                family.lower, family.upper, family.strides, prices, radius, steps=steps
-            )
+            region = TrustRegion(family.lower, family.upper, family.strides, prices, radius)
+            if not is_last:
+                region = region._replace(steps=STARTING_STEPS)
             if self.parts:
                 region = region._replace(tolerance=COARSE)
             self._expect(self.trials_at([x])[0])
@@ -140,7 +141,7 @@ class FirstStage:
                 self._expect(self.trials[tuple(x := point)])
                 if self.is_done:
                     break
-            if not polish or self.task.passes(self.trials[tuple(x)], 1.01 * LENIENT):
+            if not is_last or self.task.is_acceptable(self.trials[tuple(x)]):
                 break
 
 

@@ -28,15 +28,12 @@ from control_rcorp.support.display import agent_list
 from control_rcorp.support.types import Array, Stack
 from control_rcorp.synthesis.small_gain.plant import GeneralisedPlant
 from control_rcorp.synthesis.specification import lqr_weights
-from control_rcorp.synthesis.tuning.family import GainFamily
+from control_rcorp.synthesis.tuning.family import MOST_HEADROOM, WEIGHT_STRIDE, GainFamily
 
 TURN = np.exp(1j * np.pi / 3)  # probes lie off both axes, where plants have their poles and zeros
-FASTER = np.array(
-    [1, 3, 10, 100]
-)  # a state's size is its largest at these multiples of the bandwidth
+FASTER = np.array([1, 3, 10, 100])  # a state's size is its largest at these times the bandwidth
 MOST_LEVELS = 5  # of integration, in the weights on the internal model
 MOST_CONTRAST = 1e10  # between the prices of two directions, for the digits of the Riccati equation
-SPARE = 10  # a control without a limit counts as this many times stronger than those with one
 
 
 class Parameters(NamedTuple):
@@ -51,13 +48,17 @@ class Parameters(NamedTuple):
     lead: float = 1  # its log is the share of the delay by which the internal model looks ahead
 
 
-# Each shape costs trials, and has plants that the others suit badly.
-OUTPUT_WEIGHTS = (3, 1e4, 1e-2)
 FIRST = Parameters(bandwidth=0.1, output_weight=3, state_weight=0.03, spread=0.5)
+# Each shape costs trials, and has plants that the others suit badly.
+OUTPUT_WEIGHTS = (FIRST.output_weight, 1e4, 1e-2)
 # Wider ranges cost the Riccati equations their digits, and longer strides the steps their aim.
-LOWEST = Parameters(1e-9, 1e-4, 1e-4, spread=1e-6, integral_gain=0.3)
+LEAST_WEIGHT = 1e-4
+LOWEST = Parameters(1e-9, LEAST_WEIGHT, LEAST_WEIGHT, spread=1e-6, integral_gain=0.3)
 HIGHEST = Parameters(3, 1e6, 1e3, spread=2, integral_gain=4, share=300, lead=3)
-STRIDES = Parameters(0.7, 2, 2, spread=0.5, integral_gain=0.2, share=0.7, lead=0.3)
+OCTAVE = 0.7  # the stride of a bandwidth, and of the factor on one
+STRIDES = Parameters(
+    OCTAVE, WEIGHT_STRIDE, WEIGHT_STRIDE, spread=0.5, integral_gain=0.2, share=OCTAVE, lead=0.3
+)
 NARROW = 0.1  # on the spread, in a further shape for an internal model with several roots
 EAGER_SHARE = 30  # a further shape, in which the agents with headroom all but repeat what they hear
 SHARP_TURN = 0.3  # radians that the delay turns a mode by, from which `lead` repays its trials
@@ -191,7 +192,7 @@ class LqrWeights:
         effects = np.where(effects > 1e-9, effects, 1)
         strength = np.where(np.isfinite(self.limits), self.limits * effects, 0)
         best = strength.max(axis=-1, keepdims=True)
-        strength = np.where(strength > 0, strength / np.maximum(best, 1e-300), SPARE)
+        strength = np.where(strength > 0, strength / np.maximum(best, 1e-300), MOST_HEADROOM)
         return from_diagonal((effects / strength) ** 2)
 
     def _decoupling(self, R: Stack, y: Array) -> Stack:

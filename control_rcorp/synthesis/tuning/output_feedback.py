@@ -20,10 +20,10 @@ from control_rcorp.numerics import stacks
 from control_rcorp.numerics.block import Block
 from control_rcorp.numerics.riccati import KalmanFilters
 from control_rcorp.support.types import Array, Stack
-from control_rcorp.synthesis.tuning.family import GainFamily
+from control_rcorp.synthesis.tuning.family import WEIGHT_STRIDE, GainFamily
 
 # Of the variances. A quick filter recovers the margins of LQR, and a slow one passes less noise.
-FIRST_RATIO, RECOVERING_RATIO, LOWEST_RATIO, HIGHEST_RATIO, STRIDE = 100, 1e8, 1e-6, 1e14, 2
+FIRST_RATIO, RECOVERING_RATIO, LOWEST_RATIO, HIGHEST_RATIO = 100, 1e8, 1e-6, 1e14
 DOUBLINGS = 24  # of time, over which a load's effect is looked at
 
 
@@ -47,7 +47,7 @@ class OutputFeedbackFamily(GainFamily):
         self.shapes = np.vstack([self.shapes, np.append(gains.shapes[0], np.log(RECOVERING_RATIO))])
         self.lower = np.append(gains.lower, np.log(LOWEST_RATIO))
         self.upper = np.append(gains.upper, np.log(HIGHEST_RATIO))
-        self.strides = np.append(gains.strides, STRIDE)
+        self.strides = np.append(gains.strides, WEIGHT_STRIDE)
         self.ports = (OUTPUT_FEEDBACK, OBSERVER) if gains.ports else (OBSERVER,)
 
     def with_headroom(self, headroom: Array) -> Self:

@@ -18,7 +18,7 @@ from control_rcorp.loop.interconnection import Interconnection
 from control_rcorp.numerics.rows import Rows, joined
 from control_rcorp.numerics.sqp import NEAR, Program
 from control_rcorp.support.types import Advance, Array
-from control_rcorp.synthesis.tuning.task import EXCESS_RANGE, HARD, LENIENT, Task, Trial
+from control_rcorp.synthesis.tuning.task import EXCESS_RANGE, HARD, LENIENT, RESOLUTION, Task, Trial
 
 MOST_ENTRIES = 800  # of the gains, whose square each step costs
 MOST_VALUES = 2e6  # of the states in a response
@@ -28,7 +28,6 @@ SETTLED = 0.15  # after a round that moves the level less, the rows follow their
 SHARPEST = 4
 STEADY = 0.05  # the fall of the level or of a hard miss, in one round of two, that earns overtime
 SET_UP = 3  # steps that take as long as the start of a round
-PROGRESS = 0.01  # in the merit, without which a round is the last
 FARTHEST = 0.5  # that the level may move before the horizon no longer suits it
 SLOPE = 5  # that a row has at most, as a rule, in variables of unit size
 DEEP = 1.4  # a row that is further inside than this is steeper too
@@ -179,7 +178,7 @@ def with_free_entries(
         merits.append(x[-1] + np.minimum(program.prices, LENIENT) @ program.violations(rows.values))
         misses.append(float(best.trial.excesses[task.prices == HARD].max(initial=0)))
         gained = task.rank(earlier.trial) - task.rank(best.trial)
-        stalled = max(abs(merits[-1] - merits[-2]), gained) < PROGRESS
+        stalled = max(abs(merits[-1] - merits[-2]), gained) < RESOLUTION
         if stalled or task.is_done(best.trial):
             break
         if abs(levels[-1] - levels[-2]) < SETTLED:

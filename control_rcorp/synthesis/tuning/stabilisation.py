@@ -17,11 +17,11 @@ from control_rcorp.numerics.descent import descend
 from control_rcorp.numerics.sparse import dense
 from control_rcorp.support.types import Advance, Array
 
-HORIZONS = 4 * 2 ** (np.arange(12) / 2)  # in time constants: nearer the radius, more local minima
+HORIZONS = np.geomspace(4, 181, 12)  # in time constants: nearer the radius, more local minima
 EVALUATIONS, WORK = (12, 150), 4e8  # in a descent; in a large loop, WORK over the order cubed
 RANDOM_STARTS = 9  # time against missing a narrow basin
 TINY, SMALL = 20, 100  # states, up to which all the starts, and several, are worth their time
-SCATTER = 0.7 / 3.0 ** np.arange(0, 3, 0.5)  # the sizes of random gains, in scaled variables
+SCATTER = np.geomspace(0.7, 0.045, 6)  # the sizes of random gains, in scaled variables
 
 Objective = Callable[[TunableLoop], tuple[float, Array]]  # a value and its gradient
 

@@ -2,7 +2,7 @@
 
     minimise  level + Σ price · max(0, excess)
 
-The level is the objective's worst over the scenarios. docs/tuning.md has the prices.
+The level is the objective's worst over the scenarios. docs/tuner.md has the prices.
 """
 
 from collections.abc import Mapping, Sequence
@@ -22,6 +22,10 @@ HARD = 100.0  # the price of a goal that is met or refused
 LENIENT = 3.0  # up to this price a requirement is traded freely
 LEAST_MISS = 0.02  # that any miss counts as, when trials are ranked
 REFUSAL = 1e6  # puts every trial that keeps the hard requirements before any that does not
+RESOLUTION = 0.01  # of a level or an excess: the least progress, and the margin of a correction
+NEAR_LIMIT = (
+    0.1  # an excess within this of zero is a near miss, or may be what limits the objective
+)
 EXCESS_RANGE = (-3, 10)  # past these ends an excess tells a search nothing more
 
 
@@ -133,15 +137,17 @@ class Task(NamedTuple):
         misses = LEAST_MISS * float(self.prices @ (trial.excesses > 0))
         return self.merit(trial, HARD) + misses + REFUSAL * (not self.passes(trial))
 
-    def passes(self, trial: Trial | None, least_price: float = HARD) -> bool:
-        """Tell whether a trial meets every requirement from a price up."""
-        return trial is not None and bool((trial.excesses <= 0)[self.prices >= least_price].all())
+    def passes(self, trial: Trial | None) -> bool:
+        """Tell whether a trial meets every hard requirement."""
+        return trial is not None and bool((trial.excesses <= 0)[self.prices >= HARD].all())
+
+    def is_acceptable(self, trial: Trial | None) -> bool:
+        """Tell whether a trial meets every requirement but those that are traded freely."""
+        return trial is not None and bool((trial.excesses <= 0)[self.prices > LENIENT].all())
 
     def is_done(self, trial: Trial | None) -> bool:
         """Tell whether there is no need to search on."""
-        return (
-            trial is not None and trial.level <= self.enough and self.passes(trial, 1.01 * LENIENT)
-        )
+        return trial is not None and trial.level <= self.enough and self.is_acceptable(trial)
 
     def allowing(self, allowances: Array) -> "Task":
         """Return the task with other allowances."""

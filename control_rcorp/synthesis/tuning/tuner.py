@@ -22,7 +22,7 @@ from control_rcorp.network.problem import Problem
 from control_rcorp.support.types import Advance, Array
 from control_rcorp.support.workers import progress_bar
 from control_rcorp.synthesis.tuning.diagnosis import refusal
-from control_rcorp.synthesis.tuning.family import GainFamily
+from control_rcorp.synthesis.tuning.family import MOST_HEADROOM, GainFamily
 from control_rcorp.synthesis.tuning.first_stage import FirstStage
 from control_rcorp.synthesis.tuning.output_feedback import OutputFeedbackFamily
 from control_rcorp.synthesis.tuning.request import TIME_CONSTANTS, Request, total_noise
@@ -33,18 +33,12 @@ from control_rcorp.synthesis.tuning.second_stage import (
     with_free_entries,
 )
 from control_rcorp.synthesis.tuning.stabilisation import SMALL, lowest_radii
-from control_rcorp.synthesis.tuning.task import HARD, LENIENT, Task, Trial
+from control_rcorp.synthesis.tuning.task import HARD, LENIENT, NEAR_LIMIT, RESOLUTION, Task, Trial
 
 LEISURE = 1.5  # where no goal sets a speed, settle this much later than the quickest
 EARLIEST = 0.7  # of the settling time; a design that is quicker says why
-NEAR_MISS = 0.1  # the excess of a hard goal from which the second stage may start
-ROOM = 0.01  # that a correction adds
 MOST_CHECKS = 4  # of a result that passed the search's figures, each with a correction
-FULL_STEPS, STARTING_STEPS = 12, 2  # of stage 1, where it is the last stage and where it is not
-MOST_HEADROOM = 10  # an agent with more of its limit to spare would hurry past its margins
-LONGEST_WAIT = (
-    20_000  # samples until the leader has reached all; every trial steps through them one by one
-)
+LONGEST_WAIT = 20_000  # samples until the leader has reached all; each trial steps through them
 NO_SLOWER_GAIN = "No slower gain was found that keeps the other goals and the margins."
 
 
@@ -219,12 +213,12 @@ class Tuner:
         if search.ran_out and not (self.interconnection.dense or task.passes(best[1])):
             raise self._too_long()  # every further trial would take the longest time allowed
         for point in starts[: 2 if is_last and self.interconnection.dense else 1]:
-            search.descend(point, FULL_STEPS if is_last else STARTING_STEPS, polish=is_last)
+            search.descend(point, is_last)
         point, trial = search.best() or best
         self._record("shared parameters", task, trial)
         # The second stage can mend a near miss, which may be far quicker than any that passes.
         near_miss = None if is_last else search.best(lenient=True)
-        is_near = near_miss and (near_miss[1].excesses[task.prices == HARD] < NEAR_MISS).all()
+        is_near = near_miss and (near_miss[1].excesses[task.prices == HARD] < NEAR_LIMIT).all()
         others = [] if is_last else starts[1 : self._effort(task).starts]
         if near_miss and (is_near or not task.passes(trial)):
             point = near_miss[0]
@@ -283,7 +277,7 @@ class Tuner:
             exact = Measurements(found.loop, task.setup)
             yield (trial := _exact_trial(task, found.trial, exact)), found, exact
             unforeseen = _unforeseen(task, found.trial, trial)
-            as_thought = not (unforeseen.any() or trial.level > found.trial.level + 5 * ROOM)
+            as_thought = not (unforeseen.any() or trial.level > found.trial.level + 5 * RESOLUTION)
             if as_thought or check == MOST_CHECKS:
                 break
             self._record("final check", task, trial)
@@ -392,5 +386,5 @@ def _corrected(task: Task, loop: ClosedLoop, exact: Trial, unforeseen: Array) ->
             allowances[k] = 0
         else:
             reached = np.fmin(goal.excess(rough[scenario], goal.limit_level), min(allowance, 0))
-            allowances[k] = reached - exact.excesses[k] - ROOM
+            allowances[k] = reached - exact.excesses[k] - RESOLUTION
     return task.allowing(allowances)
