@@ -161,11 +161,8 @@ def regulation_response(
             run = experiment.stepped(objects, plant_states(initial_state, objects.plant_order), bar)
         else:
             state = read_state(initial_state, regulator, scenario.input_delay, exchange.memory_size)
-            if (
-                scenario.is_plain
-                and exchange.is_linear
-                and assessment_of(regulator).has_ranges_only
-            ):
+            is_plain = scenario.is_plain and exchange.is_linear
+            if is_plain and assessment_of(regulator).has_ranges_only:
                 run = _linear(loop, regulator.limits, state, experiment, bar)
         is_linear = run is not None and not bumpless
         if run is None:

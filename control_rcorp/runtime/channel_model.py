@@ -51,10 +51,8 @@ class ChannelModel:
         self._patience = np.array([agent.delay for agent in problem.agents])[receivers]
         if self._recording is None:
             # A message takes from one sample up to the delay, each as likely.
-            timely = np.where(delays[receivers] > 0, self._patience / delays[receivers], 1).clip(
-                0, 1
-            )
-            self._chances = timely * (1 - losses[receivers])
+            timely = np.where(self._delays > self._patience, self._patience / self._delays, 1)
+            self._chances = timely * (1 - self._losses)
         else:
             length, came = len(self._recording), np.sort(self._recording[self._recording < np.inf])
             spread = np.arange(len(receivers)) * max(1, length // max(len(receivers), 1))
@@ -173,9 +171,8 @@ class ChannelModel:
             raise ModelError(f"{form}.")
         rows = []
         for k, outage in enumerate(() if outages is None else outages):
-            if not isinstance(outage, list | tuple | np.ndarray) or np.shape(
-                np.array(outage, object)
-            ) != (4,):
+            is_row = isinstance(outage, list | tuple | np.ndarray)
+            if not is_row or np.array(outage, object).shape != (4,):
                 raise ModelError(f"{form}, but entry {k} is {outage!r:.60}.")
             sender, receiver, start, end = outage
             of_leader = isinstance(sender, str) and sender == "leader"

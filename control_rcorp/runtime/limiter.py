@@ -58,9 +58,8 @@ def limit_states(limits: Limits | None) -> tuple[str, ...]:
     """Return the states among those equations."""
     if limits is None:
         return ()
-    return (
-        ("recovery", "last_control", "last_wanted") if limits.rate else ("recovery", "last_control")
-    )
+    states = "recovery", "last_control"
+    return (*states, "last_wanted") if limits.rate else states
 
 
 def motion_bounds(group: Group, limits: Limits) -> MotionBounds:

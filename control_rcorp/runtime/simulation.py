@@ -32,9 +32,9 @@ class Simulator(PlantSimulator):
         self.wanted, self.outputs = self.block["u", self.names], self.block[watched, self.names]
         self.limit = limiter and limiter.connected(self.block, self.names)
         # The controls of the sample before, which come after `recovery` among the states.
-        self.last = (
-            slice(self.places["recovery"].stop, self.update.shape[0]) if limiter else slice(0)
-        )
+        self.last = slice(0)
+        if limiter:
+            self.last = slice(self.places["recovery"].stop, self.update.shape[0])
         self.restart(np.zeros(interconnection.order))
 
     def restart(self, state: Array, sample: int = 0) -> None:

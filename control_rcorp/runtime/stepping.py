@@ -80,7 +80,6 @@ class ObjectSimulator(PlantSimulator):
         )
         self.on_the_way: dict[int, list[tuple[int, Message]]] = defaultdict(list)
         self.sent = np.zeros(count, int)
-        self.agent = 0  # whose controller has been called
 
     def restart(self, of_plants: Array, sample: int) -> None:
         """Begin from the plants' states."""
@@ -98,94 +97,82 @@ class ObjectSimulator(PlantSimulator):
 
     def _step(self, leader: Array, load: Array | None) -> tuple[Array, Array]:
         problem = self.interconnection.problem
-        u, readings = np.zeros(self.queue.shape[1]), self.read @ self.signals
+        by_agent = -1, len(problem), problem.p
+        u = np.zeros(self.queue.shape[1])
+        readings = self.read @ self.signals
         outbox: list[Any] = [None] * len(problem) + [leader.reshape(problem.p, -1)]
         if self.running:
-            self._call(self._control_running, u, readings)
+            self._call(self.running, self._control_running, u, readings)
             self._drive(u, load)
-            values = (self.observe @ self.signals)[: len(problem) * problem.p].reshape(
-                -1, problem.p
-            )
-            self._call(self._send_running, outbox, readings, self.read @ self.signals, values)
-        self._call(self._send_others, outbox, readings)
+            after = self.read @ self.signals
+            if (after != readings).any():  # by feedthrough, which an observer must be told of
+                self._call(self.running, self._control_running, u.copy(), after)
+            values = (self.observe @ self.signals).reshape(by_agent)[0]
+            self._call(self.running, self._send_running, outbox, values)
+        self._call(self.others, self._send_other, outbox, readings)
         inboxes = self._exchange(outbox)
         if self.others:
-            self._call(self._control_others, u, readings, inboxes)
+            self._call(self.others, self._control_other, u, readings, inboxes)
+            if not np.isfinite(u).all():
+                self._call(self.others, self._require_finite, u)
             self._drive(u, load)
-        outputs = (self.observe @ self.signals).reshape(-1, len(problem), problem.p)
-        self._call(self._update_running, inboxes, outputs[0])
+        outputs = (self.observe @ self.signals).reshape(by_agent)
+        self._call(self.running, self._update_running, inboxes, outputs[0])
         return outputs[1:], u
 
-    def _call(self, phase: Callable[..., None], *arguments: object) -> None:
-        try:
-            phase(*arguments)
-        except Exception as error:
-            name = self.interconnection.problem.agents[self.agent].name
-            raise ControllerError(
-                f"The controller of agent {self.agent} ({name:.60}) failed at sample "
-                f"{self.sample}. {type(error).__name__}: {error}"
-            ) from error
+    def _call(self, agents: list[int], phase: Callable[..., None], *arguments: object) -> None:
+        """Take some agents through one phase of the sample, and name the one that fails."""
+        for i in agents:
+            try:
+                phase(i, *arguments)
+            except Exception as error:
+                name = self.interconnection.problem.agents[i].name
+                raise ControllerError(
+                    f"The controller of agent {i} ({name:.60}) failed at sample {self.sample}. "
+                    f"{type(error).__name__}: {error}"
+                ) from error
 
-    def _sensed(self, i: int, readings: Array) -> list[Array]:
-        """Return what a running controller takes: its measurement, and any further sensor's."""
-        further = readings[self.block.sizes["measurement"] :]
-        by_output = further.reshape(len(self.controllers), self.interconnection.problem.p, -1)
-        return (
-            [readings[self.measured[i]], by_output[i]]
-            if self.sensors
-            else [readings[self.measured[i]]]
-        )
+    def _control_running(self, i: int, u: Array, readings: Array) -> None:
+        measurement = readings[self.measured[i]]
+        ahead = None
+        if self.sensors:
+            further = readings[self.block.sizes["measurement"] :]
+            ahead = further.reshape(len(self.controllers), self.interconnection.problem.p, -1)[i]
+        if self.starter and self.controllers[i] is None:
+            self.controllers[i] = self.starter(i, measurement)
+        u[self.controls[i]] = self.controllers[i].control(measurement, ahead)
 
-    def _control_running(self, u: Array, readings: Array) -> None:
-        for self.agent in self.running:  # noqa: B020
-            i, sensed = self.agent, self._sensed(self.agent, readings)
-            if self.starter and self.controllers[i] is None:
-                self.controllers[i] = self.starter(i, sensed[0])
-            u[self.controls[i]] = self.controllers[i].control(*sensed)
+    def _send_running(self, i: int, outbox: list[Any], values: Array) -> None:
+        outbox[i] = self.controllers[i].message(values[i])
 
-    def _send_running(self, outbox: list[Any], before: Array, after: Array, values: Array) -> None:
-        changed = (before != after).any()  # by feedthrough, which an observer must be told of
-        for self.agent in self.running:  # noqa: B020
-            controller = self.controllers[i := self.agent]
-            if changed:
-                controller.control(*self._sensed(i, after))
-            outbox[i] = controller.message(values[i])
+    def _update_running(self, i: int, inboxes: list[list[Message]], values: Array) -> None:
+        controller = self.controllers[i]
+        for sender, value, sample, _ in inboxes[i]:
+            if sender == "leader":
+                predictor = implementation_of(controller).problem.predictor
+                value = value[:, : predictor.order] if predictor else value[:, 0]
+            controller.receive(sender, value, sample)
+        controller.update(values[i])
 
-    def _update_running(self, inboxes: list[list[Message]], values: Array) -> None:
-        for self.agent in self.running:  # noqa: B020
-            controller = self.controllers[i := self.agent]
-            for sender, value, sample, _ in inboxes[i]:
-                if sender == "leader":
-                    problem = implementation_of(controller).problem
-                    value = (
-                        value[:, : problem.predictor.order] if problem.predictor else value[:, 0]
-                    )
-                controller.receive(sender, value, sample)
-            controller.update(values[i])
+    def _send_other(self, i: int, outbox: list[Any], readings: Array) -> None:
+        outbox[i] = _copied(self.controllers[i].send(readings[self.measured[i]].copy()))
 
-    def _send_others(self, outbox: list[Any], readings: Array) -> None:
-        for self.agent in self.others:  # noqa: B020
-            i = self.agent
-            outbox[i] = _copied(self.controllers[i].send(readings[self.measured[i]].copy()))
-
-    def _control_others(self, u: Array, readings: Array, inboxes: list[list[Message]]) -> None:
-        for self.agent in self.others:  # noqa: B020
-            i = self.agent
-            control = np.asarray(
-                self.controllers[i].control(readings[self.measured[i]], inboxes[i])
-            )
-            entries = u[self.controls[i]]
-            if control.dtype.kind not in "biuf" or control.size != entries.size:
-                raise ModelError(
-                    f"control returned {control!r:.80}, but it must return the plant's "
-                    f"{entries.size} real controls."
-                )
-            entries[:] = control.ravel()
-        if not np.isfinite(u).all():
-            self.agent = next(i for i in self.others if not np.isfinite(u[self.controls[i]]).all())
+    def _control_other(
+        self, i: int, u: Array, readings: Array, inboxes: list[list[Message]]
+    ) -> None:
+        control = np.asarray(self.controllers[i].control(readings[self.measured[i]], inboxes[i]))
+        entries = u[self.controls[i]]
+        if control.dtype.kind not in "biuf" or control.size != entries.size:
             raise ModelError(
-                f"control returned {u[self.controls[self.agent]]}, which is not finite."
+                f"control returned {control!r:.80}, but it must return the plant's "
+                f"{entries.size} real controls."
             )
+        entries[:] = control.ravel()
+
+    def _require_finite(self, i: int, u: Array) -> None:
+        control = u[self.controls[i]]
+        if not np.isfinite(control).all():
+            raise ModelError(f"control returned {control}, which is not finite.")
 
     def _exchange(self, outbox: list[Any]) -> list[list[Message]]:
         """Put this sample's messages on their way, and return those that arrive, by agent."""

@@ -41,9 +41,9 @@ class ControllerSystem:
         states = [*group.states, "late"] if limits else group.states
         self.states = ["state", *limit_states(limits)]
         self.updates = [f"{name}+" for name in self.states]
-        further = (
-            [*self.updates[1:], "outlook"] if "outlook" in block.equations else self.updates[1:]
-        )
+        further = self.updates[1:]
+        if "outlook" in block.equations:
+            further.append("outlook")
         self.block = block = block.realised(states, [*self.outputs, *further]).take(0)
         used = {s for name in block.equations for s, X in block.terms(name).items() if X.any()}
         if "error" in law.delivered:

@@ -127,11 +127,13 @@ def add_observers(
         )
     elif certificate is not None:
         if any(proof.radius > alpha for _, proof in results):
-            cause = "quicker ones cost margin" if tuned else "no quicker one could be proved"
-            cause = cause if poles is None else "poles ask for that"
-            notes.append(
-                f"{SLOW} {cause if QN is None and RN is None else 'QN and RN ask for that'}."
-            )
+            if QN is not None or RN is not None:
+                cause = "QN and RN ask for that"
+            elif poles is not None:
+                cause = "poles ask for that"
+            else:
+                cause = "quicker ones cost margin" if tuned else "no quicker one could be proved"
+            notes.append(f"{SLOW} {cause}.")
         proofs = kept + [by_agent[i][1]._replace(agents=(i,)) for i in range(count)]
         certificate = Certificate(proofs, certificate.peak_proofs, certificate.amplification)
     gains, sensors, _ = zip(*(by_agent[i][0] for i in range(count)), strict=True)

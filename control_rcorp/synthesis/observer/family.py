@@ -76,12 +76,10 @@ def tuned_observers(
     goals = goals._replace(
         constraints=tuple(X for X in goals.constraints if not isinstance(X, SavedGoal))
     )
-    if (speed_goal := goals.speed_goal).limit is None and (
-        reached := speed_goal.value_in(measured[NOMINAL])
-    ):
-        goals = goals._replace(
-            constraints=(*goals.constraints, speed_goal.changed(limit=SLOWER * reached))
-        )
+    speed_goal = goals.speed_goal
+    if speed_goal.limit is None and (reached := speed_goal.value_in(measured[NOMINAL])):
+        kept = speed_goal.changed(limit=SLOWER * reached)
+        goals = goals._replace(constraints=(*goals.constraints, kept))
     noise = total_noise(family.interconnection, goals, max(plain, 1))
     setup = measured.setup._replace(clipping=None)
     request = Request(

@@ -51,14 +51,11 @@ def refusal(
     pairs = list(zip(task.requirements, nearest.trial.excesses, strict=True))
     missed = [X for X, excess in pairs if excess > 0 and X.price == HARD]
     speed_goal = tuner.specification.speed_goal
-    scenarios = [X.scenario for X in task.objective if isinstance(X.goal, type(speed_goal))] or [
-        NOMINAL
-    ]
+    scenarios = [X.scenario for X in task.objective if isinstance(X.goal, type(speed_goal))]
 
     def value_of(measured: Measurements) -> str:
-        return speed_goal.value_text(
-            np.max([speed_goal.value_in(measured[X]) for X in scenarios]), problem
-        )
+        values = [speed_goal.value_in(measured[X]) for X in scenarios or [NOMINAL]]
+        return speed_goal.value_text(np.max(values), problem)
 
     found = f"The best {speed_goal.noun} found is {value_of(exact)}."
     trial = forced and task.judge(forced.loop)

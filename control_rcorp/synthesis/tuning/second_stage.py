@@ -55,10 +55,8 @@ def can_free_entries(interconnection: Interconnection, samples: float) -> bool:
     agents, states = interconnection.problem.agents, interconnection.orders.sum()
     if not 2 <= samples <= MOST_VALUES / HORIZON / states:
         return False
-    if (
-        interconnection.interaction
-    ):  # the family knows nothing of the coupling, so there is no other way
-        return True
+    if interconnection.interaction:
+        return True  # the family knows nothing of the coupling, so there is no other way
     entries = sum(agent.controls * (agent.order - agent.past) for agent in agents)
     entries += sum(group.observer.L.size for group in interconnection.groups if group.observer)
     return bool(interconnection.dense and entries <= MOST_ENTRIES)
@@ -144,9 +142,8 @@ def with_free_entries(
     while (
         taken < min(affordable, _allowed(effort, levels, misses)) and differences < MOST_DIFFERENCES
     ):
-        if not can_free_entries(
-            origin.loop.interconnection, samples := task.settling_samples(origin)
-        ):
+        samples = task.settling_samples(origin)
+        if not can_free_entries(origin.loop.interconnection, samples):
             break
         current = Round(task, origin, ports, samples, sharpness)
         x = np.append(np.zeros(len(current.coordinates)), levels[-1])

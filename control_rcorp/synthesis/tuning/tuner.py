@@ -79,49 +79,61 @@ class Tuner:
 
     def run(self) -> Tuned:
         """Find out what to minimise, and do so."""
-        asked, start = self.specification, None
+        asked = self.specification
         for goal in asked.asked:
             goal.require_fit(self.interconnection)
-        settling, speed_goal = asked.constraint(SettlingTime), asked.speed_goal
-        limited = asked.constraint(InputLimit) or asked.constraint(ControlNoise)
+        settling = asked.constraint(SettlingTime)
         if asked.objective is None and settling is None and self.family.prefers_first_shape:
-            first = self._task(asked)
-            trial = first.judge(loop := self.family.loop(self.family.shapes[0]))
-            if trial and first.is_done(trial):
-                return self._checked(first, Tuning(loop, trial, self.family.shapes[0]))
+            task = self._task(asked)
+            point = self.family.shapes[0]
+            loop = self.family.loop(point)
+            trial = task.judge(loop)
+            if trial and task.is_done(trial):
+                return self._checked(task, Tuning(loop, trial, point))
             if asked.constraint(InputLimit) is None:
-                return self._checked(first, self.optimised(first))
-        if not (self.request.given or asked.on_loads):
-            self._require_response()
-        # Less noise means a slower loop, without end unless something bounds that.
-        unbounded = isinstance(asked.objective, ControlNoise) or not (asked.objective or limited)
-        if not self.request.given and (speed_goal.limit is not None or unbounded):
-            hurry = self.quickest_task(
-                -np.inf if speed_goal.limit is None else speed_goal.limit_level
+                return self._checked(task, self.optimised(task))
+        if not self.request.given:
+            if not asked.on_loads:
+                self._require_response()
+            # Less noise means a slower loop, without end unless something bounds that.
+            unbounded = isinstance(asked.objective, ControlNoise) or not (
+                asked.objective or self._effort_limit
             )
-            start = self.optimised(hurry)
-            if not hurry.passes(start.trial):
-                raise refusal(self, hurry, start)
-            if speed_goal.limit is None:
-                settling = SettlingTime(LEISURE * self.period * start.trial.samples)
-                asked = asked._replace(
-                    constraints=(*asked.constraints, settling.for_problem(self.problem))
-                )
-        if asked.objective is None and start is not None:
-            samples = (
-                start.trial.samples if settling is None else (settling.limit or 0) / self.period
-            )
-            asked = asked._replace(
-                objective=total_noise(self.interconnection, asked, max(samples, 1))
-            )
+            if unbounded or asked.speed_goal.limit is not None:
+                return self._quick_first()
         task = self._task(asked._replace(objective=asked.objective or SettlingTime()))
+        return self._checked(task, self.optimised(task))
+
+    @property
+    def _effort_limit(self) -> InputLimit | ControlNoise | None:
+        asked = self.specification
+        return asked.constraint(InputLimit) or asked.constraint(ControlNoise)
+
+    def _quick_first(self) -> Tuned:
+        """Find a loop that is quick enough, and minimise the objective from there."""
+        asked = self.specification
+        speed_goal = asked.speed_goal
+        hurry = self.quickest_task(-np.inf if speed_goal.limit is None else speed_goal.limit_level)
+        start = self.optimised(hurry)
+        if not hurry.passes(start.trial):
+            raise refusal(self, hurry, start)
+        settling = asked.constraint(SettlingTime)
+        if speed_goal.limit is None:
+            settling = SettlingTime(LEISURE * self.period * start.trial.samples)
+            constraints = *asked.constraints, settling.for_problem(self.problem)
+            asked = asked._replace(constraints=constraints)
+        if asked.objective is None:
+            samples = (settling.limit or 0) / self.period if settling else start.trial.samples
+            noise = total_noise(self.interconnection, asked, max(samples, 1))
+            asked = asked._replace(objective=noise)
+        task = self._task(asked)
         found = self.optimised(task, start, rescan=True)
-        if start and start.point is None and not limited and self._can_free(task, start):
+        if start.point is None and not self._effort_limit and self._can_free(task, start):
             # Without a limit, haste may have led to gains that are far higher than the time needs.
-            (afresh, *_) = self._first_stage(task, None, rescan=True)
+            afresh = self._first_stage(task, None, rescan=True)[0]
             afresh = with_free_entries(task, afresh, self.family.ports, NETWORK, self.advance)
             found = min(found, afresh, key=lambda result: task.rank(result.trial))
-        if start is not None and not task.passes(found.trial):
+        if not task.passes(found.trial):
             raise refusal(self, hurry, start, found)
         return self._checked(task, found, start)
 
@@ -242,13 +254,12 @@ class Tuner:
 
     def _with_headroom(self, performance: Performance) -> GainFamily:
         """Return the family in which the agents that use less of their limits may be quicker."""
-        asked = self.specification
-        if (limit := asked.constraint(InputLimit) or asked.constraint(ControlNoise)) is None:
+        limit = self._effort_limit
+        if limit is None:
             return self.family
         shares = limit.usage(performance)
-        usage = np.maximum.reduceat(
-            shares, np.cumsum(self.interconnection.controls) - self.interconnection.controls
-        )
+        controls = self.interconnection.controls
+        usage = np.maximum.reduceat(shares, np.cumsum(controls) - controls)
         return self.family.with_headroom(-np.log(np.fmax(usage / usage.max(), 1 / MOST_HEADROOM)))
 
     def _stabilised(self, task: Task, search: FirstStage) -> Tuning:
@@ -276,7 +287,7 @@ class Tuner:
         for check in range(1, MOST_CHECKS + 1):
             exact = Measurements(found.loop, task.setup)
             yield (trial := _exact_trial(task, found.trial, exact)), found, exact
-            unforeseen = _unforeseen(task, found.trial, trial)
+            unforeseen = (trial.excesses > 0) & (found.trial.excesses <= 0)
             as_thought = not (unforeseen.any() or trial.level > found.trial.level + 5 * RESOLUTION)
             if as_thought or check == MOST_CHECKS:
                 break
@@ -369,11 +380,6 @@ def _rank(task: Task, trial: Trial) -> float:
     """Count every miss under loss alike: a slower design is worth it only if it cures one."""
     lossy = np.array([X.scenario.lossy for X in task.requirements], bool)
     return task.rank(trial._replace(excesses=np.where(lossy, trial.excesses > 0, trial.excesses)))
-
-
-def _unforeseen(task: Task, rough: Trial, exact: Trial) -> Array:
-    """Tell which requirements are missed, although the search took them to be met."""
-    return np.asarray((exact.excesses > 0) & (rough.excesses <= 0))
 
 
 def _corrected(task: Task, loop: ClosedLoop, exact: Trial, unforeseen: Array) -> Task:
