@@ -77,12 +77,15 @@ class Experiment(NamedTuple):
         cls, interconnection: Interconnection, timepts: Any, options: Options, message: Array
     ) -> "Experiment":
         """Validate the options. `message` is what the leader sends, as a matrix on v."""
-        problem, reference, steps = interconnection.problem, options.reference, options.quantization
+        problem = interconnection.problem
+        reference = options.reference
+        steps = options.quantization
         signals = 3 * len(problem) * problem.p + interconnection.controls.sum()
         times, samples, recorded = _times(timepts, problem.dt, signals, reference is not None)
         seeds = arguments.seed_sequence(options.seed).spawn(2)
         for_noise, for_links = map(np.random.default_rng, seeds)
-        links, graphs = problem.reception, _read_graphs(problem, options.graphs)
+        links = problem.reception
+        graphs = _read_graphs(problem, options.graphs)
         if jitter := options.links is not None:
             links = reception_of(options.links, problem.lookup, problem.dt)
         plants, nonlinear = read_true_plants(problem, options.agents, options.max_step)
@@ -123,7 +126,8 @@ class Experiment(NamedTuple):
 
         The last sample is a run of its own, so that the final state can be taken before it.
         """
-        samples, length = self.samples, max(8, BLOCK_VALUES // (width + 8))
+        samples = self.samples
+        length = max(8, BLOCK_VALUES // (width + 8))
         first, last = samples[[0, -1]]
         for start, end in pairwise([*range(first, last, length), last, last + 1]):
             wanted = slice(*np.searchsorted(samples, [start, end]))
@@ -140,7 +144,8 @@ class Experiment(NamedTuple):
                 "final_state."
             )
         simulator.restart(state, int(self.samples[0]))
-        interconnection, count = simulator.interconnection, len(self.problem) * self.problem.p
+        interconnection = simulator.interconnection
+        count = len(self.problem) * self.problem.p
         gaps = count * len(interconnection.further_errors)
         sizes = count, interconnection.controls.sum(), gaps, self.kept_states
         kept = Signals(*(np.empty((size, len(self.samples))) for size in sizes))
@@ -170,15 +175,18 @@ def _read_graphs(problem: Problem, given: object) -> list[tuple[float, Topology]
     if not isinstance(given, Iterable) or isinstance(given, str):
         raise ModelError(f"{form}.")
     problem.law.require_switching()
-    schedule, last = [], -np.inf
+    schedule = []
+    last = -np.inf
     for k, entry in enumerate(given):
         if not (
             isinstance(entry, list | tuple) and len(entry) == 2 and isinstance(entry[1], Graph)
         ):
             raise ModelError(f"{form}, but entry {k} is {entry!r:.60}.")
-        if not (time := arguments.number(entry[0], f"The time of graphs[{k}]")) > last:
+        time = arguments.number(entry[0], f"The time of graphs[{k}]")
+        if not time > last:
             raise ModelError(f"{form}, but entry {k} is at {time:g}, after one at {last:g}.")
-        if len(graph := entry[1]) != len(problem):
+        graph = entry[1]
+        if len(graph) != len(problem):
             raise ModelError(f"graphs[{k}] has {len(graph)} agents. Give all {len(problem)}.")
         require_order(graph, problem.lookup.names)
         schedule.append(
@@ -191,7 +199,8 @@ def _times(
     timepts: Any, dt: timebase.Timebase, signals: int, is_recording: bool
 ) -> tuple[Array, Array, Array]:
     """Return the times of the response, their samples, and the given times in samples."""
-    times, period = arguments.vector(timepts, "timepts"), timebase.period_of(dt)
+    times = arguments.vector(timepts, "timepts")
+    period = timebase.period_of(dt)
     if len(times) == 1 and np.ndim(timepts) != 1:
         if arguments.number(timepts, "timepts") < period * (1 - 1e-6):
             raise ModelError(
@@ -208,7 +217,8 @@ def _times(
     _require_size(given[-1] - given[0], len(times) * signals)
     if not (given % 1).any():
         return times, given.astype(np.int64), given.astype(np.int64)
-    if (first := np.ceil(given[0])) > (last := np.floor(given[-1])):
+    first = np.ceil(given[0])
+    if first > (last := np.floor(given[-1])):
         raise ModelError(f"timepts span no sample of dt={period:g}. Check their unit against dt.")
     samples = np.unique(np.round(given).clip(first, last)).astype(np.int64)
     return samples * (times[-1] / given[-1]), samples, given

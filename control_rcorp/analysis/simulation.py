@@ -152,7 +152,9 @@ def regulation_response(
     if links is not None:
         require_links(reception_of(links, problem.lookup, problem.dt), problem.law)
     experiment = Experiment.read(loop.interconnection, timepts, options, problem.leader_message)
-    scenario, loop, run = experiment.scenario, loop.around(experiment.plants), None
+    scenario = experiment.scenario
+    loop = loop.around(experiment.plants)
+    run = None
     exchange = problem.law.part(Exchange)(problem, scenario.channels)
     with progress_bar("Simulating", experiment.length, arguments.flag(progress, "progress")) as bar:
         if arguments.flag(bumpless, "bumpless"):
@@ -187,12 +189,14 @@ def response_of(
     **more: Any,
 ) -> RegulationResponse:
     """Return a run as users get it, and warn of its notes."""
-    problem, references = experiment.problem, experiment.references()
+    problem = experiment.problem
+    references = experiment.references()
     outputs = run.outputs.reshape(references.shape)
     if not experiment.scenario.channels.has_leader:
         references += (outputs - references).mean(axis=0)
     states, inputs = map(slices, zip(*(plant.B.shape for plant in problem.plants), strict=True))
-    warn_of(notes := [*notes, *experiment.notes(run)])
+    notes = [*notes, *experiment.notes(run)]
+    warn_of(notes)
     return RegulationResponse(
         *(regulator, experiment.times, experiment.samples, outputs, references),
         inputs=[run.inputs[rows] for rows in inputs],
@@ -209,13 +213,18 @@ def _linear(
     loop: ClosedLoop, limits: Limits | None, state: Array, experiment: Experiment, advance: Advance
 ) -> Run | None:
     """Run the closed loop's matrices, or return None as soon as a limit matters."""
-    (system, order), leader, samples = loop.augmented, loop.problem.leader, experiment.samples
+    system, order = loop.augmented
+    leader = loop.problem.leader
+    samples = experiment.samples
     if state[len(order) :].any():
         return None
-    A, B = system["state+", "state"], dense(system["state+", "v"])
+    A = system["state+", "state"]
+    B = dense(system["state+", "v"])
     names = ["y", "u", *loop.interconnection.further_errors]
-    watch, U = (system[rows, ["state", "v"]] for rows in (names, "u"))
-    state, of_plants = state[np.argsort(order)], order[: experiment.kept_states]
+    watch = system[names, ["state", "v"]]
+    U = system["u", ["state", "v"]]
+    state = state[np.argsort(order)]
+    of_plants = order[: experiment.kept_states]
     ranges = [np.concatenate(side)[:, None] for side in limits or ()]
     watched, states = (np.empty((X.shape[0], len(samples))) for X in (watch, of_plants))
     for steps, wanted, rows in experiment.blocks(len(order)):
@@ -226,7 +235,8 @@ def _linear(
             ahead += row
             state, row[:] = ahead, state
         signals = np.empty((watch.shape[1], len(steps)))
-        signals[: len(order)], signals[len(order) :] = history.T, v
+        signals[: len(order)] = history.T
+        signals[len(order) :] = v
         if ranges and not ((u := U @ signals) == u.clip(*ranges)).all():
             advance(int(samples[0] - steps[0]))
             return None
@@ -241,7 +251,8 @@ def _linear(
 def plant_states(given: ArrayLike | None, order: int) -> Array:
     """Read an `initial_state` that is of the plants alone."""
     values = arguments.real_array(0 if given is None else given, "initial_state")
-    if len(state := values.ravel()) != order and values.ndim:
+    state = values.ravel()
+    if len(state) != order and values.ndim:
         raise ModelError(
             f"initial_state has {len(state)} entries. Give the plants' {order} states, one "
             "agent's after another's: the controllers have their own."
@@ -258,10 +269,8 @@ def read_state(
 ) -> Array:
     """Return what `Simulator.restart` takes."""
     interconnection = loop_of(regulator).interconnection
-    order, plant_order = (
-        interconnection.order,
-        sum(len(p.A) for p in interconnection.problem.plants),
-    )
+    order = interconnection.order
+    plant_order = sum(len(p.A) for p in interconnection.problem.plants)
     state = arguments.vector(0 if given is None else given, name)
     if given is None or (len(state) == 1 and np.ndim(given) != 1):
         return np.full(order, state[0])

@@ -46,7 +46,8 @@ INTEGRATING = 0.1  # a pole this near the unit circle, as a share of the loop's 
 
 def recovery_equations(group: Group) -> Equations:
     """Return the copy of the plant, and what it hides from the controller."""
-    (A, B, C, D, *_), sensors = group.plant, group.sensors
+    A, B, C, D, *_ = group.plant
+    sensors = group.sensors
     hidden = {"recovery": -C, "saturation_error": -D}
     seen = hidden if sensors is None else {"recovery": -sensors}
     equations = {"recovery+": {"recovery": A, "saturation_error": B}, "value": hidden, "seen": seen}
@@ -78,24 +79,30 @@ class GainSchedule(NamedTuple):
         cls, group: Group, node: Block, lower: Array, upper: Array, steps: Array
     ) -> "GainSchedule":
         """Design the rungs for linear loops whose controls may change by `steps` in a sample."""
-        plant, law = group.plant, group.problem.law
+        plant = group.plant
+        law = group.problem.law
         strengths = law.recovery_gain * STRENGTHS
         count, n, m = plant.B.shape
         inputs = _input_units(node, _half_range(lower, upper))
         X = covariance(node["state+", "state"], node["state+", "du"] * inputs[:, None])
         states, outputs = (sizes(C, X[:, :n, :n])[..., None] for C in (np.eye(n), plant.C))
-        A, B = plant.A * states.mT / states, plant.B * inputs[:, None] / states
+        A = plant.A * states.mT / states
+        B = plant.B * inputs[:, None] / states
         C = plant.C * states.mT / outputs
         effort = ((sizes(node["u", "state"], X) / inputs) ** 2).mean(axis=1)
         Q = (C.mT @ C + STATE_WEIGHT * np.eye(n)) * stacks.each(effort)
-        R, S = np.broadcast_to(np.eye(m), (count, m, m)), np.zeros_like(B)
+        R = np.broadcast_to(np.eye(m), (count, m, m))
+        S = np.zeros_like(B)
 
-        F, L, reach = np.zeros((count, m, n)), np.zeros((count, n, n)), np.zeros((count, m))
+        F = np.zeros((count, m, n))
+        L = np.zeros((count, n, n))
+        reach = np.zeros((count, m))
         P = strengths[0] ** 2 * Q + np.eye(n)
         rungs: list[tuple[Array, ...]] = []
         for strength in strengths:
             cost = riccati(A, B, strength**2 * Q, R, S, P, SLACK)
-            gain, level = lqr_gain(A, B, R, S, cost), stacks.cholesky(cost)
+            gain = lqr_gain(A, B, R, S, cost)
+            level = stacks.cholesky(cost)
             asked = _braking(A - B @ gain, gain, level)
             # Where rounding spoils a low-gain rung, the last good one stands in.
             good = (stacks.radius(A - B @ gain) < 1) & np.isfinite(asked).all(axis=1)
@@ -148,15 +155,20 @@ class GainSchedule(NamedTuple):
         From the middle of the ranges, conjugate gradients minimise the effect that is missed. They
         start afresh whenever a limit is met or left. What no control can give is added at the end.
         """
-        target, lower, upper = (X / self.units for X in (wanted, self.lower, self.upper))
+        target = wanted / self.units
+        lower = self.lower / self.units
+        upper = self.upper / self.units
         u = np.minimum(np.maximum(target, lower + 1), upper - 1)
         noise = ROUNDING**2 * (target**2 + u**2).sum(axis=0)
-        step, before, was_free = np.zeros_like(u), np.ones_like(noise), np.zeros(u.shape, bool)
+        step = np.zeros_like(u)
+        before = np.ones_like(noise)
+        was_free = np.zeros(u.shape, bool)
         for _ in range(self.most_steps):
             missed = _times(self.effect, target - u)
             free = np.where(missed > 0, u < upper, u > lower)
             size = ((missed * free) ** 2).sum(axis=0)
-            if not (going := size > noise).any():
+            going = size > noise
+            if not going.any():
                 break
             step = missed * free + step * ((free == was_free).all(axis=0) * size / before)
             ends = np.where(step > 0, upper, lower)
@@ -164,7 +176,8 @@ class GainSchedule(NamedTuple):
             best = _ratio(size, (_times(self.effect, step) ** 2).sum(axis=0), 0)
             length = going * np.minimum(best, reach.min(axis=0))
             u = np.where(going & (reach <= length), ends, u + length * step)
-            before, was_free = np.where(going, size, 1), free & (length == best)
+            before = np.where(going, size, 1)
+            was_free = free & (length == best)
         return np.asarray((u + _times(self.effect, target - u)) * self.units)
 
     def _folded(self, controls: Array, even: Array) -> Array:
@@ -174,7 +187,8 @@ class GainSchedule(NamedTuple):
         limit, as under a load, a control stays at it. From twice the limit on it rests, and leaves
         the move to the schedule. Controls that mix shrink alike, which keeps their direction.
         """
-        held, rest = self._clipped(even), self._clipped(0)
+        held = self._clipped(even)
+        rest = self._clipped(0)
         excess = (even - held) / np.maximum(abs(held - rest), self.units)
         loss = (self.folds * np.minimum(excess**2, 1)).max(axis=1)
         return np.asarray(controls - loss * (controls - rest))
@@ -191,7 +205,9 @@ class GainSchedule(NamedTuple):
         per_demand = 1 / np.maximum(headroom, LEAST_HEADROOM * self.units) ** 2
         if change is not None:
             per_slew = 1 / np.maximum(self.steps - abs(change), LEAST_HEADROOM * self.steps) ** 2
-        gains, ramps, left = 0, 0, np.ones(len(self.shares))
+        gains = 0
+        ramps = 0
+        left = np.ones(len(self.shares))
         for first in range(0, len(self.gains), AT_ONCE):
             tried = slice(first, first + AT_ONCE)
             needs = self.demands[tried] * per_demand
@@ -246,7 +262,8 @@ def _braking(A: Stack, gain: Stack, level: Stack) -> Stack:
     all that follow under A. So only the part across that sum counts.
     """
     inverse = stacks.inverse(level)
-    now, total = gain @ inverse, stacks.solve(np.eye(A.shape[-1]) - A.mT, gain.mT).mT @ inverse
+    now = gain @ inverse
+    total = stacks.solve(np.eye(A.shape[-1]) - A.mT, gain.mT).mT @ inverse
     along = _ratio((now * total).sum(axis=-1), (total**2).sum(axis=-1), 0)
     return np.asarray(((now - along[..., None] * total) ** 2).sum(axis=-1))
 
@@ -261,7 +278,8 @@ def _speeds(A: Stack, gain: Stack, level: Stack) -> tuple[Stack, Array]:
 
 def _redundancy(A: Stack, B: Stack, C: Stack, D: Stack) -> tuple[Stack, Stack]:
     """Return `effect` and `rests`, from the states and controls at rest that give no output."""
-    (n, m), p = B.shape[-2:], C.shape[-2]
+    n, m = B.shape[-2:]
+    p = C.shape[-2]
     rosenbrock = stacks.block([[A - np.eye(n), B], [C, D]])
     null = np.linalg.qr(np.nan_to_num(rosenbrock.mT), "complete").Q[..., n + p :]
     inverse = np.linalg.pinv(null[:, n:])

@@ -59,9 +59,12 @@ class Start:
     held: tuple[str, ...] = ()  # the inputs of the law that a running controller keeps as states
 
     def __init__(self, group: Group, K: Stack) -> None:
-        self.group, self.problem, self.node = group, group.problem, closed(group.node, K).take(0)
+        self.group = group
+        self.problem = group.problem
+        self.node = closed(group.node, K).take(0)
         block = (group.controller | group.unclipped).realised(group.states, group.commands).take(0)
-        self.controller, self.law = block, closed(block, K[0])
+        self.controller = block
+        self.law = closed(block, K[0])
         self.motions = self._motions()
 
     def references(self) -> tuple[Array, Array]:
@@ -98,8 +101,12 @@ class Start:
 
     def transfer(self) -> BumplessTransfer:
         """Return the start."""
-        motions, controller, nz = self.motions, self.controller, len(self.group.model.G1)
-        (watched, power), m, count = self.evidence(), len(motions.control), len(motions.measurement)
+        motions = self.motions
+        controller = self.controller
+        nz = len(self.group.model.G1)
+        watched, power = self.evidence()
+        m = len(motions.control)
+        count = len(motions.measurement)
         # A state and a control say how the plant moves. Fewer sensors must watch it.
         windows = range(1, power + 1) if self.group.observer else [1]
         fits = {window: _fit(watched, window, power) for window in windows}
@@ -108,7 +115,8 @@ class Start:
 
         # From here on each signal is a matrix on [measurements; control].
         given = np.eye(g.shape[1])
-        last, control = given[-m - count : -m], given[-m:]
+        last = given[-m - count : -m]
+        control = given[-m:]
         fitted = motions.measurement @ np.linalg.matrix_power(motions.step, window - 1) @ g
         left_over = last - fitted
         if window > 1:  # the memory is that of the next sample, whose measurement is still to come
@@ -123,14 +131,18 @@ class Start:
         for name in memory.keys() & self.law.sources("u"):
             control = control - self.law["u", name] @ memory[name]
 
-        C, D = self.control_on_state(), self.law["u", "measurement"]
-        constant, units = _polynomials(self.group.model.G1, 1), motions.units[count:, None]
+        C = self.control_on_state()
+        D = self.law["u", "measurement"]
+        constant = _polynomials(self.group.model.G1, 1)
+        units = motions.units[count:, None]
         authority = C[:, :nz] @ constant / units
         shift, rank = _inverse(authority, EXACT * np.abs(authority).max(initial=0))
         holding = np.eye(len(state), nz) @ constant @ shift / units.T
         state += holding @ (control - C @ state - D @ last)
-        memory, fading = {"state": state} | memory, {}
-        if (rate := self.fade_rate(rank < m)) is not None:
+        memory = {"state": state} | memory
+        fading = {}
+        rate = self.fade_rate(rank < m)
+        if rate is not None:
             memory["fade"] = control - C @ state - D @ last
             fading = {"u": {"fade": np.eye(m)}, "fade+": {"fade": rate * np.eye(m)}}
         on_measurements = {
@@ -143,14 +155,20 @@ class Start:
         )
 
     def _motions(self) -> Motions:
-        group, node, (step, value) = self.group, self.node, self.references()
-        A, Bf, inputs = node["state+", "state"], node["state+", "heard"], self.inputs(step, value)
-        sensed, U = node["measurement", "state"], node["u", "state"]
+        group = self.group
+        node = self.node
+        step, value = self.references()
+        A = node["state+", "state"]
+        Bf = node["state+", "heard"]
+        inputs = self.inputs(step, value)
+        sensed = node["measurement", "state"]
+        U = node["u", "state"]
 
         def driven(name: str) -> Array:
             return np.asarray(sum(node[name, s] @ X for s, X in inputs.items() if s in node.sizes))
 
-        X, spread = np.zeros((len(A), len(step))), covariance(A[None], Bf[None])
+        X = np.zeros((len(A), len(step)))
+        spread = covariance(A[None], Bf[None])
         gaps = np.abs(stacks.eigenvalues(A)[:, None] - stacks.eigenvalues(step))
         if X.size and gaps.min() > EXACT:  # a loop with a pole at a mode has no such motion
             unit = sizes(np.eye(len(X)), spread).T
@@ -170,7 +188,8 @@ def _fit(motions: Motions, window: int, power: int) -> tuple[Array, int]:
     Where there is a choice, a constant explains them before a ramp, and a ramp before a sine. The
     control comes last, since it may be holding a disturbance.
     """
-    step, count = motions.step, len(motions.measurement)
+    step = motions.step
+    count = len(motions.measurement)
     units = np.r_[np.tile(motions.units[:count], window), motions.units[count:]][:, None]
     seen = [motions.measurement @ np.linalg.matrix_power(step, k) for k in range(window)]
     evidence = np.vstack([*seen, motions.control]) / units
@@ -182,7 +201,8 @@ def _fit(motions: Motions, window: int, power: int) -> tuple[Array, int]:
         size = np.hypot(*(np.linalg.norm(view @ basis, axis=0) for view in views))
         return np.asarray(basis / np.where(size > 0, size, 1))
 
-    polynomials, lower = [], step[:, :0]
+    polynomials = []
+    lower = step[:, :0]
     for degree in range(power):
         upto = _polynomials(step, degree + 1)
         further = upto @ np.linalg.svd(lower.T @ upto)[2][lower.shape[1] :].T
@@ -193,7 +213,9 @@ def _fit(motions: Motions, window: int, power: int) -> tuple[Array, int]:
     quarter_period = int(np.pi / 2 / angles[angles > 1e-6].min(initial=np.pi)) + 1
     sines = normalised(np.linalg.svd(shifted)[0][:, : len(step) - lower.shape[1]], quarter_period)
 
-    g, revealed, everything = np.zeros((len(step), len(units))), 0, len(units)
+    g = np.zeros((len(step), len(units)))
+    revealed = 0
+    everything = len(units)
     stages = [
         (basis, rows, EXACT) for rows in (window * count, everything) for basis in polynomials
     ]

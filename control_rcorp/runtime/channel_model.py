@@ -35,7 +35,8 @@ class ChannelModel:
         """Take `graphs` with their first samples. Without `jitter`, all take their whole delay."""
         distinct = {id(graph): graph for _, graph in graphs}
         graph = reduce(Topology.with_links_of, distinct.values(), problem.topology.graph)
-        self._rng, self.shares = rng, _with_leader(graph.M, graph.f)
+        self._rng = rng
+        self.shares = _with_leader(graph.M, graph.f)
         self.has_leader = bool(graph.f.any())
         self.receivers = receivers = np.repeat(np.arange(len(problem)), np.diff(self.shares.indptr))
         self._switches = np.array([sample for sample, _ in graphs])
@@ -43,7 +44,8 @@ class ChannelModel:
         self._weights = [self._weights_of(problem.topology.graph)]
         self._weights += [weights[id(graph)] for _, graph in graphs]
         delays, losses, periods, self._recording = reception
-        self._delays, self._losses = delays[receivers], losses[receivers]
+        self._delays = delays[receivers]
+        self._losses = losses[receivers]
         self.periods = periods[:-1].astype(int)  # by agent
         self._periods = periods[self.shares.indices].astype(int)
         self._jitter = jitter and bool(delays.max() > 1)
@@ -54,13 +56,16 @@ class ChannelModel:
             timely = np.where(self._delays > self._patience, self._patience / self._delays, 1)
             self._chances = timely * (1 - self._losses)
         else:
-            length, came = len(self._recording), np.sort(self._recording[self._recording < np.inf])
+            length = len(self._recording)
+            came = np.sort(self._recording[self._recording < np.inf])
             spread = np.arange(len(receivers)) * max(1, length // max(len(receivers), 1))
             self._starts = spread + rng.integers(length)
             in_time = np.searchsorted(came, self._patience, "right")
-            timely, self._chances = (in_time + (not came.size)) / (came.size or 1), in_time / length
+            timely = (in_time + (not came.size)) / (came.size or 1)
+            self._chances = in_time / length
         self._too_late = 1 - float(timely.mean()) if len(timely) else 0
-        self._silent, self._arrived = self._outages(problem, outages), self.shares.copy()
+        self._silent = self._outages(problem, outages)
+        self._arrived = self.shares.copy()
 
     def _weights_of(self, graph: Topology) -> Array:
         if not self.shares.nnz:
@@ -103,7 +108,8 @@ class ChannelModel:
             shares = self.weights(sample) if self._switches.size else self.shares.data
             self._arrived.data = shares * self._arrivals(sample)
         sent = np.ones((len(local) + 1, len(reference) + 1))  # the ones add the shares up
-        sent[:-1, :-1], sent[-1, :-1] = messages, reference
+        sent[:-1, :-1] = messages
+        sent[-1, :-1] = reference
         sums = self._arrived @ sent
         return np.where(sums[:, -1:] > 0, local - sums[:, :-1] / sums[:, -1:], 0)
 
@@ -179,7 +185,8 @@ class ChannelModel:
             j = len(problem) if of_leader else problem.lookup.index(sender, "An outage's sender")
             i = problem.lookup.index(receiver, "An outage's receiver")
             links = np.arange(*self.shares.indptr[i : i + 2])
-            if not (link := links[self.shares.indices[links] == j]).size:
+            link = links[self.shares.indices[links] == j]
+            if not link.size:
                 raise ModelError(
                     f"In outages[{k}], {receiver!r:.60} does not hear {sender!r:.60}. Name a link "
                     "of the graph, with the sender first."

@@ -18,7 +18,8 @@ class Exchange:
     misfits: tuple[str, ...] = ()  # those that `add_misfits` puts in
 
     def __init__(self, problem: Problem, channels: ChannelModel) -> None:
-        self.problem, self.channels = problem, channels
+        self.problem = problem
+        self.channels = channels
 
     @property
     def is_linear(self) -> bool:

@@ -36,7 +36,9 @@ class Implementation:
     transient: tuple[str, ...] = ("output", "error")  # the signals that last for one call
 
     def __init__(self, loop: ClosedLoop, limits: Limits | None, i: int) -> None:
-        self.problem, self.agent, law = loop.problem, i, loop.problem.law
+        self.problem = loop.problem
+        self.agent = i
+        law = loop.problem.law
         self.problem.topology.require_virtual_errors()
         group, K = loop.group_of(i)
         self.limiter = limits and Limiter.of_agent(group, K, limits)
@@ -48,7 +50,8 @@ class Implementation:
         outputs = (law.sent, "outlook", "predicted_measurement", *law.runtime_outputs)
         further += [name for name in outputs if name in block.equations]
         self.block = block.realised(group.states, [*further, "u", "local", "message"]).take(0)
-        self.delay, self.sent = group.delay, law.sent
+        self.delay = group.delay
+        self.sent = law.sent
         self.heard = tuple(self.problem.known_graph.senders(i)[0].tolist())
         self.weights = self.mailbox_weights()
         self.observer = loop.observers[i] if loop.observers else None

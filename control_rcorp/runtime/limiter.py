@@ -79,7 +79,8 @@ class Limiter:
         places: Callable[[list[int]], list[Array]],
     ) -> None:
         """`places` gives where each group has a signal, from its size in each."""
-        self.limits, agents = limits, np.sort(np.concatenate([g.agents for g in groups]))
+        self.limits = limits
+        agents = np.sort(np.concatenate([g.agents for g in groups]))
         x, u = (places([group.plant.B.shape[axis] for group in groups]) for axis in (-2, -1))
         self.lower, self.upper = (np.concatenate([side[i] for i in agents]) for side in limits)
         self.steps = np.full(len(self.lower), np.inf)
@@ -134,7 +135,8 @@ class Limiter:
             wanted = law.dot(signals)
         else:
             wanted, ranges = self._bounded(places, law, outlook @ signals, signals)
-        u, recovery = wanted, signals[places["recovery"]]
+        u = wanted
+        recovery = signals[places["recovery"]]
         # Counting is several times quicker than any() and all() for a single agent.
         if np.count_nonzero(recovery) or np.count_nonzero((u < self.lower) | (u > self.upper)):
             u = self._recovering(places, signals, wanted)
@@ -143,12 +145,14 @@ class Limiter:
         if self.limits.rate:
             last = signals[places["last_control"]]
             u = u.clip(last - self.steps, last + self.steps).clip(self.lower, self.upper)
-        signals[places["limited"]], signals[places["saturation_error"]] = u, u - wanted
+        signals[places["limited"]] = u
+        signals[places["saturation_error"]] = u - wanted
         return np.asarray(u)
 
     def _recovering(self, places: dict[str, slice], signals: Array, wanted: Array) -> Array:
         """Return the controls that the anti-windup makes of the wanted ones."""
-        recovery, last = signals[places["recovery"]], signals[places["last_control"]]
+        recovery = signals[places["recovery"]]
+        last = signals[places["last_control"]]
         change = wanted - signals[places["last_wanted"]] if self.limits.rate else None
         u = np.empty_like(wanted)
         for schedule, states, at in self.schedules:
@@ -162,7 +166,8 @@ class Limiter:
         """Return what the law wants once it is told of its bounds, and those bounds."""
         action = signals[places.get("bound_action", slice(0))]
         action[:] = 0
-        wanted, ranges = law @ signals, np.array([self.lower, self.upper])
+        wanted = law @ signals
+        ranges = np.array([self.lower, self.upper])
         # What a start has yet to let into the control counts, since the error has it already.
         whole = wanted - (signals[places["fade"]] if "fade" in places else 0)
         for bounds, at, entries, actions in self.bounds:

@@ -17,7 +17,10 @@ class Mailbox:
     """A ring with a slot for each sample, from `delay` ago to `AHEAD` to come."""
 
     def __init__(self, weights: Array, delay: int, outputs: int, sample: int) -> None:
-        self.weights, self.delay, self.sample, self.age = weights, delay, sample, 0
+        self.weights = weights
+        self.delay = delay
+        self.sample = sample
+        self.age = 0
         slots = delay + 1 + AHEAD
         self.local = np.zeros((slots, outputs))
         self.values = np.zeros((slots, len(weights), outputs))
@@ -29,7 +32,8 @@ class Mailbox:
         slot = (self.sample + lead) % len(self.local)
         if lead > AHEAD or self.arrived[slot, place] or not arguments.is_moderate(value):
             return False
-        self.values[slot, place], self.arrived[slot, place] = value, True
+        self.values[slot, place] = value
+        self.arrived[slot, place] = True
         return True
 
     def due(self, local: Array) -> tuple[Array, Array, Array]:
@@ -44,7 +48,8 @@ class Mailbox:
         """Return the agent's value less the weighted mean of those that arrived, or else zero."""
         local, values, arrived = self.due(local)
         weights = self.weights * arrived
-        if not (total := sum(weights.tolist())):
+        total = sum(weights.tolist())
+        if not total:
             return np.zeros_like(local)
         return np.asarray(weights.dot(local - values) / total)
 
@@ -62,8 +67,10 @@ class Receiver:
         self, implementation: Implementation, names: list[str], sample: int, started: bool
     ) -> None:
         """Take the names of those signals, and whether the start was from a measurement."""
-        self.implementation, self.places = implementation, implementation.block.places(names)
-        weights, delay = implementation.weights, implementation.delay
+        self.implementation = implementation
+        self.places = implementation.block.places(names)
+        weights = implementation.weights
+        delay = implementation.delay
         self.mailbox = Mailbox(weights, delay, implementation.value_size, sample)
 
     def read_sensor(self, signals: Array, ahead: ArrayLike | None) -> None:

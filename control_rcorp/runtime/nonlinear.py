@@ -58,8 +58,11 @@ class NonlinearPlant(NamedTuple):
 
     def _at(self, point: Point) -> tuple[float, Array, Array, Array, Array]:
         """Return the time, its state and controls, its inputs, and the part of v that they have."""
-        x, u, v = point.x[self.states], point.u[self.controls], point.v
-        inputs, covered = np.zeros(len(self.inputs)), v * (len(self.inputs) > len(u))
+        x = point.x[self.states]
+        u = point.u[self.controls]
+        v = point.v
+        inputs = np.zeros(len(self.inputs))
+        covered = v * (len(self.inputs) > len(u))
         inputs[self.inputs] = np.concatenate([u, v])[: len(inputs)]
         return point.sample * self.period, x, u, inputs, covered
 
@@ -72,7 +75,8 @@ class NonlinearPlant(NamedTuple):
 
     def output_misfit(self, point: Point) -> Array:
         """Return the true output less the model's."""
-        (time, x, u, inputs, v), (_, _, C, D, _, H) = self._at(point), self.model
+        time, x, u, inputs, v = self._at(point)
+        _, _, C, D, _, H = self.model
         return np.asarray(self._output(time, x, inputs) - (C @ x + D @ u + H @ v))
 
     def output_rate(self, point: Point) -> Array:
@@ -98,7 +102,8 @@ class NonlinearPlant(NamedTuple):
 
     def state_misfit(self, point: Point) -> Array:
         """Return the same for the next state, with u and v held. It is NaN if that runs away."""
-        (start, x, u, inputs, v), (A, B, _, _, E, _) = self._at(point), self.model
+        start, x, u, inputs, v = self._at(point)
+        A, B, _, _, E, _ = self.model
         linear = A @ x + B @ u + E @ v
         if self.system.dt != 0 or not x.size:
             return np.asarray(self._dynamics(start, x, inputs) - linear)
@@ -131,7 +136,8 @@ class NonlinearPlant(NamedTuple):
         x, u = (np.zeros(np.max(at, initial=-1) + 1) for at in (self.states, self.controls))
         rest = Point(0, x, u, np.zeros(self.model.E.shape[1]))
         time, x, _, inputs, _ = self._at(rest)
-        if not np.abs(output := self.output_misfit(rest)).max() <= OFF_REST * reference:
+        output = self.output_misfit(rest)
+        if not np.abs(output).max() <= OFF_REST * reference:
             return [f"{self.owner} has the output {output} at a state of zero. {IN_CHANGES}"]
         drift = self._dynamics(time, x, inputs) * (self.period if self.system.dt == 0 else 1)
         if not drift.any():
@@ -146,7 +152,8 @@ class NonlinearPlant(NamedTuple):
 
 
 def _sized(values: Array, size: int, function: str) -> Array:
-    if (values := np.ravel(values)).size != size:
+    values = np.ravel(values)
+    if values.size != size:
         raise ModelError(
             f"The {function} function of a true plant returned {values.size} values, and its model "
             f"has {size}. Give it the states and the outputs of the model."
@@ -189,7 +196,8 @@ def _read_max_step(max_step: object, period: float) -> float:
 def _read_agent(
     problem: Problem, i: int, system: ct.NonlinearIOSystem, places: list[Array], max_step: float
 ) -> NonlinearPlant:
-    owner, agent = f"True plant {i}", problem.agents[i]
+    owner = f"True plant {i}"
+    agent = problem.agents[i]
     exo = exo_places(list(system.input_labels), owner)
     _require_fit(problem, system, owner, agent.plant, exo)
     found = agent.signals.places_in(SignalNames.of(system), owner)
@@ -199,9 +207,12 @@ def _read_agent(
 
 
 def _read_whole(problem: Problem, system: ct.NonlinearIOSystem, max_step: float) -> NonlinearPlant:
-    owner, model, shares = "The true plant", problem.whole_plant, problem.shares
+    owner = "The true plant"
+    model = problem.whole_plant
+    shares = problem.shares
     assert shares is not None
-    exo, count = exo_places(list(system.input_labels), owner), system.ninputs or 0
+    exo = exo_places(list(system.input_labels), owner)
+    count = system.ninputs or 0
     if not exo and count > model.B.shape[1]:
         exo = np.setdiff1d(range(count), np.concatenate(shares.controls)).tolist()
     _require_fit(problem, system, owner, model, exo)
@@ -217,7 +228,9 @@ def _read_whole(problem: Problem, system: ct.NonlinearIOSystem, max_step: float)
 def _require_fit(
     problem: Problem, system: ct.NonlinearIOSystem, owner: str, model: Plant, exo: list[int]
 ) -> None:
-    (n, m), p, n0 = model.B.shape, len(model.C), len(problem.leader.A0)
+    n, m = model.B.shape
+    p = len(model.C)
+    n0 = len(problem.leader.A0)
     if system.dt is None:
         raise ModelError(f"{owner} has dt=None. Give dt=0 if it is continuous, or its sample time.")
     if system.dt != 0:
@@ -245,7 +258,8 @@ def _plant(
     inputs = np.array([*np.setdiff1d(range(system.ninputs), exo), *exo], int)
     v = problem.leader.at_samples(np.arange(GLANCE))
     reference = np.abs(problem.common_reference() @ v).max() or 1
-    typical, period = reference * natural_units(*model[:4])[0], timebase.period_of(problem.dt)
+    typical = reference * natural_units(*model[:4])[0]
+    period = timebase.period_of(problem.dt)
     y, u, x = places
     plant = NonlinearPlant(system, model, y, u, x, inputs, period, max_step, typical, owner)
     warn_of(plant.notes(reference))

@@ -48,13 +48,17 @@ class PlantSimulator:
         ports: Ports,
     ) -> None:
         """Take each group's block with its states."""
-        self.interconnection, self.scenario = interconnection, scenario
-        problem, groups = interconnection.problem, interconnection.groups
+        self.interconnection = interconnection
+        self.scenario = scenario
+        problem = interconnection.problem
+        groups = interconnection.groups
         self.exchange = problem.law.part(Exchange)(problem, scenario.channels)
         self.leader_message = problem.leader_message  # as a matrix on v
-        outputs, noisy = ["plant", "y", "applied", *ports.outputs], list(scenario.noise)
+        outputs = ["plant", "y", "applied", *ports.outputs]
+        noisy = list(scenario.noise)
         if scenario.quantization is not None:
-            outputs, noisy = [*outputs, "measurement"], [*noisy, *_Rounding.PORTS]
+            outputs = [*outputs, "measurement"]
+            noisy = [*noisy, *_Rounding.PORTS]
         further = [*outputs, *problem.law.outputs, *problem.law.runtime_outputs]
         blocks = [
             block.realised(states, [s for s in further if s == "plant" or s in block.equations])
@@ -67,9 +71,12 @@ class PlantSimulator:
             misfits = {s: {f"true_{s}": sp.eye_array(n)} for s, n in sizes.items()}
             block |= interconnection.converted(misfits)
             inputs += [*self.exchange.misfits, "true_dx", "true_dy"]
-        states, inputs = ["state", *ports.states], [s for s in inputs if s in block.sizes]
-        self.block, self.names = block, [*states, "v", "driven", *inputs, *dict.fromkeys(noisy)]
-        self.places, self.plant_order = block.places(self.names), block.sizes["plant"]
+        states = ["state", *ports.states]
+        inputs = [s for s in inputs if s in block.sizes]
+        self.block = block
+        self.names = [*states, "v", "driven", *inputs, *dict.fromkeys(noisy)]
+        self.places = block.places(self.names)
+        self.plant_order = block.sizes["plant"]
         self.update = block[[f"{name}+" for name in states], self.names]
         self.plant_places = self._plant_places(blocks)
         self.exchange.connect(block, self.names)
@@ -80,7 +87,8 @@ class PlantSimulator:
         self.rounding = None
         if scenario.quantization is not None:
             self.rounding = _Rounding(interconnection, block, self.names, scenario.quantization)
-        self.sample, self.signals = 0, np.zeros(self.update.shape[1])
+        self.sample = 0
+        self.signals = np.zeros(self.update.shape[1])
         self.queue = np.zeros((scenario.input_delay, interconnection.controls.sum()))
         self._noise: dict[str, Array] = {}
 
@@ -92,9 +100,12 @@ class PlantSimulator:
 
     def run(self, count: int) -> Signals:
         """Take some samples."""
-        problem, scenario = self.interconnection.problem, self.scenario
-        samples, sent = self.sample + np.arange(count), self.leader_message
-        v, shift = problem.leader.at_samples(samples), np.zeros((len(sent), count))
+        problem = self.interconnection.problem
+        scenario = self.scenario
+        samples = self.sample + np.arange(count)
+        sent = self.leader_message
+        v = problem.leader.at_samples(samples)
+        shift = np.zeros((len(sent), count))
         if scenario.reference is not None:
             shift = scenario.reference.shift(samples, v)
         messages = sent @ v + shift
@@ -118,7 +129,8 @@ class PlantSimulator:
 
     def _sense(self, v: Array, leader: Array) -> None:
         """Begin a sample: the sensors read before the controls change."""
-        signals, rng = self.signals, self.scenario.rng
+        signals = self.signals
+        rng = self.scenario.rng
         signals[self.places["v"]] = v
         self.exchange.sense(signals, leader)
         if self.scenario.nonlinear:
@@ -155,12 +167,14 @@ class PlantSimulator:
         """Return where the nonlinear plants are, or None once one has run away."""
         if not np.isfinite(self.signals).all():
             return None
-        u, v = (self.signals[self.places[name]] for name in ("driven", "v"))
+        u = self.signals[self.places["driven"]]
+        v = self.signals[self.places["v"]]
         return Point(self.sample, self.signals[self.plant_places], u, v)
 
     def _add_output_misfits(self, is_driven: bool) -> None:
         """Put in what the linear models leave out of the outputs."""
-        if (point := self._point()) is None:
+        point = self._point()
+        if point is None:
             return
         if not (is_driven and self.samples_output_first):
             dy = self.signals[self.places["true_dy"]]
@@ -177,9 +191,12 @@ class _Rounding:
     def __init__(
         self, interconnection: Interconnection, block: Block, names: list[str], steps: Array
     ) -> None:
-        self.places, self.steps = block.places(names), steps
-        self.measurement, self.y = block["measurement", names], block["y", names]
-        groups, p = interconnection.groups, interconnection.problem.p
+        self.places = block.places(names)
+        self.steps = steps
+        self.measurement = block["measurement", names]
+        self.y = block["y", names]
+        groups = interconnection.groups
+        p = interconnection.problem.p
         # Picks, for each value, the sensor that also gives it.
         self.shared = interconnection.diagonal(
             [np.eye(p, g.node.sizes["noise"]) * (g.sensors is None) for g in groups]
@@ -188,7 +205,8 @@ class _Rounding:
     def apply(self, signals: Array, noise: dict[str, Array]) -> None:
         """Add the errors to this sample's noise."""
         on_measurement, on_value, on_both = (signals[self.places[port]] for port in self.PORTS)
-        on_measurement[:], on_value[:] = noise.get("noise", 0), noise.get("value_noise", 0)
+        on_measurement[:] = noise.get("noise", 0)
+        on_value[:] = noise.get("value_noise", 0)
         values = self.y @ signals + on_value + self.shared @ on_both
         on_value += _rounding_error(values, self.shared @ self.steps)
         on_measurement += _rounding_error(self.measurement @ signals, self.steps)

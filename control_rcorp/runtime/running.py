@@ -51,16 +51,21 @@ class RunningController:
         control: ArrayLike | None,
         sample: int,
     ) -> None:
-        self._implementation, self._lookup, self._name = implementation, lookup, lookup.names[i]
-        block, transfer = implementation.block, implementation.transfer
+        self._implementation = implementation
+        self._lookup = lookup
+        self._name = lookup.names[i]
+        block = implementation.block
+        transfer = implementation.transfer
         started = measurement is not None
         self._slots = {sender: slot for slot, sender in enumerate(implementation.heard)}
-        first, self._sizes = arguments.integer(sample, "sample", 0), block.sizes
+        first = arguments.integer(sample, "sample", 0)
+        self._sizes = block.sizes
         # All signals stand in one vector, with the states first.
         names = [*implementation.kept, *implementation.transient]
         kind = implementation.problem.law.part(Receiver)
         self._receiver = kind(implementation, names, first, started)
-        self._places, updates = block.places(names), [f"{name}+" for name in block.states]
+        self._places = block.places(names)
+        updates = [f"{name}+" for name in block.states]
         self._wanted, self._local, self._message, self._update = (
             block[rows, names] for rows in ("u", "local", implementation.sent, updates)
         )
@@ -69,8 +74,11 @@ class RunningController:
         priming = implementation.priming(started)
         changes = Block({f"{name}+": priming.get(name, {}) for name in block.states}, block.sizes)
         self._priming = changes[updates, names] if priming else None
-        self._signals, self._controlled = np.zeros(self._wanted.shape[1]), False
-        self._held, self._waiting, self._ignored = np.zeros(block.sizes["u"]), 0, 0
+        self._signals = np.zeros(self._wanted.shape[1])
+        self._controlled = False
+        self._held = np.zeros(block.sizes["u"])
+        self._waiting = 0
+        self._ignored = 0
         if control is not None:
             if measurement is None:
                 raise ModelError("To continue a control, start needs the measurement too.")
@@ -138,7 +146,8 @@ class RunningController:
         else:
             u = self._limit(signals)
             _require_finite(signals[self._places["saturation_error"]])  # clipping hides an overflow
-        self._signals, self._controlled = signals, True
+        self._signals = signals
+        self._controlled = True
         self._priming = None if primes else self._priming
         return u
 
@@ -265,7 +274,8 @@ class RunningController:
         elif k := self._implementation.transfer.window - self._waiting:
             self._take_in(signals, k)  # the start has taken in the first measurement
         _require_finite(signals)
-        self._signals, self._controlled = signals, False
+        self._signals = signals
+        self._controlled = False
         self._receiver.advance(signals, local, bool(self._waiting))
         self._waiting = max(self._waiting - 1, 0)
 

@@ -52,7 +52,8 @@ class Reference(NamedTuple):
             values = _with_derivatives(values, samples, problem, from_v)
         message = problem.law.leader_message(values, len(from_v) // problem.p, "reference")
         filled = np.zeros((problem.p, max(len(from_v) // problem.p, count), len(samples)))
-        filled[:, :count], filled[:, : message.shape[1]] = values[:, :count], message
+        filled[:, :count] = values[:, :count]
+        filled[:, : message.shape[1]] = message
         return cls(samples, filled, count, period_of(problem.dt), from_v)
 
     def shift(self, samples: Array, v: Array) -> Array:
@@ -68,14 +69,16 @@ class Reference(NamedTuple):
 
     def _hermite(self, samples: Array) -> Array:
         """Return the polynomials that have the recorded derivatives at both ends of each gap."""
-        orders, powers = np.arange(self.given)[:, None], np.arange(2 * self.given)
+        orders = np.arange(self.given)[:, None]
+        powers = np.arange(2 * self.given)
 
         def basis(shares: Array) -> Array:
             """Return the derivatives of each power, by time, derivative and power."""
             return np.asarray(perm(powers, orders) * shares ** np.maximum(powers - orders, 0))
 
         before = (np.searchsorted(self.samples, samples) - 1).clip(0, len(self.samples) - 2)
-        start, length = self.samples[before], np.diff(self.samples)[before]
+        start = self.samples[before]
+        length = np.diff(self.samples)[before]
         scales = (length * self.period) ** orders
         first, last = (self.values[:, : self.given, k] * scales for k in (before, before + 1))
         origin = first * (orders == 0)  # taken off, so that a large value costs no digits
@@ -94,7 +97,8 @@ def _with_derivatives(values: Array, samples: Array, problem: Problem, from_v: A
     of_leader = np.reshape(
         [np.interp(samples, near, X) for X in rows], (problem.p, -1, len(samples))
     )
-    rests, times = [values - of_leader[:, 0]], (samples - samples[0]) * period_of(problem.dt)
+    rests = [values - of_leader[:, 0]]
+    times = (samples - samples[0]) * period_of(problem.dt)
     for _ in range(1, of_leader.shape[1]):
         rests.append(np.gradient(rests[-1], times, axis=1) if len(times) > 1 else 0 * values)
     return np.asarray(of_leader + np.stack(rests, axis=1))
@@ -114,7 +118,8 @@ class Load(NamedTuple):
         known: dict[tuple[int, int], Array] = {}  # most agents share one signal
         rows = []
         for i, load in enumerate(problem.lookup.per_agent(given, "load")):
-            if (key := (id(load), problem.agents[i].controls)) not in known:
+            key = (id(load), problem.agents[i].controls)
+            if key not in known:
                 values = _load_of(0 if load is None else load, i, key[1], len(samples))
                 known[key] = len(signals) + np.arange(len(values))
                 signals += list(values)
@@ -189,7 +194,8 @@ def read_input_delay(problem: Problem, input_delay: object) -> int:
     delay = 0 if input_delay is None else arguments.number(input_delay, "input_delay")
     if delay < 0:
         raise ModelError(f"input_delay is {delay:g}. Give a time from 0 up, in the unit of dt.")
-    if (samples := whole_samples(delay, problem.dt)) > MOST_INPUT_DELAY:
+    samples = whole_samples(delay, problem.dt)
+    if samples > MOST_INPUT_DELAY:
         raise SizeError(
             f"input_delay is {samples:.4g} samples, and the limit is {MOST_INPUT_DELAY:,}. Check "
             "its unit against dt."

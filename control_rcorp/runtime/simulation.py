@@ -29,7 +29,8 @@ class Simulator(PlantSimulator):
         super().__init__(interconnection, scenario, agents, ports)
         watched = ["e", *interconnection.further_errors, "local", loop.problem.law.sent]
         self.watched = list(self.block.places(watched).values())
-        self.wanted, self.outputs = self.block["u", self.names], self.block[watched, self.names]
+        self.wanted = self.block["u", self.names]
+        self.outputs = self.block[watched, self.names]
         self.limit = limiter and limiter.connected(self.block, self.names)
         # The controls of the sample before, which come after `recovery` among the states.
         self.last = slice(0)
@@ -43,7 +44,8 @@ class Simulator(PlantSimulator):
         A full state also holds the anti-windup's states, the controls on their way, the exchange's
         memory, and with limits the last controls.
         """
-        order, self.sample = self.interconnection.state_order, sample
+        order = self.interconnection.state_order
+        self.sample = sample
         self.signals = np.zeros(self.update.shape[1])
         self.signals[: len(order)][order] = state[: len(order)]
         self.queue = np.zeros((self.scenario.input_delay, self.wanted.shape[0]))
@@ -54,7 +56,8 @@ class Simulator(PlantSimulator):
             self.exchange.resume(memory)
             self.queue = np.roll(queue.reshape(self.queue.shape), sample, axis=0)
             if self.limit:
-                self.signals[self.places["recovery"]], self.signals[self.last] = recovery, last
+                self.signals[self.places["recovery"]] = recovery
+                self.signals[self.last] = last
 
     def state(self) -> Array:
         """Return what `restart` takes. It is a full state only where the rest would not do."""
@@ -68,11 +71,13 @@ class Simulator(PlantSimulator):
         return np.r_[state, rest, np.roll(self.queue, -self.sample, axis=0).ravel(), memory, last]
 
     def _step(self, leader: Array, load: Array | None) -> tuple[Array, Array]:
-        signals, places = self.signals, self.places
+        signals = self.signals
+        places = self.places
         self.exchange.deliver(signals)
         u = self.limit(signals) if self.limit else self.wanted @ signals
         self._drive(u, load)
-        outputs, count = self.outputs @ signals, len(self.interconnection.controls)
+        outputs = self.outputs @ signals
+        count = len(self.interconnection.controls)
         *errors, local, messages = (outputs[place].reshape(count, -1) for place in self.watched)
         differences = self.exchange.differences(self.sample, local, messages, leader)
         signals[places["difference"]] = differences.ravel()

@@ -61,7 +61,8 @@ class ObjectSimulator(PlantSimulator):
         super().__init__(
             interconnection, scenario, agents, Ports(outputs=("measurement", "output"))
         )
-        self.leader_message, count = leader_message, len(interconnection.problem)
+        self.leader_message = leader_message
+        count = len(interconnection.problem)
         self.starter = controllers if callable(controllers) else None
         self.controllers: list[Any] = [None] * count if callable(controllers) else list(controllers)
         kinds = [X is None or isinstance(X, RunningController) for X in self.controllers]
@@ -83,9 +84,11 @@ class ObjectSimulator(PlantSimulator):
 
     def restart(self, of_plants: Array, sample: int) -> None:
         """Begin from the plants' states."""
-        self.signals[self.plant_places], self.sample = of_plants, sample
+        self.signals[self.plant_places] = of_plants
+        self.sample = sample
         for i in () if self.starter else self.running:
-            if (count := self.controllers[i].sample) != sample:
+            count = self.controllers[i].sample
+            if count != sample:
                 raise ModelError(
                     f"Controller {i} is at sample {count}, and the response begins at {sample}. "
                     f"Start it anew, with regulator.start({i}, sample={sample})."
@@ -176,7 +179,9 @@ class ObjectSimulator(PlantSimulator):
 
     def _exchange(self, outbox: list[Any]) -> list[list[Message]]:
         """Put this sample's messages on their way, and return those that arrive, by agent."""
-        channels, now, count = self.scenario.channels, self.sample, len(self.controllers)
+        channels = self.scenario.channels
+        now = self.sample
+        count = len(self.controllers)
         links, times = (self.exchange if self.running else channels).transits(now)
         weights = channels.weights(now)[links].tolist()
         for link, time, weight in zip(links.tolist(), times.tolist(), weights, strict=True):

@@ -23,7 +23,8 @@ class ControllerSystem:
     """
 
     def __init__(self, loop: ClosedLoop, i: int, limits: Limits | None) -> None:
-        (group, K), problem = loop.group_of(i), loop.problem
+        group, K = loop.group_of(i)
+        problem = loop.problem
         law = problem.law
         if limits and not (limits.bind(i) or law.bounds_motion):
             limits = None

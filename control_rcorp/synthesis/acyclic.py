@@ -79,7 +79,8 @@ def design_acyclic(
     workers = Workers.checked(None, progress)
     network = network_for_weights(network, Q, poles)
     # Off a cycle a delay moves no pole, if each agent makes up for it with its past outputs.
-    agents, problem = problem_of(network).agents, separately_regulable(network).undelayed()
+    agents = problem_of(network).agents
+    problem = separately_regulable(network).undelayed()
     for component in problem.topology.components:
         if component.is_cycle:
             raise NotApplicableError(
@@ -110,7 +111,8 @@ def design_acyclic(
         lambda stack: list(map(proved, stack.agents, _gains(stack))), problem, options, workers
     )
     proofs = [proof._replace(agents=(i,)) for i, (_, proof) in results.items()]
-    gains, certificate = [results[i][0] for i in options], Certificate(proofs)
+    gains = [results[i][0] for i in options]
+    certificate = Certificate(proofs)
     if problem.has_filters:
         certificate = certificate_of(ClosedLoop.of(problem, gains), 1.0)
     return designed(network, gains, "acyclic", certificate)
@@ -118,7 +120,8 @@ def design_acyclic(
 
 def _options(problem: Problem, i: int, Q: object, R: object, poles: object) -> tuple[Array, ...]:
     """Return (), (poles,) or (Q, R)."""
-    n, order = len(problem.agents[i].regulated.A), problem.agents[i].order
+    n = len(problem.agents[i].regulated.A)
+    order = problem.agents[i].order
     weights = lqr_weights(Q, R, problem.agents[i], f"agent {i}")
     if poles is None:
         return weights or ()
@@ -130,7 +133,8 @@ def _options(problem: Problem, i: int, Q: object, R: object, poles: object) -> t
 
 def _gains(stack: AgentStack) -> Array:
     """Return the gains in the user's units. The options are the delays, and then `_options`."""
-    plant, agents = stack.generalised_plant(), [twins[0] for twins in stack.agents]
+    plant = stack.generalised_plant()
+    agents = [twins[0] for twins in stack.agents]
     _, *options = stack.options
     if len(options) == 1:
         pairs = zip(agents, plant.loops.A, plant.loops.B, options[0], strict=True)

@@ -162,7 +162,8 @@ def _tuned(
     family = partial(LqrFamily, read_weights(problem, Q, R)[0], goals)
     setup = Setup(loop_peak=peak, regulator=partial(bare_regulator, network, ()))
     tuned = tune(problem, Request(goals, family, Workers(), AttemptLog(), setup, spec.limit))
-    loop, given_up = tuned.loop, ", ".join(tuned.given_up)
+    loop = tuned.loop
+    given_up = ", ".join(tuned.given_up)
     rates, _ = agent_proofs(loop, peak, np.array([peak]), np.ones(problem.p), Workers())
     if not rates or rates[0].radius > spec.limit:
         raise SolverError(

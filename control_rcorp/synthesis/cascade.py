@@ -62,8 +62,12 @@ def _output_sizes(problem: Problem) -> Array:
 
 def _try_small_gain(design: SmallGainDesign, allowed: float) -> list[str]:
     """Try with the bound on amplification and then without, and say where it was given up."""
-    problem, spec, everyone = design.problem, design.spec, range(len(design.problem))
-    peak, loop_peaks, notes = problem.largest_peak(allowed), problem.loop_peaks(), []
+    problem = design.problem
+    spec = design.spec
+    everyone = range(len(design.problem))
+    peak = problem.largest_peak(allowed)
+    loop_peaks = problem.loop_peaks()
+    notes = []
     design.solve(everyone, peak, loop_peaks)
     if relaxed := [i for i in design.missing(everyone) if peak < loop_peaks[i]]:
         design.solve(relaxed, loop_peaks, loop_peaks)
@@ -74,7 +78,9 @@ def _try_small_gain(design: SmallGainDesign, allowed: float) -> list[str]:
 
 def _completed(design: SmallGainDesign, notes: list[str]) -> Result:
     """Give the stronger methods each component that the small-gain design has left."""
-    problem, spec, everyone = design.problem, design.spec, range(len(design.problem))
+    problem = design.problem
+    spec = design.spec
+    everyone = range(len(design.problem))
     if not design.missing(everyone):
         return design.result(notes)
     if problem.others:
@@ -95,7 +101,8 @@ def _completed(design: SmallGainDesign, notes: list[str]) -> Result:
                 unused = ", which takes no Q or R" if design.weights else ""
                 notes.append(f"For {agent_list(members)}, the method is {method}{unused}.")
             else:
-                method, found = "small_gain", [design.gains[i].K for i in members]
+                method = "small_gain"
+                found = [design.gains[i].K for i in members]
                 more = [design.proof(i, design.gains[i].rate) for i in members]
             gains.update(zip(members, found, strict=True))
             proofs += more
@@ -108,7 +115,9 @@ def _escalate(
     design: SmallGainDesign, component: Component, advance: Advance
 ) -> tuple[str, list[Array], list[Proof]]:
     """Try the global LMI and then the search on one component, or say why each failed."""
-    problem, spec, agents = design.problem, design.spec, component.agents
+    problem = design.problem
+    spec = design.spec
+    agents = component.agents
     history = [f"The small-gain design: {design.shortfall(agents)}"]
     broken = False
 

@@ -71,7 +71,8 @@ def least_cost_design(
 
 def _sizes(loop: ClosedLoop) -> list[Array]:
     """Return the rms of the states, the feedback and the controls, under noise at all inputs."""
-    connected, units = loop.connected, natural_units(*loop.problem.whole_plant[:4])[1]
+    connected = loop.connected
+    units = natural_units(*loop.problem.whole_plant[:4])[1]
     noise = np.hstack(
         [dense(connected["state+", "du"]) * units, dense(loop.unconnected["state+", "heard"])]
     )
@@ -86,18 +87,18 @@ def _weights(loop: ClosedLoop, given: GivenWeights) -> tuple[Array, Array]:
     Where the user gave none, each signal counts by its size in a loop that works.
     """
     _, signals, controls = _sizes(loop)
-    Q, R = np.diag(signals**-2.0) * (1 if given else LIGHT), np.diag(controls**-2.0)
+    Q = np.diag(signals**-2.0) * (1 if given else LIGHT)
+    R = np.diag(controls**-2.0)
     for i, (Q_i, R_i) in given.items():
-        f, u, size = (
-            loop.interconnection.among([i], "feedback"),
-            loop.interconnection.among([i], "u"),
-            len(Q_i),
-        )
+        f = loop.interconnection.among([i], "feedback")
+        u = loop.interconnection.among([i], "u")
+        size = len(Q_i)
         mean = np.diag(Q_i) @ signals[f][:size] ** 2 / size
         whole = scipy.linalg.block_diag(Q_i, np.diag(mean / signals[f][size:] ** 2))
         # A mode without weight would be left on the unit circle.
         least = LIGHT * np.diag(R_i) @ controls[u] ** 2 * (np.diag(whole) == 0)
-        Q[np.ix_(f, f)], R[np.ix_(u, u)] = whole + np.diag(least / signals[f] ** 2), R_i
+        Q[np.ix_(f, f)] = whole + np.diag(least / signals[f] ** 2)
+        R[np.ix_(u, u)] = R_i
     return Q, R
 
 

@@ -175,15 +175,14 @@ def design(
     >>> 42 <= info.settling_time <= 60, bool(max(info.peak_inputs)[0] <= 2.5)
     (True, True)
     """
-    spec, workers = (
-        RateSpecification.checked(max_radius, fastest),
-        Workers.checked(executor, progress),
-    )
+    spec = RateSpecification.checked(max_radius, fastest)
+    workers = Workers.checked(executor, progress)
     allowed = checked_amplification(max_amplification)
     network = network_for_weights(network, Q)
     graphs, problem = with_graphs(regulable(network), also_on)
     short_forms = read_goals(problem, settling_time, input_limit, delay_margin)
-    goals, log = Specification.read(problem, short_forms, minimize, subject_to), AttemptLog()
+    goals = Specification.read(problem, short_forms, minimize, subject_to)
+    log = AttemptLog()
     sensors = None if measured is None else read_measured(problem, measured)
     if is_tuned := bool(goals or sensors):
         spec.require_no_fastest()
@@ -204,7 +203,8 @@ def design(
         loop = ClosedLoop.of(problem, result.gains)
         return result._replace(certificate=certificate_of(loop, request.max_radius))
 
-    of_law, is_free = problem.law.part(LawDesign)(), Q is None and R is None and not spec.fastest
+    of_law = problem.law.part(LawDesign)()
+    is_free = Q is None and R is None and not spec.fastest
     if is_free and (tuned := of_law.tune(problem, request)):
         result = _certified(tuned, of_law.method, request, [])
     elif is_tuned:

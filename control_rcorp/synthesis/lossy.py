@@ -30,14 +30,18 @@ def stable_under_loss(
     result = solve(spec, allowed)
     if not problem.losses.any():
         return result
-    best, rank, everyone = result, Stability.UNSTABLE, range(len(problem))
+    best = result
+    rank = Stability.UNSTABLE
+    everyone = range(len(problem))
     rate = 1.0
     for attempt in range(MOST_ATTEMPTS):
-        found, radius = stability(ClosedLoop.of(problem, result.gains)), result.certificate.radius
+        found = stability(ClosedLoop.of(problem, result.gains))
+        radius = result.certificate.radius
         outcome = f"with a radius of {radius:.6g}, it is {found.name.lower()} in mean square"
         log.add("loss", everyone, found is Stability.STABLE, outcome)
         if found.value < rank.value:
-            best, rank = result, found
+            best = result
+            rank = found
             if attempt:
                 note = "The gains were lowered, for stability under the loss of messages."
                 best = result._replace(notes=[*result.notes, note])

@@ -137,7 +137,8 @@ def search_component(
     # Poles meet at a minimum, which can defeat the proof; then back away from it.
     for loop in sorted(loops, key=_trusted_radius):
         (A,) = LyapunovProof.matrices([range(len(agents))], loop)
-        if (proof := LyapunovProof.find(agents, A, limit)) is not None:
+        proof = LyapunovProof.find(agents, A, limit)
+        if proof is not None:
             return loop.gains, proof
     raise InfeasibleError(f"the best radius that it reached was {radius_text(radius_of(loops[0]))}")
 

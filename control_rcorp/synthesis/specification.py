@@ -74,7 +74,8 @@ def lqr_weights(Q: object, R: object, agent: Agent, owner: str) -> tuple[Array, 
     """
     if Q is None and R is None:
         return None
-    n, order = len(agent.regulated.A), agent.order - agent.past
+    n = len(agent.regulated.A)
+    order = agent.order - agent.past
     name = f"Q of {owner}, which weighs its plant's {n} states or those and the internal model's,"
     given = arguments.real_array(aligned(1 if Q is None else Q, name), name)
     if given.shape in ((1,), (1, 1)):

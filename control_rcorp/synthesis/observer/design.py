@@ -94,7 +94,8 @@ def add_observers(
     """
     loop = loop_of(regulator)
     problem = loop.problem
-    workers, count = Workers.checked(None, progress), len(problem)
+    workers = Workers.checked(None, progress)
+    count = len(problem)
     given = (problem.lookup.per_agent(*X) for X in ((QN, "QN"), (RN, "RN"), (poles, "poles")))
     options = zip(read_measured(problem, measured), *given, strict=True)
     requests = [_request(problem.plants[i], i, *option) for i, option in enumerate(options)]
@@ -108,7 +109,8 @@ def add_observers(
     kept = [proof for proof in kept if proof.kind != ObserverProof.NAME]
     alpha = max((proof.radius for proof in kept), default=0.99)
 
-    tuned, is_free = None, QN is None and RN is None and any(w.poles is None for w in requests)
+    tuned = None
+    is_free = QN is None and RN is None and any(w.poles is None for w in requests)
     # Under a coupling only the whole loop can rank the filters.
     if is_free and (assessment_of(regulator).goals or problem.interaction):
         tuned = tuned_observers(regulator, [sensors for sensors, *_ in requests], alpha, workers)
@@ -143,7 +145,8 @@ def add_observers(
 
 def _with_coupling(loop: ClosedLoop) -> Certificate:
     """Prove the whole loop again: the separation principle does not hold under a coupling."""
-    if (radius := loop.radius()) >= 1:
+    radius = loop.radius()
+    if radius >= 1:
         raise InfeasibleError(
             f"With observers this coupled loop is unstable (radius {radius_text(radius)}), "
             "since each takes its neighbours' effect for a disturbance. Sense more states with "

@@ -43,7 +43,8 @@ class KalmanFamily(GainFamily):
         super().__init__(
             interconnection, [(KalmanFilters(*g.plant[:4], g.plant.sensed(S)), S) for g, S in pairs]
         )
-        self.gains, self.radius = interconnection.stacked(loop.gains), radius
+        self.gains = interconnection.stacked(loop.gains)
+        self.radius = radius
         self.interconnection = self.loop(self.shapes[0]).interconnection
 
     def loop(self, point: Array) -> ClosedLoop:
@@ -68,8 +69,11 @@ def tuned_observers(
     They should also keep the loop's `radius`, or a stable plant would be left unobserved.
     """
     assessment = assessment_of(regulator)
-    loop, goals, measured = assessment.loop, assessment.goals, assessment.measurements
-    family, settling = KalmanFamily(loop, sensors, radius), goals.settling
+    loop = assessment.loop
+    goals = assessment.goals
+    measured = assessment.measurements
+    family = KalmanFamily(loop, sensors, radius)
+    settling = goals.settling
     plain = measured[NOMINAL].demand(settling.tolerance).samples
     if not np.isfinite(plain):
         return None

@@ -38,11 +38,13 @@ def design_observer(
     loop: ClosedLoop, i: int, alpha: float, request: ObserverRequest, preferred: Array | None
 ) -> tuple[Observer, Proof]:
     """Return agent i's observer with its proof, faster than the radius `alpha` if it can be."""
-    plant, (sensors, QN, RN, poles) = loop.problem.plants[i], request
+    plant = loop.problem.plants[i]
+    sensors, QN, RN, poles = request
     C = plant.sensed(sensors)
     if poles is not None:
         dual = dual_system(plant, sensors)
-        (dual_A, dual_B, *_), (states, readings) = in_natural_units(*dual), natural_units(*dual)
+        dual_A, dual_B, *_ = in_natural_units(*dual)
+        states, readings = natural_units(*dual)
         preferred = (
             readings[:, None] * place(f"agent {i}", dual_A, dual_B, poles, "sensor sees") / states
         ).T
@@ -88,7 +90,8 @@ def _by_robustness(loop: ClosedLoop, i: int, sensors: Array | None, gains: Array
     """Sort gains by the agent's worst peak under gain errors. Near ties keep their order."""
     if len(gains) < 2:
         return gains
-    plant, channels = loop.problem.plants[i], []
+    plant = loop.problem.plants[i]
+    channels = []
     for error in GAIN_ERRORS:
         wrong = {i: plant._replace(B=plant.B * error, D=plant.D * error)}
         group = Group(loop.problem, [i] * len(gains), Observer(gains, sensors), wrong)

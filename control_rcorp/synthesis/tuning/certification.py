@@ -39,7 +39,8 @@ def agent_proofs(
     """Return the proofs of rate and of peak that agents have, with their outputs in `units`."""
     rates: dict[int, Proof] = {}
     peaks: dict[int, Proof] = {}
-    groups, tasks = [group.agents for group in loop.interconnection.groups], []
+    groups = [group.agents for group in loop.interconnection.groups]
+    tasks = []
     for group, gains in zip(loop.interconnection.groups, loop.stacked_gains, strict=True):
         A, Bf, C = group.state_feedback(gains)
         channel = Channel(A, Bf * units, C / units[:, None])
@@ -48,7 +49,8 @@ def agent_proofs(
     for agents, claims in zip(groups, found, strict=True):
         for proofs, (claim, margin) in zip((rates, peaks), claims, strict=True):
             for k in np.flatnonzero(margin > 0):
-                i, (L, alpha, gamma) = int(agents[k]), (X[k] for X in claim)
+                i = int(agents[k])
+                L, alpha, gamma = (X[k] for X in claim)
                 proofs[i] = SmallGainProof.of([i], [L], alpha, margin[k], float(gamma))
     return rates, peaks
 
@@ -63,11 +65,14 @@ def certificate_of(
     loop: ClosedLoop, max_radius: float = 1, allowed: float = np.inf, workers: Workers = SERIAL
 ) -> Certificate:
     """Prove a radius within `max_radius`, and the amplification if it can be bounded."""
-    problem, topology, kind = loop.problem, loop.problem.topology, whole_loop_kind(loop.problem)
+    problem = loop.problem
+    topology = loop.problem.topology
+    kind = whole_loop_kind(loop.problem)
     observed = _each(ObserverProof, loop, max_radius) if needs_observer_proofs(loop) else []
     if kind is not None:
         return Certificate([*_each(kind, loop, max_radius), *observed])
-    loop_peaks, peak = problem.loop_peaks(), problem.largest_peak(allowed)
+    loop_peaks = problem.loop_peaks()
+    peak = problem.largest_peak(allowed)
     rates, peaks = agent_proofs(loop, peak, loop_peaks, np.ones(problem.p), workers)
 
     def settled(proofs: dict[int, Proof], component: Component) -> bool:
@@ -96,7 +101,8 @@ def certificate_of(
 
 
 def _as_a_whole(loop: ClosedLoop, component: Component, max_radius: float) -> Proof:
-    agents, proof = component.agents, None
+    agents = component.agents
+    proof = None
     small = margins.is_small([loop.problem.agents[i] for i in agents], margins.FINE)
     if len(agents) == 1 or (small and not loop.problem.others):
         proof = LyapunovProof.find(agents, LyapunovProof.matrices([agents], loop)[0], max_radius)
@@ -124,8 +130,10 @@ def _each(kind: type[LyapunovProof], loop: ClosedLoop, max_radius: float) -> lis
     matrices = kind.matrices(parts, loop)
     proofs: list[Proof] = []
     for twins in stacks.groups(map(stacks.fingerprint, matrices)):
-        agents, A = parts[twins[0]], matrices[twins[0]]
-        if (proof := kind.find(agents, A, max_radius)) is None:
+        agents = parts[twins[0]]
+        A = matrices[twins[0]]
+        proof = kind.find(agents, A, max_radius)
+        if proof is None:
             radius = float(stacks.radius(A))
             raise (InfeasibleError if max_radius <= radius < 1 else SolverError)(
                 f"The {kind.SUBJECT} of {agent_list(agents)} could not be proved to have a radius "

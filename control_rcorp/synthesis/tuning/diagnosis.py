@@ -47,7 +47,8 @@ def refusal(
 
     The `forced` gains aimed at the settling time, at the cost of any default requirement.
     """
-    problem, exact = nearest.loop.problem, Measurements(nearest.loop, task.setup)
+    problem = nearest.loop.problem
+    exact = Measurements(nearest.loop, task.setup)
     pairs = list(zip(task.requirements, nearest.trial.excesses, strict=True))
     missed = [X for X, excess in pairs if excess > 0 and X.price == HARD]
     speed_goal = tuner.specification.speed_goal
@@ -62,7 +63,8 @@ def refusal(
     if forced and trial and task.passes(trial) and trial.level < nearest.trial.level + HELPS:
         other = Measurements(forced.loop, task.setup)
         found += f" It is {value_of(other)} where the default requirements give way."
-    enough, nominal = nearest.trial.level + HELPS, speed_goal.excess(exact[NOMINAL], -HELPS)
+    enough = nearest.trial.level + HELPS
+    nominal = speed_goal.excess(exact[NOMINAL], -HELPS)
     if missed:
         texts = (f"{X.goal.shortfall(exact[X.scenario])} {X.scenario}".strip() for X in missed)
         found = (
@@ -101,10 +103,12 @@ def _helps(tuner: Searcher, task: Task, start: Tuning, goal: Goal) -> bool:
 def _easier(problem: Problem) -> Iterator[tuple[Problem, str]]:
     """Yield the problem without each thing that may slow it, and what to say of that."""
     if zeros := [zero for zero in slowness.zeros(problem) if abs(zero.value) >= 1]:
-        i, zero = zeros[0].agent, zeros[0].value
+        i = zeros[0].agent
+        zero = zeros[0].value
         agents = []
         for agent in problem.agents:
-            seen = problem.law.regulated(plant := _without_zero(agent.plant))
+            plant = _without_zero(agent.plant)
+            seen = problem.law.regulated(plant)
             late = seen.delayed(agent.delay)
             agents.append(agent._replace(plant=plant, regulated=seen, design_plant=late))
         text = (
@@ -114,11 +118,13 @@ def _easier(problem: Problem) -> Iterator[tuple[Problem, str]]:
         yield problem.changed(agents), text
     of_law = problem.law.part(LawGoals)(problem)
     yield from of_law.easier()
-    if (reception := problem.reception).delays.any():
+    reception = problem.reception
+    if reception.delays.any():
         prompt = reception._replace(delays=0 * reception.delays)
         text = "The delay of the links. Declare a shorter one, and count later messages as lost."
         yield problem.undelayed().changed(reception=prompt), text
-    if (hops := problem.topology.graph.hops()) > 1:
+    hops = problem.topology.graph.hops()
+    if hops > 1:
         pinned = Topology(sp.csr_array((len(problem),) * 2), np.ones(len(problem)))
         yield problem.on_only(pinned), of_law.graph_as_cause(hops)
 
@@ -131,12 +137,14 @@ def _without_zero(plant: Plant) -> Plant:
     A, B, C, D = plant[:4]
     if len(C) != B.shape[1]:
         return plant
-    pencil, n = np.block([[A, B], [C, D]]), len(A)
+    pencil = np.block([[A, B], [C, D]])
+    n = len(A)
     values, vectors = scipy.linalg.eig(pencil.T, np.diag(np.arange(len(pencil)) < n) * 1.0)
     distances = np.where(np.isfinite(values) & (np.abs(values) >= 1), np.abs(values - 1), np.inf)
     if np.isinf(distances[k := distances.argmin()]):
         return plant
-    w, eta = vectors[:n, k], vectors[n:, k]
+    w = vectors[:n, k]
+    eta = vectors[n:, k]
     along = eta.conj() / np.vdot(eta, eta)
     C = C + np.outer(along, (values[k] - 1) * w - eta @ C).real
     return plant._replace(C=C, D=D - np.outer(along, eta @ D).real)

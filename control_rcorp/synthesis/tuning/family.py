@@ -29,7 +29,8 @@ class GainFamily:
 
     def __init__(self, interconnection: Interconnection, members: Sequence[Any]) -> None:
         """Take what the family keeps for each group of agents."""
-        self.interconnection, self.members = interconnection, list(members)
+        self.interconnection = interconnection
+        self.members = list(members)
         # The log of how much of its limits each agent has to spare.
         self.headroom = np.zeros(len(interconnection.problem))
 
@@ -45,10 +46,9 @@ class GainFamily:
         """Return the family of some groups, if their loops do not depend on the others."""
         if not self.interconnection.separable:
             return None
-        part, chosen = copy.copy(self), [self.interconnection.groups[k] for k in groups]
-        part.interconnection, part.members = (
-            self.interconnection.part(chosen),
-            [self.members[k] for k in groups],
-        )
+        part = copy.copy(self)
+        chosen = [self.interconnection.groups[k] for k in groups]
+        part.interconnection = self.interconnection.part(chosen)
+        part.members = [self.members[k] for k in groups]
         part.headroom = self.headroom[np.concatenate([group.agents for group in chosen])]
         return part

@@ -32,7 +32,9 @@ class FirstStage:
     """The search over one family for one task. It remembers its trials."""
 
     def __init__(self, family: GainFamily, task: Task, workers: Workers, advance: Advance) -> None:
-        self.task, self.workers, self.advance = task, Workers(workers.executor), advance
+        self.task = task
+        self.workers = Workers(workers.executor)
+        self.advance = advance
         self.trials: dict[tuple[float, ...], Trial | None] = {}
         self.longest = self.give_up = float(longest_response(family.interconnection))
         self.ran_out = False  # whether a response was too long to simulate at all
@@ -47,7 +49,8 @@ class FirstStage:
         new = [x for x in points if tuple(x) not in self.trials]
         if self.parts:
             tasks = [(part, x, self.give_up) for x in new for part in self.parts]
-            found, count = self.workers.map(_judged, tasks, [1] * len(tasks), ""), len(self.parts)
+            found = self.workers.map(_judged, tasks, [1] * len(tasks), "")
+            count = len(self.parts)
             trials = [self.task.joined(found[k : k + count]) for k in range(0, len(found), count)]
         else:
             trials = [self.task.judge(self.family.loop(x), self.give_up) for x in new]
@@ -96,12 +99,16 @@ class FirstStage:
 
     def _walk(self, start: Array, direction: int) -> Array:
         """Change the bandwidth by whole strides for as long as that helps."""
-        best, x, misses, family = start, start, 0, self.family
+        best = start
+        x = start
+        misses = 0
+        family = self.family
         stride = direction * family.strides[0] * np.eye(len(start))[0]
         while family.lower[0] <= x[0] <= family.upper[0] and not self.is_done:
             trial = self.trials_at([x])[0]
             if self.merit(x) < self.merit(best):
-                best, misses = x, 0
+                best = x
+                misses = 0
             elif x is not start and (self.merit(best) < np.inf or direction > 0):
                 misses += 1
             passes = self.task.is_acceptable(self.trials[tuple(best)])
@@ -155,7 +162,8 @@ def _parts(family: GainFamily, task: Task) -> list[Parcel[tuple[GainFamily, Task
     shares = stacks.groups((np.cumsum(sizes) - sizes / 2) * count // sizes.sum())
     if len(shares) == 1 or task.setup.initial_state is not None:
         return []
-    problem, parts = interconnection.problem, []
+    problem = interconnection.problem
+    parts = []
     v = problem.leader.at_samples(np.arange(1))
     # Bands and overshoots are shares of the largest step of any agent, in whichever part it is.
     steps = np.abs([(agent.F - agent.plant.H) @ v for agent in problem.agents]).max(axis=(0, 2))

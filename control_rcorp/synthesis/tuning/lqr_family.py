@@ -74,10 +74,12 @@ class Weights(NamedTuple):
 def read_weights(problem: Problem, Q: object, R: object) -> tuple[list[Weights], list[str]]:
     """Return what tuning takes from a user's Q and R, with a note on what it leaves."""
     given = (problem.lookup.per_agent(X, name) for X, name in ((Q, "Q"), (R, "R")))
-    weights, replaced = [], []
+    weights = []
+    replaced = []
     for i, (agent, Q_i, R_i) in enumerate(zip(problem.agents, *given, strict=True)):
         n = len(agent.regulated.A)
-        if (both := lqr_weights(Q_i, R_i, agent, f"agent {i}")) is None:
+        both = lqr_weights(Q_i, R_i, agent, f"agent {i}")
+        if both is None:
             weights.append(Weights())
             continue
         weights.append(
@@ -99,7 +101,9 @@ class LqrFamily(GainFamily):
     ) -> None:
         """Take whether the second stage may leave the family. It would undo what Q and R say."""
         interconnection = Interconnection.of(problem, [(Q is None, R is None) for Q, R in weights])
-        limit, delay, members = goals.constraint(InputLimit), goals.constraint(DelayMargin), []
+        limit = goals.constraint(InputLimit)
+        delay = goals.constraint(DelayMargin)
+        members = []
         for group in interconnection.groups:
             given = zip(*(weights[i] for i in group.agents), strict=True)
             Q, R = (None if X[0] is None else np.stack(X) for X in given)
@@ -132,7 +136,8 @@ class LqrFamily(GainFamily):
         family = self
         if headroom.max() > 0.1:
             family = copy.copy(self)
-            family.headroom, family.strides = headroom / headroom.max(), self.strides.copy()
+            family.headroom = headroom / headroom.max()
+            family.strides = self.strides.copy()
             family.shapes = self.shapes[:1].copy()
             family.shapes[:, Parameters._fields.index("share")] = np.log(EAGER_SHARE)
             family.strides[Parameters._fields.index("share")] = STRIDES.share
@@ -140,7 +145,8 @@ class LqrFamily(GainFamily):
 
     def loop(self, point: Array) -> ClosedLoop:
         """Return the loop at a point. An agent that has no LQR gain alone gets zeros."""
-        parameters, gains = Parameters(*np.exp(point)), []
+        parameters = Parameters(*np.exp(point))
+        gains = []
         for member, group in zip(self.members, self.interconnection.groups, strict=True):
             boost = parameters.share ** self.headroom[group.agents]
             gains.append(
@@ -161,10 +167,14 @@ class LqrWeights:
         self.link_delay = group.delay
         self.n = n = group.regulated.A.shape[-1]
         A, B, _, C, D = self.plant.loops
-        self.A, self.B, self.C, self.D = A[:, :n, :n], B[:, :n], C[..., :n], D
+        self.A = A[:, :n, :n]
+        self.B = B[:, :n]
+        self.C = C[..., :n]
+        self.D = D
         self.modes = np.array([mode.value for mode in modes] or [1.0], complex)
         self.integrals = [integrals_of(group.model, mode.value, modes) for mode in modes]
-        states, inputs = self.plant.states[:, :n, None], self.plant.inputs[..., None]
+        states = self.plant.states[:, :n, None]
+        inputs = self.plant.inputs[..., None]
         self.steps = np.linalg.norm(group.F, axis=-1).max(axis=0)
         self.limits = (np.inf if limits is None else limits) / self.plant.inputs
         self.Q = None if Q is None else states * Q[:, :n, :n] * states.mT
@@ -203,7 +213,8 @@ class LqrWeights:
         """
         root = stacks.cholesky(R)
         G = y[:, :, 0] @ stacks.inverse(root)[:, None, None]
-        moves, commanded = np.linalg.norm(G, axis=-1).max(axis=(1, 2)), self.steps > 0
+        moves = np.linalg.norm(G, axis=-1).max(axis=(1, 2))
+        commanded = self.steps > 0
         commanded_step = (self.steps / moves)[:, commanded].min(
             axis=1, keepdims=True, initial=np.inf
         )
@@ -228,13 +239,15 @@ class LqrWeights:
 
         `boost` multiplies each agent's bandwidth.
         """
-        bandwidth, n = parameters.bandwidth * boost, self.n
+        bandwidth = parameters.bandwidth * boost
+        n = self.n
         x, y = self._responses(bandwidth)
         R = self._input_weight(y)
         if self.R is None and len(self.steps) > 1:
             R = self._decoupling(R, y)
         unit = stacks.inverse(stacks.cholesky(R))[:, None, None, None]
-        x, y = x @ unit, y[:, :, 0] @ unit[:, 0]
+        x = x @ unit
+        y = y[:, :, 0] @ unit[:, 0]
         # What a unit of control moves, at each mode. Its inverse is the price of a unit of output.
         reach = (y @ y.conj().mT).mean(axis=2)
         price = stacks.symmetric(stacks.inverse(reach.real.sum(axis=1)))
@@ -268,8 +281,12 @@ class LqrWeights:
 
 def _lqr(loops: LocalLoop, cost: Stack) -> Stack:
     """Return the gain that is optimal for a weight over [ξ; u]."""
-    A, B, n = loops.A, loops.B, loops.A.shape[-1]
-    Q, S, R = cost[:, :n, :n], cost[:, :n, n:], cost[:, n:, n:]
+    A = loops.A
+    B = loops.B
+    n = loops.A.shape[-1]
+    Q = cost[:, :n, :n]
+    S = cost[:, :n, n:]
+    R = cost[:, n:, n:]
     return lqr_gain(A, B, R, S, riccati(A, B, Q, R, S, np.zeros_like(A)))
 
 
@@ -280,7 +297,8 @@ def integrals_of(model: InternalModel, mode: complex, modes: tuple[Mode, ...]) -
     act as one repeated root, so each level takes in the next nearest.
     """
     roots = [z for m in modes for z in {m.value, m.value.conjugate()} for _ in range(m.power)]
-    (G1, G2), rows = model, []
+    G1, G2 = model
+    rows = []
     p = G2.shape[1]
     wanted = np.eye(p, len(G1) + p, len(G1))
     for root in sorted(roots, key=lambda z: (abs(z - mode), z.imag))[:MOST_LEVELS]:

@@ -31,7 +31,8 @@ class OutputFeedbackFamily(GainFamily):
     """Its `members` are each group's sensors, and whether they are read before the control."""
 
     def __init__(self, gains: GainFamily, sensors: Sequence[Array | None]) -> None:
-        problem, self.sensors = gains.interconnection.problem, sensors
+        problem = gains.interconnection.problem
+        self.sensors = sensors
         kinds = [
             has_feedthrough(problem, i) if S is None else S.shape for i, S in enumerate(sensors)
         ]
@@ -42,7 +43,8 @@ class OutputFeedbackFamily(GainFamily):
         self.interconnection = self.loop(self.shapes[0]).interconnection
 
     def _take(self, gains: GainFamily) -> None:
-        self.gains, self.prefers_first_shape = gains, gains.prefers_first_shape
+        self.gains = gains
+        self.prefers_first_shape = gains.prefers_first_shape
         self.shapes = np.insert(gains.shapes, len(gains.lower), np.log(FIRST_RATIO), axis=1)
         self.shapes = np.vstack([self.shapes, np.append(gains.shapes[0], np.log(RECOVERING_RATIO))])
         self.lower = np.append(gains.lower, np.log(LOWEST_RATIO))
@@ -52,9 +54,11 @@ class OutputFeedbackFamily(GainFamily):
 
     def with_headroom(self, headroom: Array) -> Self:
         """Leave that to the family of the gains."""
-        if (gains := self.gains.with_headroom(headroom)) is self.gains:
+        gains = self.gains.with_headroom(headroom)
+        if gains is self.gains:
             return self
-        (family := copy.copy(self))._take(gains)
+        family = copy.copy(self)
+        family._take(gains)
         return family
 
     def part(self, groups: Sequence[int]) -> None:
@@ -72,13 +76,18 @@ def _observer(
     group: Group, node: Block, sensors: Stack | None, is_current: bool, ratio: float
 ) -> Observer:
     """Return the observers of a group, given its nodes under state feedback."""
-    plant, C = group.plant, group.plant.sensed(sensors)
+    plant = group.plant
+    C = group.plant.sensed(sensors)
     filters = KalmanFilters(*plant[:4], C)
-    A, B = node["state+", "state"], node["state+", "du"] * filters.inputs[:, None]
-    sensed, moved, response = C @ node["plant", "state"], np.zeros(C.shape[:-1]), B
+    A = node["state+", "state"]
+    B = node["state+", "du"] * filters.inputs[:, None]
+    sensed = C @ node["plant", "state"]
+    moved = np.zeros(C.shape[:-1])
+    response = B
     for _ in range(DOUBLINGS):
         moved = np.fmax(moved, np.abs(sensed @ response).max(axis=-1, initial=0))
-        response, A = response + A @ response, A @ A
+        response = response + A @ response
+        A = A @ A
     # A sensor that no load moves, or that has no stable loop to go by, has its natural size.
     shares = moved / filters.readings
     noise = np.where((shares > 1e-12) & (shares < 1e12), moved, filters.readings)

@@ -51,7 +51,8 @@ class Request(NamedTuple):
     def task(self, interconnection: Interconnection, specification: Specification) -> Task:
         """Return the task of the request's specification, or of one on the way to it."""
         scenarios = list(DesignScenario.every(interconnection.problem, len(self.setup.corners)))
-        objective, requirements = [], []
+        objective = []
+        requirements = []
         if goal := specification.objective:
             chosen = (X for X in scenarios if goal.applies_in(X) and not X.is_of_links)
             objective = [Requirement(goal, scenario, HARD) for scenario in chosen]
@@ -88,7 +89,8 @@ class Request(NamedTuple):
                 requirements += [Requirement(goal, X, price) for X in chosen]
         setup = self.setup._replace(initial_state=self.specification.initial_state)
         # Beside given gains, less noise must not draw the search away from keeping their margins.
-        enough, leniency = -np.inf if objective else np.inf, HARD if self.given else LENIENT
+        enough = -np.inf if objective else np.inf
+        leniency = HARD if self.given else LENIENT
         return Task(tuple(objective), tuple(requirements), setup, enough, leniency)
 
     def _conditions(self, interconnection: Interconnection) -> Iterator[Goal]:
@@ -113,7 +115,8 @@ class Request(NamedTuple):
 
     def _defaults(self, interconnection: Interconnection) -> Iterator[Goal]:
         """Yield the soft requirements that the summary's table does not list."""
-        problem, limit = interconnection.problem, self.specification.constraint(InputLimit)
+        problem = interconnection.problem
+        limit = self.specification.constraint(InputLimit)
         if np.isfinite(self.amplification):
             yield Amplification(self.amplification, problem.largest_peak(self.amplification))
         if limit is not None:
@@ -123,11 +126,9 @@ class Request(NamedTuple):
         self, interconnection: Interconnection, specification: Specification
     ) -> Iterator[Goal]:
         """Yield second aims, for what the objective leaves open."""
-        problem, objective, asked = (
-            interconnection.problem,
-            specification.objective,
-            self.specification,
-        )
+        problem = interconnection.problem
+        objective = specification.objective
+        asked = self.specification
         if objective is None or self.given:
             return
         # A peak hides the integrators, and a worst case the other agents. And in the response from
@@ -156,7 +157,8 @@ def total_noise(
     for goal in goals.asked:
         if isinstance(goal, ControlNoise):
             return goal.total(interconnection)
-    problem, sizes = interconnection.problem, []
+    problem = interconnection.problem
+    sizes = []
     bandwidth = min(TIME_CONSTANTS * problem.topology.hops() / samples, 1)
     for group in interconnection.groups:
         states, outputs, controls = LqrWeights(group, None, None, None).sizes(bandwidth)

@@ -52,7 +52,8 @@ class Tuning(NamedTuple):
 
 def can_free_entries(interconnection: Interconnection, samples: float) -> bool:
     """Tell whether a network is small enough, and its response short enough."""
-    agents, states = interconnection.problem.agents, interconnection.orders.sum()
+    agents = interconnection.problem.agents
+    states = interconnection.orders.sum()
     if not 2 <= samples <= MOST_VALUES / HORIZON / states:
         return False
     if interconnection.interaction:
@@ -73,7 +74,8 @@ class Round:
         samples: float,
         sharpness: float,
     ) -> None:
-        self.task, self.samples = task, samples
+        self.task = task
+        self.samples = samples
         self.coordinates = coordinates_about(origin[NOMINAL], ports, samples, task.on_loads)
         self.active = np.flatnonzero(task.allowances < np.inf)
         self.requirements = [*task.objective, *(task.requirements[k] for k in self.active)]
@@ -102,7 +104,8 @@ class Round:
                 rows = requirement.rows(models[requirement.scenario._replace(lossy=False)], x[-1])
                 self._last[k] = x, rows
             parts.append(rows)
-        self.sizes, rows = [part.values.size for part in parts], joined(parts)
+        self.sizes = [part.values.size for part in parts]
+        rows = joined(parts)
         return rows if np.isfinite(rows.values).all() else None
 
     def program(self, size: int) -> Program:
@@ -132,10 +135,15 @@ def with_free_entries(
     task: Task, start: Tuning, ports: Sequence[GainPort], effort: Effort, advance: Advance
 ) -> Tuning:
     """Return the best gains found from a start."""
-    origin, best = Measurements(start.loop, task.setup._replace(rough=True)), None
-    levels, merits, sharpness = [start.trial.level], [np.inf], 1.0
+    origin = Measurements(start.loop, task.setup._replace(rough=True))
+    best = None
+    levels = [start.trial.level]
+    merits = [np.inf]
+    sharpness = 1.0
     misses = [0.0]
-    taken, differences, states = 0, 0, start.loop.interconnection.orders.sum()
+    taken = 0
+    differences = 0
+    states = start.loop.interconnection.orders.sum()
     loaded = any(X.goal.is_of_loads for X in (*task.objective, *task.requirements))
     responses = start.loop.interconnection.controls.sum() if loaded else 1
     affordable = WORK / responses / states**2 / (states + HORIZON * start.trial.samples)
@@ -147,16 +155,21 @@ def with_free_entries(
             break
         current = Round(task, origin, ports, samples, sharpness)
         x = np.append(np.zeros(len(current.coordinates)), levels[-1])
-        if (rows := current.rows(x)) is None:
+        rows = current.rows(x)
+        if rows is None:
             break
         best = best or Tuning(origin.loop, current.trial(x, rows))
-        earlier, program, point = best, current.program(len(x)), None
+        earlier = best
+        program = current.program(len(x))
+        point = None
         taken += SET_UP
         for x, rows in islice(program.iterates(x, rows), STEPS):  # noqa: B020
             advance(1)
             taken += 1
-            if task.rank(trial := current.trial(x, rows)) < task.rank(best.trial):
-                best, point = best._replace(trial=trial), x
+            trial = current.trial(x, rows)
+            if task.rank(trial) < task.rank(best.trial):
+                best = best._replace(trial=trial)
+                point = x
             if (
                 task.is_done(best.trial)
                 or abs(x[-1] - levels[-1]) > FARTHEST

@@ -49,12 +49,14 @@ def lowest_radii(
     starts: Sequence[ClosedLoop], enough: float, rng: np.random.Generator, advance: Advance
 ) -> list[ClosedLoop]:
     """Return the loops on the way, by their radius. It ends at a radius that is `enough`."""
-    small = (states := starts[0].interconnection.orders.sum()) <= SMALL
+    states = starts[0].interconnection.orders.sum()
+    small = states <= SMALL
     least = 0 if enough else RANDOM_STARTS * TINY // max(states, TINY)
     found = sorted(starts, key=radius_of)[: 3 if small else 1]
     for loop in chain(found[:], _scattered(found, RANDOM_STARTS if small else 1, least, rng)):
         for time_constants in HORIZONS:
-            if (radius := radius_of(loop)) <= enough:
+            radius = radius_of(loop)
+            if radius <= enough:
                 return sorted([*found, loop], key=radius_of)
             horizon = time_constants / np.clip(abs(1 - radius), 1e-6, 0.25)
 
@@ -63,7 +65,8 @@ def lowest_radii(
                 return horizon * rows.values[0], horizon * rows.gradients(np.zeros(1, int))[0, :-1]
 
             if radius < np.inf:
-                found.append(loop := descended(loop, growth, advance))
+                loop = descended(loop, growth, advance)
+                found.append(loop)
     return sorted(found, key=radius_of)
 
 
@@ -75,7 +78,8 @@ def _scattered(
     A coupling can turn the sign of an agent's steady effect, and no descent from the block's own
     gain passes through zero to the other sign.
     """
-    interconnection, gains = found[0].interconnection, found[0].stacked_gains
+    interconnection = found[0].interconnection
+    gains = found[0].stacked_gains
     around_zero = Coordinates(
         ClosedLoop(interconnection, [np.zeros_like(K) for K in gains]), [FEEDBACK]
     )

@@ -87,10 +87,12 @@ class Task(NamedTuple):
             stable = measurements[scenario].stable
             if stable is False or (stable is None and not loop.interconnection.dense):
                 return None
-        if not np.isfinite(samples := self.settling_samples(measurements)):
+        samples = self.settling_samples(measurements)
+        if not np.isfinite(samples):
             return Trial(np.nan, np.full(len(self.requirements), np.nan), samples)
         levels = [goal.excess(measurements[scenario], 0) for goal, scenario, *_ in self.objective]
-        level, excesses = max(levels, default=0), np.full(len(self.requirements), -np.inf)
+        level = max(levels, default=0)
+        excesses = np.full(len(self.requirements), -np.inf)
         values = {}
         for k, requirement in enumerate(self.requirements):
             goal, scenario, _, allowance = requirement
@@ -102,12 +104,14 @@ class Task(NamedTuple):
 
     def joined(self, parts: Sequence[Trial | None]) -> Trial | None:
         """Return the trial of a network, given those of its independent parts."""
-        if len(trials := [trial for trial in parts if trial]) < len(parts):
+        trials = [trial for trial in parts if trial]
+        if len(trials) < len(parts):
             return None
         level, samples = np.max([(trial.level, trial.samples) for trial in trials], axis=0)
         excesses = np.max([trial.excesses for trial in trials], axis=0)
         for k in trials[0].values if np.isfinite(samples) else ():
-            goal, bound = self.requirements[k].goal, self.requirements[k].level(level)
+            goal = self.requirements[k].goal
+            bound = self.requirements[k].level(level)
             excesses[k] = max(goal.excess_of(trial.values[k], bound) for trial in trials)
         return Trial(level, np.clip(excesses, *EXCESS_RANGE), samples)
 

@@ -71,11 +71,15 @@ class Tuner:
     """One design."""
 
     def __init__(self, problem: Problem, request: Request, advance: Advance) -> None:
-        self.problem, self.request, self.advance = problem, request, advance
-        self.family, self.specification = request.family(problem), request.specification
+        self.problem = problem
+        self.request = request
+        self.advance = advance
+        self.family = request.family(problem)
+        self.specification = request.specification
         if request.sensors is not None:
             self.family = OutputFeedbackFamily(self.family, request.sensors)
-        self.interconnection, self.period = self.family.interconnection, period_of(problem.dt)
+        self.interconnection = self.family.interconnection
+        self.period = period_of(problem.dt)
 
     def run(self) -> Tuned:
         """Find out what to minimise, and do so."""
@@ -142,7 +146,8 @@ class Tuner:
 
     def quickest_task(self, enough: float) -> Task:
         """Return the task of a loop that is as quick as the other goals allow, or quick enough."""
-        asked, speed_goal = self.specification, self.specification.speed_goal
+        asked = self.specification
+        speed_goal = self.specification.speed_goal
         others = tuple(goal for goal in asked.constraints if goal is not speed_goal)
         task = self._task(
             asked._replace(objective=speed_goal.changed(limit=None), constraints=others)
@@ -212,13 +217,15 @@ class Tuner:
         starts = search.scan() if start is None or rescan else []
         if start is not None and start.point is not None and search.merit(start.point) < np.inf:
             starts = sorted([*starts, start.point], key=search.merit)
-        if (best := search.best()) is None:
+        best = search.best()
+        if best is None:
             return [self._stabilised(task, search)]
         is_last = not self._can_free(task, Tuning(self.family.loop(best[0]), best[1]))
         if start is None:
             first = Performance(self.family.loop(starts[0]), task.setup._replace(rough=True))
             self._require_reachable(first, task)
-            if (family := self._with_headroom(first)) is not self.family:
+            family = self._with_headroom(first)
+            if family is not self.family:
                 self.family = family
                 search.use(family)
                 starts = sorted([*starts, *search.scan(starts[0][0])], key=search.merit)
@@ -236,7 +243,8 @@ class Tuner:
             point = near_miss[0]
         elif near_miss and near_miss[1].level < trial.level - 1:  # better by a factor of e
             others = [near_miss[0], *others]
-        trials = zip(points := [point, *others], search.trials_at(points), strict=True)
+        points = [point, *others]
+        trials = zip(points, search.trials_at(points), strict=True)
         return [Tuning(self.family.loop(x), trial, x) for x, trial in trials if trial]
 
     def _require_reachable(self, performance: Performance, task: Task) -> None:
@@ -272,7 +280,8 @@ class Tuner:
             starts = [self.family.loop(np.array(point)) for point in search.trials]
             enough = 1 - TIME_CONSTANTS / 1000
             loop = lowest_radii(starts, enough, np.random.default_rng(0), self.advance)[0]
-            if (trial := task.judge(loop)) and task.merit(trial) < np.inf:
+            trial = task.judge(loop)
+            if trial and task.merit(trial) < np.inf:
                 self._require_reachable(Performance(loop, task.setup._replace(rough=True)), task)
                 return Tuning(loop, trial)
         if search.ran_out:
@@ -306,7 +315,8 @@ class Tuner:
         trial, found, exact = min(results, key=lambda result: _rank(task, result[0]))
         if not (task.passes(trial) and np.isfinite(trial.level)):
             raise refusal(self, task, found._replace(trial=trial))
-        settling, notes = self.specification.constraint(SettlingTime), []
+        settling = self.specification.constraint(SettlingTime)
+        notes = []
         if settling and settling.value_in(exact[NOMINAL]) < EARLIEST * (settling.limit or 0):
             notes = [NO_SLOWER_GAIN] if self.specification.objective is None else []
         pairs = zip(task.requirements, trial.excesses, strict=True)
@@ -325,8 +335,10 @@ class Tuner:
 
     def _require_response(self) -> None:
         """Refuse goals where the leader asks for nothing, or the response is too long."""
-        problem, asked = self.problem, self.specification
-        if (wait := self.interconnection.wiring.transient - 1) > LONGEST_WAIT:
+        problem = self.problem
+        asked = self.specification
+        wait = self.interconnection.wiring.transient - 1
+        if wait > LONGEST_WAIT:
             raise SizeError(
                 f"The leader's signal takes {wait:,.0f} samples to reach every agent, and "
                 f"tuning waits for {LONGEST_WAIT:,} at most. Let more agents hear the leader, "
@@ -349,7 +361,8 @@ class Tuner:
             raise self._too_long()
 
     def _too_long(self) -> SizeError:
-        late, remedy = "", "Ask for a quicker loop"
+        late = ""
+        remedy = "Ask for a quicker loop"
         if delay := self.problem.reception.delays.max():
             late = f" on links with a delay of {self.problem.duration(delay)}"
             remedy = "Check that delay against dt, ask for a quicker loop"
