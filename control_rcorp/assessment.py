@@ -11,7 +11,7 @@ import numpy as np
 from control_rcorp.claims import loss
 from control_rcorp.claims.claim import Claim, literal
 from control_rcorp.claims.loss import Stability
-from control_rcorp.claims.margins import LARGEST, Partition, StabilityMargins, is_stable_with_delay
+from control_rcorp.claims.margins import StabilityMargins, is_stable_with_delay
 from control_rcorp.claims.noise import noise_gains
 from control_rcorp.claims.performance import Clipping, Performance
 from control_rcorp.claims.scenarios import Measurements
@@ -51,9 +51,10 @@ class Assessment:
     ) -> None:
         self.measurements, self.certificate, self.goals = measurements, certificate, goals
         self.loop, clipping = measurements.loop, measurements.setup.clipping
+        self.problem, self._clipping = self.loop.problem, clipping
         self.limits = clipping.limits if clipping else None
-        self.graphs = tuple(range(self.loop.problem.graph_numbers[-1] + 1))
-        self.lossless = self.loop.problem.lossless_scope
+        self.graphs = tuple(range(self.problem.graph_numbers[-1] + 1))
+        self.lossless = self.problem.lossless_scope
 
     @cached_property
     def radius(self) -> float:
@@ -77,7 +78,7 @@ class Assessment:
 
         `Certificate.verify` takes each graph with its own weights, which theirs may not be.
         """
-        numbers, loops = self.loop.problem.graph_numbers, self.loop.on_each_graph()
+        numbers, loops = self.problem.graph_numbers, self.loop.on_each_graph()
         if self.certificate is not None:
             verified = [numbers.index(number) == k for k, number in enumerate(numbers)]
             pairs = zip(verified, loops, strict=True)
@@ -92,14 +93,12 @@ class Assessment:
     @property
     def limiter(self) -> Limiter | None:
         """The anti-windup of all agents, which is designed for the nominal plants."""
-        clipping = self.measurements.setup.clipping
-        return clipping.limiter if clipping else None
+        return self._clipping.limiter if self._clipping else None
 
     @property
     def has_ranges_only(self) -> bool:
         """Whether controls within their ranges are those of the linear loop."""
-        clipping = self.measurements.setup.clipping
-        return clipping is None or clipping.has_ranges_only
+        return self._clipping is None or self._clipping.has_ranges_only
 
     @cached_property
     def performances(self) -> list[Performance]:
@@ -131,7 +130,7 @@ class Assessment:
 
     def of_loss_margin(self, measure: Callable[[], float | None]) -> list[Claim]:
         """Say how much loss the loop is stable under, if it has any."""
-        if not self.loop.problem.losses.any() or (margin := measure()) is None:
+        if not self.problem.losses.any() or (margin := measure()) is None:
             return []
         wording = (
             f"It stays stable with {margin:.1%} lost on every link alike{{scope}}, but each loss "
@@ -147,9 +146,9 @@ class Assessment:
         return np.asarray(np.max([X.load_response().peaks for X in self.performances], axis=0))
 
     def _of_load(self) -> Iterator[Claim]:
-        """Give the peak error after a unit load, so that a soft loop is noticed."""
+        """Give the peak error after a unit load, so that poor disturbance rejection is noticed."""
         interconnection = self.loop.interconnection
-        if not self.is_stable or structure_failures(self.loop.problem):
+        if not self.is_stable or structure_failures(self.problem):
             return
         peaks = self.load_peaks
         wording = f"A unit step of load gives a peak error of {peaks.max():.3g}{{scope}}"
@@ -157,7 +156,7 @@ class Assessment:
             wording += (
                 f", if it is added to {literal(interconnection.control_name(int(peaks.argmax())))}"
             )
-        if np.isfinite(Partition.of(interconnection, LARGEST).loop_peaks).any():
+        if self.performances[0].widest_partition.has_large_cycle:
             wording += ". On a cycle this large, that is with each agent's neighbours held still"
         scope = ("nominal", self.graphs, self.lossless)
         yield Claim("load_gain", float(peaks.max()), "simulated", f"{wording}.", *scope)
@@ -166,7 +165,7 @@ class Assessment:
     def under_loss(self) -> Stability:
         """What is known of the loop in mean square."""
         found = loss.stability(self.loop)
-        if found is not Stability.STABLE or self.certificate or not self.loop.problem.losses.any():
+        if found is not Stability.STABLE or self.certificate or not self.problem.losses.any():
             return found
         try:  # the components that lose nothing are judged by their poles
             stable = all(loop.radius() < STABLE_RADIUS for loop in self.loop.on_each_graph())
@@ -176,7 +175,7 @@ class Assessment:
 
     @cached_property
     def _report(self) -> GoalReport | None:
-        if not self.goals or structure_failures(self.loop.problem):
+        if not self.goals or structure_failures(self.problem):
             return None
         return GoalReport(self.goals, self.measurements)
 
@@ -232,22 +231,22 @@ class Assessment:
     def is_in_summary(self, claim: Claim) -> bool:
         """Tell whether an engineer acts on a claim."""
         if claim.quantity == "stability_on_any_links":
-            reception = self.loop.problem.reception
+            reception = self.problem.reception
             return bool(reception.delays.any() or reception.losses.any() or self.graphs[1:])
         return claim.quantity not in ("amplification", "plants")
 
     def restated(self) -> list[str]:
         """Return the claims that a design's `notes` repeat."""
         proved = () if self.certificate is None else self._proved(self.certificate)
-        hull = [claim for claim in proved if (claim.quantity, claim.plants) == ("radius", "hull")]
-        claims = (*hull, *self.of_law(), *self._of_goals, *self._of_observers())
+        robust = [claim for claim in proved if (claim.quantity, claim.plants) == ("radius", "hull")]
+        claims = (*robust, *self.of_law(), *self._of_goals, *self._of_observers())
         return list(map(str, claims))
 
     def _proved(self, certificate: Certificate) -> Iterator[Claim]:
-        dt, radius = self.loop.problem.dt, max(certificate.radius, self.loop.problem.fixed_radius)
+        dt, radius = self.problem.dt, max(certificate.radius, self.problem.fixed_radius)
         robust = all(proof.kind == RobustProof.NAME for proof in certificate.proofs)
         scope = ("hull" if robust else "nominal", self.stable_graphs, self._proved_links)
-        slowest = self.loop.problem.time_text(-period_of(dt) / np.log(max(radius, 1e-300)))
+        slowest = self.problem.time_text(-period_of(dt) / np.log(max(radius, 1e-300)))
         wording = (
             f"Stable: the spectral radius is at most {radius_text(radius, bound=True)}{{scope}}, "
             f"so no time constant is above {slowest}."
@@ -263,7 +262,7 @@ class Assessment:
             yield Claim("radius", None, "unknown", wording, graphs=others)
 
     def _of_switching(self, certificate: Certificate) -> Iterator[Claim]:
-        problem = self.loop.problem
+        problem = self.problem
         if not problem.others or problem.predictor or self.stable_graphs != self.graphs:
             return
         if StructuredProof.cover_switching(certificate.proofs, problem):
@@ -290,13 +289,13 @@ class Assessment:
         return [Claim("amplification", peak, "proved", wording, *scope)]
 
     def _computed(self) -> Iterator[Claim]:
-        order = sum(agent.order for agent in self.loop.problem.agents)
+        order = sum(agent.order for agent in self.problem.agents)
         if order > MOST_SUMMARY_STATES and "radius" not in self.__dict__:
             wording = "Stability is not checked yet: ask for .spectral_radius."
             yield Claim("radius", None, "unknown", wording)
             return
         try:
-            radii = zip(self.loop.problem.graph_numbers, self._radii, strict=True)
+            radii = zip(self.problem.graph_numbers, self._radii, strict=True)
             found = f"the spectral radius is {radius_text(self.radius)}{{scope}}."
         except (ConditionError, SizeError, SolverError) as error:
             yield Claim("radius", None, "unknown", f"Stability is unknown. {error}")
@@ -309,7 +308,7 @@ class Assessment:
             verdict = "Stable" if radius < STABLE_RADIUS else "Unstable"
             wording = f"{verdict}{{scope}}: the spectral radius is {radius_text(radius)}."
             yield Claim("radius", radius, "computed", wording, graphs=(k,), links=self.lossless)
-        if self.is_stable and (failures := structure_failures(self.loop.problem)):
+        if self.is_stable and (failures := structure_failures(self.problem)):
             wording = (
                 "It does not regulate robustly: a disturbance or a wrong model can leave a lasting "
                 f"error. {failures[0].message}"
@@ -317,9 +316,9 @@ class Assessment:
             yield Claim("regulation", False, "proved", wording)
 
     def _of_loss(self) -> list[Claim]:
-        if not (most := self.loop.problem.losses.max()):
+        if not (most := self.problem.losses.max()):
             return []
-        even = self.loop.problem.losses.min() == most
+        even = self.problem.losses.min() == most
         share = f"{100 * most:.3g}%" if even else "the declared shares"
         verdict = {
             Stability.STABLE: "proved stable in mean square{scope}. So it is at 3/4, 1/2 and 1/4 "
@@ -336,10 +335,7 @@ class Assessment:
         return [Claim("mean_square_stability", stable, basis, wording, graphs=self.graphs)]
 
     def _advice(self) -> list[Claim]:
-        problem = self.loop.problem
-        if self.certificate is None:
-            return []
-        if (hops := problem.topology.hops()) <= MANY_HOPS:
+        if self.certificate is None or (hops := self.problem.topology.hops()) <= MANY_HOPS:
             return []
         wording = (
             f"The graph slows it: the reference passes through {hops:.3g} agents on average to "
@@ -354,14 +350,14 @@ class Assessment:
         wording = (
             f"Controls are clipped to {kept}, with anti-windup. Only the linear loop is proved."
         )
-        if self.loop.problem.interaction:
+        if self.problem.interaction:
             wording += " The anti-windup knows only each agent's own block."
         return [Claim("limits", limits, "proved", wording)]
 
     @cached_property
     @guarded
     def _of_slowness(self) -> list[Claim]:
-        bounds = np.zeros(len(self.loop.problem))
+        bounds = np.zeros(len(self.problem))
         for proof in self.certificate.proofs if self.certificate else ():
             for i in proof.agents:
                 bounds[i] = max(bounds[i], proof.radius)
@@ -447,7 +443,7 @@ class Assessment:
                     f"{radius_text(alpha, bound=True)} that the gains have."
                 )
                 yield Claim("slow_observers", slower, "computed", wording)
-        pairs = zip(self.loop.problem.plants, observers, strict=True)
+        pairs = zip(self.problem.plants, observers, strict=True)
         shares = [np.abs(plant.sensed(X.sensors) @ X.L).max(initial=0) for plant, X in pairs]
         if self.goals and (idle := sum(share < IDLE for share in shares)):
             wording = (

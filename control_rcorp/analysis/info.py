@@ -11,7 +11,9 @@ from control_rcorp.claims.free_response import most_samples
 from control_rcorp.claims.loss import LossTest
 from control_rcorp.claims.margins import CAUTION, StabilityMargins
 from control_rcorp.claims.noise import noise_gains
+from control_rcorp.claims.performance import Performance
 from control_rcorp.claims.phase import phase_margins
+from control_rcorp.goals.report import horizon_claims
 from control_rcorp.loop.closed_loop import loop_of
 from control_rcorp.model.timebase import period_of
 from control_rcorp.network.conditions import refuse, structure_failures
@@ -62,29 +64,36 @@ class RegulationInfo(Tabulated):
     _assessment: Assessment
 
     def __init__(self, assessment: Assessment) -> None:
-        interconnection, start = assessment.loop.interconnection, assessment.performances[0].start
-        period, (low, high, delay) = period_of(interconnection.problem.dt), assessment.margins
-        self._set(settling_time=start.samples * period, overshoot=start.overshoot)
-        self._set(peak_inputs=tuple(interconnection.controls_by_agent(start.peak_inputs.copy())))
-        self._set(delay_margin=int(delay) * period, gain_margin=(low, high))
-        self._set(_assessment=assessment)
+        nominal, (low, high, delay) = assessment.performances[0], assessment.margins
+        start, period = nominal.start, nominal.period
+        self._set(
+            settling_time=start.samples * period,
+            overshoot=start.overshoot,
+            delay_margin=int(delay) * period,
+            gain_margin=(low, high),
+            _assessment=assessment,
+        )
+        self._set(peak_inputs=self._by_agent(start.peak_inputs))
+
+    def _by_agent(self, values: Array | float) -> tuple[Array, ...]:
+        """Return a value for each control, or one for all, as a new array for each agent."""
+        interconnection = self._assessment.loop.interconnection
+        values = np.full(interconnection.controls.sum(), values, float)
+        return freeze(tuple(interconnection.controls_by_agent(values)))
 
     @cached_property
     @guarded
     def phase_margins(self) -> tuple[Array, ...]:
         """For each agent, the phase margin in degrees at each control, with all other loops closed.
 
-        It is the least lag or lead that makes the nominal loop unstable. It is infinite where the
-        loop gain never has the size 1, and 0 in an unstable network. Where cycles join over 800
+        It is the least lag or lead that makes the nominal loop unstable. It is infinite where there
+        is no gain crossover, and 0 in an unstable network. Where cycles join over 800
         states or 160 controls it is NaN.
         """
-        assessment = self._assessment
         if self._is_unstable:
-            return freeze(
-                tuple(np.zeros(count) for count in assessment.loop.interconnection.controls)
-            )
-        by_graph = map(phase_margins, assessment.loop.on_each_graph())
-        return freeze(tuple(np.min(X, axis=0) for X in zip(*by_graph, strict=True)))
+            return self._by_agent(0)
+        loops = self._assessment.loop.on_each_graph()
+        return self._by_agent(np.min(list(map(phase_margins, loops)), axis=0))
 
     @property
     def _is_unstable(self) -> bool:
@@ -115,19 +124,15 @@ class RegulationInfo(Tabulated):
 
         It is `goals.LoadError` for ``load=1``.
         """
-        peaks = self._assessment.load_peaks + (np.inf if self._is_unstable else 0)
-        return freeze(tuple(self._assessment.loop.interconnection.controls_by_agent(peaks)))
+        return self._by_agent(np.inf if self._is_unstable else self._assessment.load_peaks)
 
     @guarded
     def _noise_gain(self, port: str, levels: Array | None = None) -> tuple[Array, ...]:
-        interconnection = self._assessment.loop.interconnection
-        gains = np.zeros(interconnection.controls.sum())
-        for performance in self._assessment.performances:
-            start, found = performance.start, np.full(len(gains), np.inf)
-            if start.clipped_for or not np.isinf(start.samples):
-                found = noise_gains(performance.loop, start.samples, port, levels)
-            gains = np.maximum(gains, found)
-        return freeze(tuple(interconnection.controls_by_agent(gains)))
+        performances = self._assessment.performances
+        if any(map(_diverges, performances)):
+            return self._by_agent(np.inf)
+        gains = [noise_gains(X.loop, X.start.samples, port, levels) for X in performances]
+        return self._by_agent(np.max(gains, axis=0))
 
     @property
     def string_gain(self) -> float | None:
@@ -159,86 +164,86 @@ class RegulationInfo(Tabulated):
         return tuple(self._claims())
 
     def _claims(self) -> Iterator[Claim]:
-        nominal, *others = self._assessment.performances
-        interconnection, start, stable, clipped_for = (
-            nominal.interconnection,
-            nominal.start,
-            nominal.stable,
-            nominal.start.clipped_for,
-        )
-        graphs = self._assessment.graphs
-        if stable is False or (np.isinf(start.samples) and not clipped_for):
+        assessment = self._assessment
+        nominal = assessment.performances[0]
+        if nominal.stable is False or _diverges(nominal):
             wording = "The loop is unstable: it never settles, and has no margins."
             yield Claim("settling_time", np.inf, "computed", wording)
             return
-        duration, overshoot = (
-            interconnection.problem.duration,
-            f", and overshoots by {start.overshoot:.1%}",
-        )
-        wording = f"The response settles in {duration(start.samples)}{{scope}}"
-        wording += f"{overshoot * start.is_step}."
-        longest = most_samples(interconnection)
-        if not (known := np.isfinite(start.samples)):
+        yield from self._of_response(nominal)
+        yield from map(self._of_other_graph, assessment.graphs[1:])
+        if self._is_unstable:
+            return
+        yield self._of_margins()
+        yield from assessment.of_law()
+        yield from assessment.of_sensors(self._noise_gain)
+        yield from assessment.of_loss_margin(lambda: self.loss_margin)
+
+    def _of_response(self, nominal: Performance) -> Iterator[Claim]:
+        start, problem, limits = nominal.start, nominal.problem, self._assessment.limits
+        if known := np.isfinite(start.samples):
+            overshoot = f", and overshoots by {start.overshoot:.1%}" if start.is_step else ""
             wording = (
-                f"Within its limits the response has not settled after {clipped_for:,} samples: "
-                "the reference may need more than they give, or an unstable plant was lost."
-                if clipped_for
-                else f"The response is too long to simulate: the limit is {longest:,} samples."
+                f"The response settles in {problem.duration(start.samples)}{{scope}}{overshoot}."
             )
-        basis, links = "simulated" if known else "unknown", self._assessment.lossless
-        yield Claim("settling_time", self.settling_time, basis, wording, links=links)
-        if start.horizon < np.inf:
-            wording = f"That is known only for the first {duration(start.horizon)}."
-            yield Claim(
-                "horizon",
-                start.horizon * period_of(interconnection.problem.dt),
-                "simulated",
-                wording,
+        elif start.clipped_for:
+            wording = (
+                f"Within its limits the response has not settled after {start.clipped_for:,} "
+                "samples: the reference may need more than they give, or an unstable plant was "
+                "lost."
             )
+        else:
+            longest = most_samples(nominal.interconnection)
+            wording = f"The response is too long to simulate: the limit is {longest:,} samples."
+        basis = "simulated" if known else "unknown"
+        yield Claim(
+            "settling_time", self.settling_time, basis, wording, links=problem.lossless_scope
+        )
+        yield from horizon_claims(start, problem)
         if start.inputs_grow:
             wording = "Some controls keep growing after that."
-            if self._assessment.limits:
+            if limits:
                 wording += " The error returns for good once one meets its limit."
             yield Claim("bounded_inputs", False, "computed", wording)
-        if clipped_for and known:
+        if start.clipped_for and known:
             wording = "That response keeps to the limits. The margins are those without them."
-            yield Claim("limits", self._assessment.limits, "simulated", wording)
-        numbers = interconnection.problem.graph_numbers[1:]
-        for k in graphs[1:]:
-            starts = [X.start for X, number in zip(others, numbers, strict=True) if number == k]
-            samples = np.max([X.samples for X in starts])
-            wording = f"It settles in {duration(samples)}{{scope}}, and its controls reach"
-            wording += f" {np.max([X.peak_inputs for X in starts]):.3g} there."
-            time, basis = samples * period_of(interconnection.problem.dt), "simulated"
-            if np.isinf(samples):
-                wording = "It never settles{scope}."
-            elif np.isnan(samples):
-                wording, basis = "It was not seen to settle{scope}.", "unknown"
-            yield Claim("settling_time", time, basis, wording, graphs=(k,), links=links)
-        if any(other.stable is False for other in others):
-            return
-        stable = stable and all(other.stable for other in others)
-        wording = "No margin is sure: on a cycle this large, each agent's peak gain must be lower."
-        if stable:
-            wording = f"{_margins_text(self._assessment.margins, duration)}{{scope}}."
-        elif not interconnection.is_agentwise:
-            wording = "No margin is known: too many plants act on each other to judge together."
-        margins = (self.delay_margin, self.gain_margin)
-        yield Claim(
-            "margins",
-            margins,
-            "computed" if stable else "unknown",
-            wording,
-            "nominal",
-            graphs,
-            links,
+            yield Claim("limits", limits, "simulated", wording)
+
+    def _of_other_graph(self, k: int) -> Claim:
+        problem = self._assessment.problem
+        pairs = zip(self._assessment.performances, problem.graph_numbers, strict=True)
+        starts = [performance.start for performance, number in pairs if number == k]
+        samples, basis = np.max([start.samples for start in starts]), "simulated"
+        if np.isinf(samples):
+            wording = "It never settles{scope}."
+        elif np.isnan(samples):
+            wording, basis = "It was not seen to settle{scope}.", "unknown"
+        else:
+            wording = f"It settles in {problem.duration(samples)}{{scope}}, and its controls reach"
+            wording += f" {np.max([start.peak_inputs for start in starts]):.3g} there."
+        time = samples * period_of(problem.dt)
+        return Claim(
+            "settling_time", time, basis, wording, graphs=(k,), links=problem.lossless_scope
         )
-        yield from self._assessment.of_law()
-        yield from self._assessment.of_sensors(self._noise_gain)
-        yield from self._assessment.of_loss_margin(lambda: self.loss_margin)
+
+    def _of_margins(self) -> Claim:
+        assessment, basis = self._assessment, "unknown"
+        if all(performance.stable for performance in assessment.performances):
+            text = _margins_text(assessment.margins, assessment.problem.duration)
+            wording, basis = f"{text}{{scope}}.", "computed"
+        elif assessment.loop.interconnection.is_agentwise:
+            wording = (
+                "No margin is sure: on a cycle this large, each agent's peak gain must be lower."
+            )
+        else:
+            wording = "No margin is known: too many plants act on each other to judge together."
+        margins = self.delay_margin, self.gain_margin
+        return Claim(
+            "margins", margins, basis, wording, "nominal", assessment.graphs, assessment.lossless
+        )
 
     def _table(self) -> Table:
-        problem = self._assessment.loop.problem
+        problem = self._assessment.problem
         names = problem.lookup.names
 
         def row(i: int) -> list[object]:
@@ -263,6 +268,11 @@ class RegulationInfo(Tabulated):
         ]
         title = f"Regulation: {counted(len(names), 'agent')}"
         return Table(title, header, some_rows(len(names), row), list(map(str, self.claims)))
+
+
+def _diverges(performance: Performance) -> bool:
+    """Tell whether the linear response grows without bound."""
+    return bool(np.isinf(performance.start.samples) and not performance.start.clipped_for)
 
 
 def _margins_text(margins: StabilityMargins, duration: Callable[[float], str]) -> str:

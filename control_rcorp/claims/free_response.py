@@ -20,8 +20,7 @@ MOST_WORK = 3e10  # multiplications, or about half a minute
 STEP_WORK = 5000  # what Python spends on one sparse step, in multiplications
 DENSE_SPEED = 20  # multiplications in a dense product that take the time of a sparse one
 
-# Sample numbers, the errors and the controls there, and the `FreeResponse`'s state at the last of
-# them.
+# Sample numbers, the errors and the controls there, and the `FreeResponse`'s state at the last.
 Signal: TypeAlias = tuple[Array, Array, Array, Array]
 Signals: TypeAlias = Iterator[Signal]
 
@@ -37,16 +36,9 @@ class FreeResponse:
         self, loop: ClosedLoop, rough: bool = False, initial_state: Array | None = None
     ) -> None:
         """Take the plants' states at the start, if they are not at rest."""
-        interconnection, self.leader, system = (
-            loop.interconnection,
-            loop.problem.leader,
-            loop.system,
-        )
-        lasting, A0, self.X = (
-            interconnection.lasting.projection,
-            self.leader.A0,
-            loop.steady_state(),
-        )
+        self.loop, self.rough, self.leader = loop, rough, loop.problem.leader
+        interconnection, system, self.X = loop.interconnection, loop.system, loop.steady_state()
+        lasting, A0 = interconnection.lasting.projection, self.leader.A0
         fading = self.fading = np.eye(len(lasting)) - lasting
         (A, B), (C, D), (U, N) = (
             (system[rows, "state"], system[rows, "v"]) for rows in ("state+", "e", "u")
@@ -61,12 +53,9 @@ class FreeResponse:
         self.U = join([[U, N @ fading, self.steady]])
         self.start = self.state(interconnection.first_state(initial_state, len(self.X)), 0)
         self.longest = most_samples(interconnection)
-        self.wiring, self._connected = interconnection.wiring, loop.connected
-        self.informed = 0 if self.wiring.is_lasting else self.wiring.transient
-        self.rough, self._agentwise = (
-            rough,
-            None if interconnection.dense else AgentwiseBound(loop, rough),
-        )
+        self.wiring = wiring = interconnection.wiring
+        self.informed = 0 if wiring.is_lasting else wiring.transient  # until all hear the leader
+        self._agentwise = None if interconnection.dense else AgentwiseBound(loop, rough)
 
     def state(self, of_loop: Array, sample: int) -> Array:
         """Return the state that stands for the loop's own at this sample."""
@@ -79,18 +68,17 @@ class FreeResponse:
         `largest` holds the largest size that each entry of the state has had. NaN gives NaN.
         """
         n, transient = len(self.X), slice(len(self.X) + len(self.fading))
-        gone = np.abs(state) <= GONE * largest
-        if np.isnan(state).any() or gone[transient].all():
-            return np.full(self.E.shape[0] + self.U.shape[0], 0 * state.sum())
+        left, largest = np.abs(state[transient]), largest[transient]
+        count = self.E.shape[0] + self.U.shape[0]
+        if np.isnan(state).any() or (left <= GONE * largest).all():
+            return np.full(count, 0 * state.sum())
         if self._agentwise is None:
             C = np.vstack([self.E, self.U])[:, transient]
             return dense_bound(self.A[transient, transient], C, state[transient])
-        if (
-            self.wiring.is_lasting
-        ):  # no agent's norms bound the protocol, so it is followed until it rests
-            resting = self.rough and (np.abs(state) <= GONE**0.5 * largest)[transient].all()
-            return np.full(self.E.shape[0] + self.U.shape[0], 0 if resting else np.inf)
-        faded = np.abs(state[n : transient.stop]).max() <= GONE * np.abs(self.leader.v0).max()
+        if self.wiring.is_lasting:  # no agent's norms bound the protocol, so it is followed to rest
+            resting = self.rough and (left <= GONE**0.5 * largest).all()
+            return np.full(count, 0 if resting else np.inf)
+        faded = left[n:].max() <= GONE * np.abs(self.leader.v0).max()
         return self._agentwise(state[:n]) + (0 if faded or self.rough else np.inf)
 
     def signals(self) -> Signals:
@@ -100,12 +88,12 @@ class FreeResponse:
             return
         if self.informed:
             start = yield from self._spreading()
-        for now, states in self.blocks(start, self.rough):
+        for now, states in self._blocks(start):
             yield now + self.informed, self.E @ states, self.U @ states, states[:, -1]
 
     def _spreading(self) -> Generator[Signal, None, Array]:
         """Yield the signals until the leader has reached every agent, and return the state then."""
-        connected, state, n = self._connected, self.start, len(self.X)
+        connected, state, n = self.loop.connected, self.start, len(self.X)
         end, width = self.informed, max(1, MOST_BLOCK_VALUES // 4 // len(state))
         for first in range(0, end, width):
             now = np.arange(first, min(first + width, end))
@@ -121,9 +109,9 @@ class FreeResponse:
             yield now, errors, inputs - to_controls @ missing, np.nan * state
         return state
 
-    def blocks(self, start: Array, rough: bool) -> Iterator[tuple[Array, Array]]:
+    def _blocks(self, start: Array) -> Iterator[tuple[Array, Array]]:
         """Yield sample numbers and the states there. Rough ones thin out as time goes on."""
-        order = len(start)
+        order, rough = len(start), self.rough
         if sp.issparse(self.A):
             state, width = start, int(np.clip(MOST_BLOCK_VALUES // order, 8, WIDTH / 4))
             for first in range(0, self.longest, width):
@@ -145,19 +133,17 @@ class FreeResponse:
             yield times + span, later
             times, states = np.r_[times, times + span], np.hstack([states, later])
             span, power = 2 * span, power @ power
-        for first in range(span, self.longest, span) if not rough else ():
+        if rough:
+            return
+        for first in range(span, self.longest, span):
             states = power @ states
             yield times + first, states
 
 
 def most_samples(interconnection: Interconnection) -> int:
     """Return how long a response of this network may be."""
-    orders = interconnection.orders
-    filled = np.array(
-        [agent.order for agent in interconnection.problem.agents]
-    )  # the protocol is sparse
-    sparse = (
-        (orders * filled).sum() + interconnection.problem.topology.M.nnz * orders.mean() + STEP_WORK
-    )
+    orders, problem = interconnection.orders, interconnection.problem
+    filled = [agent.order for agent in problem.agents]  # the protocol is sparse
+    sparse = orders @ filled + problem.topology.M.nnz * orders.mean() + STEP_WORK
     work = 1 + orders.sum() ** 2 / DENSE_SPEED if interconnection.dense else sparse
     return int(min(MOST_SAMPLES, MOST_WORK / work))

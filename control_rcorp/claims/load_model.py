@@ -4,10 +4,12 @@ from functools import cached_property
 
 import numpy as np
 
+from control_rcorp.claims.load import UnitLoads
 from control_rcorp.claims.local_model import HORIZON, LocalModel, time_bins
 from control_rcorp.loop.tunable import Drive, TimeResponse
 from control_rcorp.numerics import stacks
 from control_rcorp.numerics.rows import Rows, joined
+from control_rcorp.numerics.sparse import dense
 from control_rcorp.support.types import Array
 
 LONGEST = 20_000  # samples that are simulated for a load, unless the other goals need more
@@ -17,19 +19,12 @@ class LoadModel:
     """The rows of each load, in the order of `LoadResponse`."""
 
     def __init__(self, model: LocalModel, at: Array | None) -> None:
-        interconnection, near, self.loop = model.interconnection, model.near, model.loop()
-        self.output = interconnection.problem.law.regulated_output
-        outputs = interconnection.indices(self.output)
+        near, loads, self.loop = model.near, UnitLoads(model.interconnection, at), model.loop()
+        self.output, (columns, self.channels) = loads.output, loads.in_network()
         samples = near.origin.load_response(at).samples.max()
         self.horizon = int(min(HORIZON * samples + 16, max(LONGEST, near.horizon)))
-        port, columns = "du", np.eye(interconnection.controls.sum())
-        self.channels = np.repeat(outputs, interconnection.controls, axis=0)
-        if at is not None:
-            owners = np.repeat(range(len(outputs)), list(map(len, interconnection.indices("dx"))))
-            port, columns = "state_load", at * (owners == np.arange(len(outputs))[:, None])
-            self.channels = np.array(outputs)
-        self.drives = [Drive.of_step(self.loop.plant.block, port, column) for column in columns]
-        self.responses = [TimeResponse(self.loop, drive, self.horizon) for drive in self.drives]
+        drives = (Drive.of_step(self.loop.plant.block, loads.port, X) for X in dense(columns).T)
+        self.responses = [TimeResponse(self.loop, drive, self.horizon) for drive in drives]
 
     @classmethod
     def of(cls, model: LocalModel, at: Array | None) -> "LoadModel":
@@ -61,7 +56,8 @@ class LoadModel:
     def _sums(self, k: int) -> Rows:
         """Past the horizon an error is taken to keep its sign, so its sum is -C (I - A)⁻² B."""
         loop, channels, errors = self.loop, self.channels[k], self._errors[k].values
-        ports, step = self.drives[k].ports, self.drives[k].from_v[:, 0]
+        response = self.responses[k]
+        ports, step = response.drive.ports, response.drive.from_v[:, 0]
         steady = self._resolvent @ (loop["state+", ports] @ step)
         to_total = -loop[self.output, "state"][channels] @ self._resolvent
         tails = to_total @ steady - errors.sum(axis=1)
@@ -71,7 +67,7 @@ class LoadModel:
             left = signs * to_total[which] @ self._resolvent @ loop["state+", "injection"]
             right = loop["signal", "state"] @ steady + loop["signal", ports] @ step
             weights = np.sign(errors[which]) - signs
-            found = self.responses[k].weighted_gradients(self.output, channels[which], weights)
-            return found + loop.product_gradients(left, np.tile(right, (len(which), 1)))
+            found = response.weighted_gradients(self.output, channels[which], weights)
+            return found + loop.product_gradients(left, right[None])
 
         return Rows(np.abs(errors).sum(axis=1) + np.abs(tails), gradients)

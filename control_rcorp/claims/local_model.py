@@ -22,6 +22,7 @@ from control_rcorp.loop.tunable import (
 from control_rcorp.numerics.block import Names
 from control_rcorp.numerics.rows import Rows
 from control_rcorp.numerics.scaling import natural_units
+from control_rcorp.support.cache import cached_method
 from control_rcorp.support.types import Array, Value
 
 HORIZON = 4  # settling times that are simulated; a bound on the decay covers the rest
@@ -52,12 +53,14 @@ def coordinates_about(
     origin: Performance, ports: Sequence[GainPort], samples: float, loaded: bool = False
 ) -> Coordinates:
     """Return variables that are scaled by a loop's response to the leader, or else to loads."""
-    loop, horizon = origin.loop, horizon_of(origin, samples)
+    loop, interconnection, horizon = (
+        origin.loop,
+        origin.interconnection,
+        horizon_of(origin, samples),
+    )
     block = varied_block(loop, UNCHANGED, {})
     natural = np.concatenate(
-        loop.interconnection.by_agent(
-            natural_units(*g.plant[:4])[1] for g in loop.interconnection.groups
-        )
+        interconnection.by_agent(natural_units(*g.plant[:4])[1] for g in interconnection.groups)
     )
     if loaded:
         drive = Drive.of_step(block, "du", natural)
@@ -67,7 +70,7 @@ def coordinates_about(
     response = TimeResponse(block.realised(block.states, ["error", "u", *sources]), drive, horizon)
     errors, controls = (np.abs(response.samples(name)).max(axis=1) for name in ("error", "u"))
     errors = errors.reshape(-1, loop.problem.p).max(axis=0)
-    judged = judged_outputs(errors, loop.interconnection.commanded | loaded)
+    judged = judged_outputs(errors, interconnection.commanded | loaded)
     errors = np.where(judged, errors, errors.max())
     # A control that this response hardly needs is measured against the others.
     controls = np.maximum(controls, (controls / natural).max() * natural / 100)
@@ -113,14 +116,14 @@ class Neighbourhood(Memo):
         self.edges = np.union1d(time_bins(self.horizon), (samples * NEAR_SETTLING).astype(int))
         self.measured = 0  # how many loops were measured for lack of a gradient
 
+    @cached_method
     def plant(self, variation: Variation) -> TunablePlant:
         """Return a variation of the loop."""
-        loop = self.origin.loop
-        return self.once(variation, lambda: TunablePlant(loop, self.coordinates, variation))
+        return TunablePlant(self.origin.loop, self.coordinates, variation)
 
     @cached_property
     def drive(self) -> Drive:
-        """What moves the loop."""
+        """The loop's input and initial state."""
         return Drive.of(
             self.origin.loop, self.plant(UNCHANGED).block, self.origin.setup.initial_state
         )
@@ -131,20 +134,26 @@ class LocalModel(Memo):
 
     def __init__(self, near: Neighbourhood, x: Array) -> None:
         super().__init__()
-        self.near, self.x, self.interconnection = near, x, near.origin.interconnection
+        self.near, self.x, self.origin = near, x, near.origin
+        self.interconnection, self.problem = self.origin.interconnection, self.origin.problem
+        self._change = near.coordinates.change(x)
 
     def loop(self, variation: Variation = UNCHANGED) -> TunableLoop:
         """Return a variation of the loop."""
-        change = self.once("change", lambda: self.near.coordinates.change(self.x))
-        return self.once(variation, lambda: TunableLoop(self.near.plant(variation), change))
+        return self.once(variation, lambda: TunableLoop(self.near.plant(variation), self._change))
 
     def signal(self, name: str, gain: float = 1) -> Rows:
         """Return a signal of the response by entry and sample, at a true input gain."""
+        return self.once((name, gain), lambda: self._response(gain).rows(name))
 
-        def simulate() -> TimeResponse:
-            return TimeResponse(self.loop(Variation(gain)), self.near.drive, self.near.horizon)
+    @cached_method
+    def _response(self, gain: float) -> TimeResponse:
+        return TimeResponse(self.loop(Variation(gain)), self.near.drive, self.near.horizon)
 
-        return self.once((name, gain), lambda: self.once(("time", gain), simulate).rows(name))
+    def _largest_errors(self, gain: float) -> tuple[Array, Array]:
+        """Return the size of every error, and the largest of each output."""
+        sizes = np.abs(self.signal("error", gain).values)
+        return sizes, sizes.reshape(-1, self.problem.p, sizes.shape[1]).max(axis=(0, 2))
 
     def over_largest(self, rows: Rows, gain: float = 1) -> Rows:
         """Divide rows of the errors by the largest error of their output.
@@ -152,17 +161,15 @@ class LocalModel(Memo):
         An error that is larger than at the origin counts as it was there. An optimiser would else
         widen its band by a swing to the wrong side.
         """
-        errors, p = self.signal("error", gain), self.interconnection.problem.p
-        sizes = np.abs(errors.values)
-        largest = sizes.reshape(-1, p, sizes.shape[1]).max(axis=(0, 2))
+        sizes, largest = self._largest_errors(gain)
         cap = self.near.once(("largest", gain), lambda: largest)
-        outputs = np.broadcast_to(np.arange(len(sizes))[:, None] % p, rows.values.shape)
+        outputs = np.broadcast_to(np.arange(len(sizes))[:, None] % len(largest), rows.values.shape)
         units = np.maximum(np.minimum(largest, cap), 1e-300)[outputs]
         shares = rows.times(1 / units)
         if not (shrunk := largest < cap).any():
             return shares
         places = np.array([np.argmax(sizes == size) for size in largest])
-        peaks = errors.take(places[outputs])
+        peaks = self.signal("error", gain).take(places[outputs])
         slopes = -shares.values / peaks.values * shrunk[outputs]
         return shares.plus(peaks.mapped(0 * slopes, np.nan_to_num(slopes)))
 
@@ -170,15 +177,9 @@ class LocalModel(Memo):
         """Return the band of each error, as a share of the largest unless it has a `tolerance`."""
 
         def at_origin() -> Array:
-            errors, interconnection = (
-                np.abs(self.signal("error", gain).values),
-                self.interconnection,
-            )
-            largest = errors.max(axis=1).reshape(-1, interconnection.problem.p).max(axis=0)
-            band = settling_band(largest, interconnection.commanded, tolerance)
-            return np.tile(band if tolerance else band / largest, len(interconnection.problem))[
-                :, None
-            ]
+            _, largest = self._largest_errors(gain)
+            band = settling_band(largest, self.interconnection.commanded, tolerance)
+            return np.tile(band if tolerance else band / largest, len(self.problem))[:, None]
 
         return self.near.once(("bands", tolerance, gain), at_origin)
 
@@ -194,7 +195,7 @@ class LocalModel(Memo):
         Each `use` keeps the correction that it got at the origin.
         """
         growth = self.once("growth", lambda: self.loop().growth(16 * self.near.samples))
-        exact = np.log(max(self.near.origin.radius, 1e-300))
+        exact = np.log(max(self.origin.radius, 1e-300))
         # Poles that no gain moves are not in the growth, and cannot raise it.
         # The whole offset of a much quicker origin would hide a pole that has become too slow.
         share = wanted / min(exact, wanted)
@@ -203,8 +204,8 @@ class LocalModel(Memo):
 
     @cached_property
     def performance(self) -> Performance:
-        """The rough figures, for goals that have no gradient of their own."""
-        near, setup = self.near, self.near.origin.setup
+        """The rough figures, for goals that have no formula for their gradient."""
+        near, setup = self.near, self.origin.setup
         near.measured += 1
         return Performance(near.scenario.loop(near.coordinates.loop(self.x), setup), setup)
 

@@ -9,6 +9,7 @@ their errors.
 
 from collections.abc import Iterator, Sequence
 from enum import Enum
+from itertools import starmap
 from typing import NamedTuple
 
 import numpy as np
@@ -108,7 +109,7 @@ class LossTest:
         self.cycles: list[_Cycle] = []
         self.is_complete = True  # whether some test covers each component
         for component in interconnection.components:
-            if losses[list(component.agents)].any():  # else the linear loop's stability is its own
+            if losses[list(component.agents)].any():  # else the linear loop decides
                 self._take(component)
 
     def _arrival_probabilities(self) -> Array:
@@ -151,14 +152,16 @@ class LossTest:
             worst = max(worst, _variance_gain(joined, means, spreads, rounds))
         return worst
 
+    def on_large_cycles(self, channels: Channels) -> Iterator[tuple[Channel, Array, Array]]:
+        """Yield stacks of agents, with their reception probabilities and their allowed H∞ norms."""
+        for channel, agents in channels.among(np.isfinite(self.peaks)):
+            yield channel, self.reception[agents], self.peaks[agents]
+
     def stability(self, channels: Channels) -> Stability:
         """Judge the loop."""
         if not self.variance_gain(channels) < 1:
             return Stability.UNSTABLE
-        large = channels.among(np.isfinite(self.peaks))
-        proved = self.is_complete and all(
-            agents_dissipate(c, self.reception[agents], self.peaks[agents]) for c, agents in large
-        )
+        proved = self.is_complete and all(starmap(agents_dissipate, self.on_large_cycles(channels)))
         return Stability.STABLE if proved else Stability.UNPROVED
 
     @classmethod
@@ -227,10 +230,8 @@ def _variance_gain(agents: Channel, means: Stack, spreads: Array, rounds: int) -
 
     noises, bound = np.broadcast_to(np.eye(p), (count, size, p, p)), np.inf
     for _ in range(rounds or MOST_ROUNDS):
-        X = (
-            np.einsum("cnia,ciab->cnib", B.reshape(count, -1, size, p), noises).reshape(B.shape)
-            @ B.mT
-        )
+        driven = np.einsum("cnia,ciab->cnib", B.reshape(count, -1, size, p), noises)
+        X = driven.reshape(B.shape) @ B.mT
         for power in powers[:-1]:
             X = X + power @ X @ power.mT
         outputs = (C @ X @ C.mT).reshape(count, size, p, size, p)

@@ -17,18 +17,24 @@ ROUNDS = 12
 SPARE = 1.1  # on the cost of the noise, so that the rounds end before they have converged
 
 
+def mean_loop(channel: Channel, q: Stack) -> Channel:
+    """Return the mean dynamics of agents that receive something with the probability q."""
+    A, Bf, C = channel
+    return Channel(A + (1 - q) * Bf @ C, q * Bf, C)
+
+
 def agents_dissipate(channel: Channel, reception: Array, peaks: Array) -> bool:
     """Tell whether each agent of a stack has such a P."""
-    A, Bf, C = channel
     q = stacks.each(reception)
-    mean = Channel(A + (1 - q) * Bf @ C, q * Bf, C)
-    L = contraction.decay_basis(mean.A, np.ones(len(A)), contraction.balancing_basis(mean.A))
+    mean = mean_loop(channel, q)
+    L = contraction.decay_basis(mean.A, np.ones(len(q)), contraction.balancing_basis(mean.A))
     A, B, C = mean.in_basis(L)
     noise, gamma = (1 - q) / q, stacks.each(peaks)
     p = C.shape[-2]
-    # The strict inequality may cost a twentieth of the room above 1.
+    # The strict inequality may cost a twentieth of the headroom above 1.
     ridge = 0.05 * (gamma**2 - 1) * np.eye(A.shape[-1])
-    ridge = ridge / stacks.each(_squared_peak_of_state(A, B))
+    to_state = Channel(A, B, np.broadcast_to(np.eye(A.shape[-1]), A.shape))
+    ridge = ridge / stacks.each(contraction.peak_estimate(to_state) ** 2)
     allowed = (1 + 0.98 * (gamma**2 - 1)) * np.eye(p)
     P = stein(A, C.mT @ C)
     for _ in range(ROUNDS):
@@ -44,11 +50,6 @@ def agents_dissipate(channel: Channel, reception: Array, peaks: Array) -> bool:
             X[waiting] for X in (A, B, C, P, noise, gamma, ridge, allowed)
         )
     return False
-
-
-def _squared_peak_of_state(A: Stack, B: Stack) -> Array:
-    identity = np.broadcast_to(np.eye(A.shape[-1]), A.shape)
-    return contraction.peak_estimate(Channel(A, B, identity)) ** 2
 
 
 def _margin(mean: Channel, P: Stack, noise: Stack, gamma: Stack) -> Array:

@@ -6,59 +6,55 @@ import scipy.linalg
 from control_rcorp.loop.closed_loop import ClosedLoop
 from control_rcorp.model.plant import Plant
 from control_rcorp.numerics import stacks
+from control_rcorp.numerics.block import Block
 from control_rcorp.numerics.modes import LASTING
 from control_rcorp.numerics.riccati import stein
 from control_rcorp.numerics.sparse import dense
-from control_rcorp.support.types import Array, Stack
+from control_rcorp.support.types import Array
 
 PROBES = 8  # random impulses, from which a large network's neighbours' share is estimated
 MOST_WORK = 4e9  # multiplications for that estimate
 
 
-def _variances(A: Stack, B: Stack, U: Stack) -> Array:
-    return stacks.diagonal(U @ stein(A.mT, B @ B.mT) @ U.mT)
+def _variances(block: Block, port: str, levels: Array) -> Array:
+    """Return the variance of each control of a loop, or of a stack, under white noise at a port."""
+    A, B, U, D = (dense(block[row, name]) for row in ("state+", "u") for name in ("state", port))
+    A, B, D = np.array(A, ndmin=3), B * levels, D * levels
+    return stacks.diagonal(U @ stein(A.mT, B @ B.mT) @ U.mT) + (D**2).sum(axis=-1)
 
 
-def isolated_variances(loop: ClosedLoop, port: str, levels: Array | None = None) -> Array:
-    """Return the variance of each control under white noise at its own agent's port.
+def control_variances(
+    loop: ClosedLoop, port: str, levels: Array, samples: float | None = None
+) -> Array:
+    """Return the variance of each control under white noise at a port, with these rms `levels`.
 
-    `levels` is the rms of each entry of the port, and by default 1.
+    In a large network the noise of an agent's own sensors is still exact. What its neighbours add
+    is estimated over the `samples` in which the loop settles, and left out without them.
     """
-    variances, places = [], loop.interconnection.places(node.sizes[port] for node in loop.nodes)
-    for node, entries in zip(loop.nodes, places, strict=True):
-        rms = 1 if levels is None else levels[entries][:, None]
-        states = _variances(node["state+", "state"], node["state+", port] * rms, node["u", "state"])
-        variances.append(states + ((node["u", port] * rms) ** 2).sum(axis=-1))
-    return np.concatenate(loop.interconnection.by_agent(variances))
-
-
-def exact_variances(loop: ClosedLoop, port: str, levels: Array) -> Array:
-    """Return the same with the noise of all agents, for a loop that is small enough."""
-    A, B, U, D = (
-        dense(loop.system[rows, columns]) for rows in ("state+", "u") for columns in ("state", port)
-    )
-    return ((D * levels) ** 2).sum(axis=1) + _variances(A[None], (B * levels)[None], U[None])[0]
-
-
-def noise_gains(loop: ClosedLoop, samples: float, port: str, levels: Array | None = None) -> Array:
-    """Return the rms of each control under white noise at a port of the nodes, by default of rms 1.
-
-    In a large network an agent's own noise is still exact. What its neighbours add is estimated,
-    over the `samples` in which the loop settles.
-    """
+    interconnection = loop.interconnection
+    if interconnection.is_solved_whole:
+        return _variances(loop.system, port, levels).ravel()
+    places = interconnection.places(node.sizes[port] for node in loop.nodes)
+    pairs = zip(loop.nodes, places, strict=True)
+    isolated = (_variances(node, port, levels[entries][:, None]) for node, entries in pairs)
+    variances = np.concatenate(interconnection.by_agent(isolated))
+    if samples is None:
+        return variances
     system, unconnected = loop.system, loop.unconnected
-    levels = np.ones(system.sizes[port]) if levels is None else levels
-    if loop.interconnection.is_solved_whole:
-        return np.sqrt(exact_variances(loop, port, levels))
     A, B, U = system["state+", "state"], system["state+", port], system["u", "state"]
-    variances = isolated_variances(loop, port, levels)
     impulses = levels[:, None] * np.random.default_rng(0).choice([-1.0, 1.0], (len(levels), PROBES))
     together, alone = B @ impulses, unconnected["state+", port] @ impulses
     for _ in range(int(np.fmin(samples + 1, MOST_WORK / (2 * PROBES * A.size + 1e5)))):
         variances += ((U @ together) ** 2 - (unconnected["u", "state"] @ alone) ** 2).mean(axis=1)
         together, alone = A @ together, unconnected["state+", "state"] @ alone
     others = (system["u", port] ** 2 - unconnected["u", port] ** 2) @ levels**2
-    return np.sqrt(np.maximum(variances + others, 0))
+    return np.maximum(variances + others, 0)
+
+
+def noise_gains(loop: ClosedLoop, samples: float, port: str, levels: Array | None = None) -> Array:
+    """Return the rms of each control, by default under noise of rms 1."""
+    levels = np.ones(loop.system.sizes[port]) if levels is None else levels
+    return np.sqrt(control_variances(loop, port, levels, samples))
 
 
 def least_noise(plant: Plant, noise: Array, sizes: Array) -> float:

@@ -1,7 +1,7 @@
 """The phase margin at each control, with all other loops closed.
 
-With λ the response from an error at that control to the control itself, the loop gain is 1 in size
-exactly where Re λ = -1/2. The margin is the least angle of 1 + 1/λ there, as a lag or as a lead.
+With λ the response from an error at that control to the control itself, the gain crossovers are
+where Re λ = -1/2. The margin is the least angle of 1 + 1/λ there, as a lag or as a lead.
 """
 
 import numpy as np
@@ -16,38 +16,35 @@ ROUNDS = 4  # of regula falsi, after which a margin is good to a hundredth of a 
 CHUNK = 256  # agents at a time, which bounds the memory
 
 
-def phase_margins(loop: ClosedLoop) -> list[Array]:
-    """Return a stable loop's margins in degrees, by agent. NaN is on a cycle that is too large."""
+def phase_margins(loop: ClosedLoop) -> Array:
+    """Return a stable loop's margin at each control in degrees, or NaN on too large a cycle."""
     interconnection, agents = loop.interconnection, loop.problem.agents
+    partition = margins.Partition.of(interconnection, margins.LARGEST)
     found = np.full(interconnection.controls.sum(), np.nan)
-    together = [c for c in interconnection.components if c.is_cycle]
-    for component in together:
+    for component in partition.together:
         if margins.is_small([agents[i] for i in component.agents], margins.LARGEST):
-            (system,) = margins.component_systems(loop, [component])
-            found[interconnection.among(component.agents, "u")] = _margins(system)[0]
-    on_cycle = [i for component in together for i in component.agents]
-    places = interconnection.places(group.node.sizes["u"] for group in interconnection.groups)
+            system = stacks.stack([margins.input_loop(loop, component)])
+            found[interconnection.among(component.agents, "u")] = _margins(Modal(*system))
+    places = interconnection.places(node.sizes["u"] for node in loop.nodes)
     for group, node, controls in zip(interconnection.groups, loop.nodes, places, strict=True):
-        alone = np.flatnonzero(~np.isin(group.agents, on_cycle))
-        for first in range(0, len(alone), CHUNK):
-            nodes = node.take(which := alone[first : first + CHUNK])
-            found[controls[which]] = _margins(
-                Modal(nodes["state+", "state"], nodes["state+", "du"], nodes["u", "state"])
-            )
-    return interconnection.controls_by_agent(found)
+        A, B, U = node["state+", "state"], node["state+", "du"], node["u", "state"]
+        acyclic = np.flatnonzero(np.isinf(partition.loop_peaks[group.agents]))
+        for first in range(0, len(acyclic), CHUNK):
+            k = acyclic[first : first + CHUNK]
+            found[controls[k]] = _margins(Modal(A[k], B[k], U[k]))
+    return found
 
 
 def _margins(system: Modal) -> Array:
+    """Return the margins by system and control. Each gain crossover is found by regula falsi."""
     angles, response = system.on_grid(margins.FINE.density)
     sides = stacks.diagonal(response).real + 0.5
     k, step, control = np.nonzero((sides[:, :-1] > 0) != (sides[:, 1:] > 0))
     found = np.full((len(sides), sides.shape[-1]), np.inf)
     if not k.size:
         return found
-    ends, values = (
-        np.array([X[k, step + j, *more] for j in (0, 1)])
-        for X, more in ((angles, ()), (sides, (control,)))
-    )
+    both = np.array([step, step + 1])
+    ends, values = angles[k, both], sides[k, both, control]
     slots, each = np.arange(len(k)) - np.searchsorted(k, k), np.arange(len(k))
     points = np.ones((len(sides), slots.max() + 1))
     for _ in range(ROUNDS):

@@ -1,4 +1,4 @@
-"""The scenarios over which goals are judged: other graphs, corner models, and imperfect links."""
+"""The scenarios in which goals are judged: other graphs, vertex models, and imperfect links."""
 
 from collections.abc import Iterator
 from typing import NamedTuple
@@ -18,15 +18,15 @@ class DesignScenario(NamedTuple):
 
     graph: int = 0  # k is also_on[k - 1]
     topology: int = 0  # its place in `Problem.topologies`, since a graph may have two
-    corner: int | None = None  # every agent is at its corner of this number
+    vertex: int | None = None  # every agent is at its vertex of this number
     delay: int | None = None  # the most samples that a message takes, if fewer than declared
     lossy: bool = False
 
     @classmethod
-    def every(cls, problem: Problem, corners: int) -> Iterator["DesignScenario"]:
+    def every(cls, problem: Problem, vertices: int) -> Iterator["DesignScenario"]:
         """Yield those of a problem. Each differs from the nominal one in one way."""
         yield from (cls(graph, k) for k, graph in enumerate(problem.graph_numbers))
-        yield from (cls(corner=k) for k in range(corners))
+        yield from (cls(vertex=k) for k in range(vertices))
         if declared := problem.law.early_delay(problem.reception):
             delays = np.linspace(0, declared - 1, MOST_EARLY_DELAYS).round()
             yield from (cls(delay=int(delay)) for delay in np.unique(delays))
@@ -43,21 +43,21 @@ class DesignScenario(NamedTuple):
         interconnection, problem = nominal.interconnection, nominal.problem
 
         def varied() -> Interconnection:
-            if self.corner is not None:
-                return interconnection.around(setup.corners[self.corner])
+            if self.vertex is not None:
+                return interconnection.around(setup.corners[self.vertex])
             delays = np.minimum(problem.reception.delays, self.delay or 0)
             early = problem.changed(reception=problem.reception._replace(delays=delays))
             return Interconnection(early, interconnection.groups)
 
-        if self.corner is None and self.delay is None:
+        if self.vertex is None and self.delay is None:
             return nominal.on_each_graph()[self.topology] if self.graph else nominal
         return ClosedLoop(interconnection.varied(self, varied), nominal.stacked_gains)
 
     def __str__(self) -> str:
         if self.graph:
             return f"on also_on[{self.graph - 1}]"
-        if self.corner is not None:
-            return f"at vertex {self.corner}"
+        if self.vertex is not None:
+            return f"at vertex {self.vertex}"
         if self.delay is not None:
             return "with early messages"
         return "with lost messages" if self.lossy else ""

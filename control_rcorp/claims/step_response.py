@@ -1,4 +1,4 @@
-"""The response from rest, with the leader from v0, and the figures that describe it."""
+"""The step response, or response from rest with the leader from v0, and its figures."""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -7,8 +7,6 @@ import numpy as np
 
 from control_rcorp.claims.free_response import WIDTH, FreeResponse, Signals
 from control_rcorp.loop.closed_loop import ClosedLoop
-from control_rcorp.loop.interconnection import Interconnection
-from control_rcorp.network.limits import Limits
 from control_rcorp.numerics.stacks import radius
 from control_rcorp.support.types import Array
 
@@ -31,7 +29,6 @@ class StepInfo(NamedTuple):
     input_extremes: Array  # the largest u and the largest -u of each control, as two rows
     steady_extremes: Array  # the same once the errors have gone
     largest_errors: Array  # for each output
-    commanded: Array  # whether each output has a reference that is not zero
     is_step: bool
     inputs_grow: bool  # without bound, so that their peaks count only until it has settled
     horizon: float = np.inf  # the samples that the figures cover
@@ -39,11 +36,11 @@ class StepInfo(NamedTuple):
     run_samples: tuple[float, ...] = ()  # under loss, those in which each run settles
 
     @classmethod
-    def unsettled(cls, interconnection: Interconnection, value: float) -> "StepInfo":
+    def unsettled(cls, loop: ClosedLoop, value: float) -> "StepInfo":
         """Return the figures of a response that diverges (infinity) or is too long (NaN)."""
-        peaks = np.full((2, interconnection.controls.sum()), value)
-        errors = np.full(interconnection.problem.p, value)
-        return cls(value, value, value, value, peaks, peaks, errors, errors > 0, False, False)
+        peaks = np.full((2, loop.interconnection.controls.sum()), value)
+        errors = np.full(loop.problem.p, value)
+        return cls(value, value, value, value, peaks, peaks, errors, False, False)
 
     @property
     def peak_inputs(self) -> Array:
@@ -70,61 +67,54 @@ def extremes(signals: Array) -> Array:
 
 
 def step_info(
-    loop: ClosedLoop,
-    *,
-    rough: bool = False,
-    give_up: float = np.inf,
-    initial_state: Array | None = None,
-    tolerance: Tolerance = None,
-    whole_step: Array | float = 0,
+    response: FreeResponse, tolerance: Tolerance, give_up: float, whole_step: Array | float
 ) -> StepInfo:
     """Return the figures of the linear loop, or NaN if it is outside the band after `give_up`."""
-    motion = FreeResponse(loop, rough, initial_state)
+    loop = response.loop
     if not loop.interconnection.dense and give_up == np.inf:
         slowest = max(radius(node["state+", "state"]).max() for node in loop.nodes)
-        if (1 - slowest) * motion.longest < 1:  # it settles only if that pole is barely moved
-            give_up = motion.informed + motion.longest / HOPELESS
-    return figures(loop, motion, motion.signals, tolerance, give_up, whole_step=whole_step)
+        if (1 - slowest) * response.longest < 1:  # it settles only if that pole is barely excited
+            give_up = response.informed + response.longest / HOPELESS
+    return figures(response, response.signals, tolerance, give_up, whole_step=whole_step)
 
 
 def figures(
-    loop: ClosedLoop,
-    motion: FreeResponse,
+    response: FreeResponse,
     signals: Callable[[], Signals],
     tolerance: Tolerance,
     give_up: float = np.inf,
-    limits: Limits | None = None,
+    sides: Array | float = np.inf,
     may_end: bool = False,
     whole_step: Array | float = 0,
 ) -> StepInfo:
     """Follow the signals until a bound on the rest shows that no figure can change.
 
     Where that takes too long, the peaks and the overshoot are given as their bounds. The bound is
-    that of the linear loop, so with `limits` it counts only if it keeps within them. Signals that
-    `may_end` before there is a bound are judged as they were seen.
+    that of the linear `response`, so it counts only if it keeps u and -u within their `sides`.
+    Signals that `may_end` before there is a bound are judged as they were seen.
     """
-    record = _Record(loop, motion, tolerance, whole_step)
+    record = _Record(response, tolerance, whole_step)
     check, enough, found = WIDTH / 8, np.inf, None
     for now, *values in signals():
         record.take(now, *values)
         if not record.largest.max() < 1e100:
-            return StepInfo.unsettled(loop.interconnection, np.inf)
-        if now[-1] < check:
+            return StepInfo.unsettled(response.loop, np.inf)
+        if (last := now[-1]) < check:
             continue
-        check = 1.2 * now[-1] if now[-1] >= give_up else min(1.2 * now[-1], give_up)
+        check = 1.2 * last if last >= give_up else min(1.2 * last, give_up)
         if np.isnan((seen := record.so_far()).samples):
-            if now[-1] >= give_up:
+            if last >= give_up:
                 break
-        elif bounded := record.for_all_time(seen, limits):
+        elif bounded := record.for_all_time(seen, sides):
             found, exact = bounded
-            enough = min(enough, max(3 * now[-1], motion.longest / HOPELESS))
-            if exact or now[-1] >= enough:
+            enough = min(enough, max(3 * last, response.longest / HOPELESS))
+            if exact or last >= enough:
                 break
     else:
         found = found or (record.as_seen() if may_end else None)
     if found is None:
-        return StepInfo.unsettled(loop.interconnection, np.nan)
-    if motion.inputs_grow:
+        return StepInfo.unsettled(response.loop, np.nan)
+    if response.inputs_grow:
         peaks = _input_extremes_until(signals(), found.samples)
         return found._replace(input_extremes=peaks, steady_extremes=peaks)
     return found
@@ -154,23 +144,19 @@ class _Record:
     """What a response has shown so far."""
 
     def __init__(
-        self,
-        loop: ClosedLoop,
-        motion: FreeResponse,
-        tolerance: Tolerance,
-        whole_step: Array | float,
+        self, response: FreeResponse, tolerance: Tolerance, whole_step: Array | float
     ) -> None:
-        interconnection, problem = loop.interconnection, loop.problem
-        self.whole_step = whole_step
-        self.motion, self.spectrum, self.tolerance = motion, interconnection.spectrum, tolerance
+        interconnection, problem = response.loop.interconnection, response.loop.problem
+        self.response, self.tolerance, self.whole_step = response, tolerance, whole_step
+        self.spectrum = interconnection.spectrum
         self.is_step, self.commanded = interconnection.is_step, interconnection.commanded
         self.first = np.zeros((len(problem), problem.p))
         self.error_extremes = np.zeros((2, *self.first.shape))
-        low, high = self.spectrum.lasting_range(motion.steady)
+        low, high = self.spectrum.lasting_range(response.steady)
         self.steady = np.array([high, -low])
         self.input_extremes, self.sync_error = np.zeros(self.steady.shape), 0.0
-        self.state, self.sizes = motion.start, np.abs(motion.start)
-        self.final_share = SOFT_BAND if motion.rough else 1  # of the band
+        self.state, self.sizes = response.start, np.abs(response.start)
+        self.final_share = SOFT_BAND if response.rough else 1  # of the band
         self.times: list[Array] = []
         self.curves: list[Array] = []
 
@@ -187,33 +173,32 @@ class _Record:
         self.times.append(now)
         self.curves.append(np.maximum(highest, -lowest))
 
-    def for_all_time(self, seen: StepInfo, limits: Limits | None) -> tuple[StepInfo, bool] | None:
+    def for_all_time(self, seen: StepInfo, sides: Array | float) -> tuple[StepInfo, bool] | None:
         """Return the figures and whether they are exact, if no error can leave the band again."""
-        motion, accuracy = self.motion, ROUGH_ACCURACY if self.motion.rough else ACCURACY
-        errors, swing = np.split(motion.tail(self.state, self.sizes), [self.first.size])
+        response, largest = self.response, self.largest
+        accuracy = ROUGH_ACCURACY if response.rough else ACCURACY
+        errors, swing = np.split(response.tail(self.state, self.sizes), [self.first.size])
         errors = errors.reshape(self.first.shape).max(axis=0)
-        swing = swing + self.spectrum.decaying_size(motion.steady, self.times[0][-1])
-        band = self.final_share * settling_band(self.largest, self.commanded, self.tolerance)
-        if not (errors <= np.where(band < np.inf, band, BARELY * self.largest.max())).all():
+        swing = swing + self.spectrum.decaying_size(response.steady, self.times[0][-1])
+        band = self.final_share * settling_band(largest, self.commanded, self.tolerance)
+        if not (errors <= np.where(band < np.inf, band, BARELY * largest.max())).all():
             return None
-        reach = self.steady + swing
-        if limits is not None and not motion.inputs_grow:
-            lower, upper = map(np.concatenate, limits)
-            if not (reach - [upper, -lower] <= accuracy * seen.peak_inputs).all():
-                return None
-        peaks = np.maximum(self.input_extremes, self.steady)
-        open_peaks = (reach > peaks + accuracy * peaks.max(axis=0)) & (not motion.inputs_grow)
+        reach, peaks = self.steady + swing, np.maximum(self.input_extremes, self.steady)
+        if response.inputs_grow:
+            reach = peaks
+        elif (reach > sides + accuracy * seen.peak_inputs).any():
+            return None
+        open_peaks = reach > peaks + accuracy * peaks.max(axis=0)
         found = seen._replace(input_extremes=np.where(open_peaks, reach, peaks))
         exact = not open_peaks.any()
-        if motion.rough:  # a search cares only for swings that are far outside the band
+        if response.rough:  # a search cares only for swings that are far outside the band
             return found, exact
         steps = overshoot_sides(self.first, self.error_extremes, self.is_step)[1]
-        judged = judged_outputs(self.largest, self.commanded)
-        overshoot = float((errors / steps)[judged].max(initial=0))
+        overshoot = float((errors / steps)[judged_outputs(largest, self.commanded)].max(initial=0))
         if overshoot > max(seen.overshoot, accuracy):
             found, exact = found._replace(overshoot=overshoot), False
         sync_error = 2 * float(errors.max()) if len(self.first) > 1 else 0
-        if sync_error > max(seen.sync_error, 2 * accuracy * self.largest.max()):
+        if sync_error > max(seen.sync_error, 2 * accuracy * largest.max()):
             found, exact = found._replace(sync_error=sync_error), False
         return found, exact
 
@@ -236,9 +221,8 @@ class _Record:
             input_extremes=self.input_extremes,
             steady_extremes=self.steady,
             largest_errors=self.largest,
-            commanded=self.commanded,
             is_step=self.is_step,
-            inputs_grow=self.motion.inputs_grow,
+            inputs_grow=self.response.inputs_grow,
         )
 
     def _settling(self) -> tuple[float, float]:

@@ -16,6 +16,8 @@ from control_rcorp.numerics.contraction import Channel, peak_estimate
 from control_rcorp.numerics.riccati import stein
 from control_rcorp.support.types import Array, Stack
 
+SIGNALS = ("message", "y", "u")  # of an agent, which are bounded
+
 
 def _norms(A: Stack, C: Stack, states: Array) -> Array:
     """Return ‖y‖₂ of each row of y = C s, from each of some states of each system."""
@@ -44,14 +46,14 @@ class AgentwiseBound:
         self.loop, self.rough = loop, rough
 
     @cached_property
-    def _peaks(self) -> list[Array]:
-        """Each agent's peak gain from what it hears to its message, its error and its controls."""
+    def _peaks(self) -> Array:
+        """Each agent's H∞ norm from what it hears to its message, its error and its controls."""
 
         def peaks(node: Block) -> Array:
             A, B, found = node["state+", "state"], node["state+", "heard"], []
             known: dict[object, float] = {}
             # Agents may be equal, and a message is often the output itself.
-            for C in (node[name, "state"] for name in ("message", "y", "u")):
+            for C in (node[name, "state"] for name in SIGNALS):
                 prints = list(map(stacks.fingerprint, A, B, C))
                 new = {key: k for k, key in enumerate(prints) if key not in known}
                 channels = Channel(A, B, C).take(np.array([*new.values()], int))
@@ -59,7 +61,7 @@ class AgentwiseBound:
                 found.append([known[key] for key in prints])
             return np.transpose(found)
 
-        return list(np.transpose(self.loop.interconnection.by_agent(map(peaks, self.loop.nodes))))
+        return np.transpose(self.loop.interconnection.by_agent(map(peaks, self.loop.nodes)))
 
     @cached_property
     def _growth(self) -> Array:
@@ -70,31 +72,22 @@ class AgentwiseBound:
         return M @ sent if bounded else np.full(len(peaks), np.inf)
 
     def __call__(self, state: Array) -> Array:
-        """Return the bounds, or infinity where the agents' peaks are too high to give any."""
+        """Return the bounds, or infinity where the agents' H∞ norms are too high to give any."""
         loop, interconnection, p = self.loop, self.loop.interconnection, self.loop.problem.p
         both = np.array([state, loop.system["state+", "state"] @ state - state])
-        free_norms = [
-            np.empty((2, n))
-            for n in (
-                len(interconnection.F),
-                len(interconnection.F),
-                interconnection.controls.sum(),
+        # ‖y‖₂ and ‖Δy‖₂ of each signal, if the agents heard nothing.
+        sent, errors = np.empty((2, 2, len(loop.problem), p))
+        controls = np.empty((2, interconnection.controls.sum()))
+        places = (interconnection.places(n.sizes[s] for n in loop.nodes) for s in ("state", "u"))
+        for group, node, x, u in zip(interconnection.groups, loop.nodes, *places, strict=True):
+            norms = _norms(
+                node["state+", "state"], node[SIGNALS, "state"], both[:, x].swapaxes(0, 1)
             )
-        ]
-        names = ("message", "y", "u")
-        places = (
-            interconnection.places(n.sizes[name] for n in loop.nodes) for name in ("state", *names)
-        )
-        for node, x, *rows in zip(loop.nodes, *places, strict=True):
-            norms = _norms(node["state+", "state"], node[names, "state"], both[:, x].swapaxes(0, 1))
-            for X, at, part in zip(free_norms, rows, np.split(norms, [p, 2 * p], -1), strict=True):
-                X[:, at] = part.swapaxes(0, 1)
-        sent, errors, controls = free_norms
+            parts = np.split(norms.swapaxes(0, 1), [p, 2 * p], axis=-1)
+            sent[:, group.agents], errors[:, group.agents], controls[:, u] = parts
         if not self.rough and (loop.problem.topology.M.nnz or interconnection.interaction):
             _, to_error, to_control = self._peaks
-            heard = np.outer(
-                np.linalg.norm(sent.reshape(2, -1, p), axis=-1).max(axis=1), self._growth
-            )
-            errors += (to_error * heard).repeat(p, axis=1)
+            heard = np.outer(np.linalg.norm(sent, axis=-1).max(axis=1), self._growth)
+            errors += (to_error * heard)[..., None]
             controls += (to_control * heard).repeat(interconnection.controls, axis=1)
-        return _largest(*np.hstack([errors, controls]))
+        return _largest(*np.hstack([errors.reshape(2, -1), controls]))

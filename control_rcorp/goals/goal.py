@@ -21,11 +21,12 @@ from control_rcorp.claims.scenarios import (
 )
 from control_rcorp.errors import ModelError, UserGoalError
 from control_rcorp.loop.interconnection import Interconnection
+from control_rcorp.model.timebase import period_of
 from control_rcorp.network.conditions import refuse, structure_failures
 from control_rcorp.network.problem import Problem
 from control_rcorp.numerics.rows import Rows
 from control_rcorp.support import arguments
-from control_rcorp.support.display import Table, Tabulated
+from control_rcorp.support.display import Table, Tabulated, one_number
 from control_rcorp.support.guard import guarded
 from control_rcorp.support.types import Array
 
@@ -86,7 +87,7 @@ class Goal(Tabulated):
         Returns
         -------
         float
-            The library's goals give the worst over the regulator's graphs, corners and links.
+            The library's goals give the worst over the regulator's graphs, vertices and links.
         """
         raise ModelError(
             f"{self.title} has no evaluate(regulator). Write one that returns a float."
@@ -156,7 +157,7 @@ class Goal(Tabulated):
         return self.level_of(value) - level
 
     def binds(self, excess: float) -> bool:
-        """Tell whether a limit that is kept has next to no room."""
+        """Tell whether a limit that is kept is all but active."""
         return excess > -0.03
 
     def rows(self, model: LocalModel, level: float) -> Rows:
@@ -182,15 +183,18 @@ class Goal(Tabulated):
 
     def shortfall(self, performance: Performance) -> str:
         """Say how a loop misses the limit."""
-        problem, side = performance.loop.problem, "least" if self.more_is_better else "most"
-        value, limit = (
-            self.value_text(X or 0, problem) for X in (self.value_in(performance), self.limit)
+        value, limit = self._value_and_limit(performance)
+        return (
+            f"{self.title} is {value}, not {limit} at {'least' if self.more_is_better else 'most'}"
         )
-        return f"{self.title} is {value}, not {limit} at {side}"
+
+    def _value_and_limit(self, performance: Performance) -> list[str]:
+        figures = self.value_in(performance), self.limit or 0
+        return [self.value_text(figure, performance.problem) for figure in figures]
 
     def as_cause(self, performance: Performance) -> str:
         """Name the goal as what stands in the way of another, with the remedy."""
-        limit = self.value_text(self.limit or 0, performance.loop.problem)
+        limit = self.value_text(self.limit or 0, performance.problem)
         return f"The limit of {limit} on {self.title}. Relax it."
 
     def require_reachable(self, performance: Performance) -> None:
@@ -208,6 +212,8 @@ class Figure(Goal):
 
     __setattr__ = Tabulated.__setattr__
     floor = 0.0  # added to a value that may reach zero
+    unit = 1.0  # the value that has the level zero
+    is_nominal = False  # whether it is judged on the nominal loop alone
 
     @guarded
     def evaluate(self, regulator: Measured) -> float:
@@ -221,7 +227,7 @@ class Figure(Goal):
         Returns
         -------
         float
-            The worst over its graphs, its corners, and early or lost messages.
+            The worst over its graphs, the vertices of its polytope, and early or lost messages.
         """
         measurements = self.measurements_for(regulator)
         refuse(structure_failures(problem := measurements.loop.problem))
@@ -240,19 +246,28 @@ class Figure(Goal):
 
     def applies_in(self, scenario: DesignScenario) -> bool:
         """Tell whether a scenario can change the value."""
+        if self.is_nominal:
+            return scenario == NOMINAL
         if scenario.lossy:
             return self.is_of_response
         return self.is_of_response or self.is_of_messages or scenario.delay is None
 
     def level_of(self, value: float) -> float:
         """Return the logarithm, or its negative where more is better."""
-        return float(np.log(np.maximum(value + self.floor, TINY))) * (
-            -1 if self.more_is_better else 1
-        )
+        level = float(np.log(np.maximum(value / self.unit + self.floor, TINY)))
+        return -level if self.more_is_better else level
 
     def value_at(self, level: float) -> float:
         """Return the value that has a level."""
-        return float(np.exp(-level if self.more_is_better else level)) - self.floor
+        return self.unit * (float(np.exp(-level if self.more_is_better else level)) - self.floor)
+
+
+class Duration(Figure):
+    """A figure that is a time, in the unit of dt."""
+
+    def value_text(self, value: float, problem: Problem) -> str:
+        """Write a time with its samples."""
+        return problem.duration(value / period_of(problem.dt))
 
 
 class Preference(Figure):
@@ -263,14 +278,11 @@ class Preference(Figure):
 
     WEIGHT, OFFSET = 0.1, 5
     aim: Goal
-    limit, give_way_price, is_checked = 1.0, 1, False
+    limit, give_way_price = 1.0, 1
+    is_checked, is_nominal = False, True
 
     def __init__(self, aim: Goal) -> None:
         self._set(aim=aim, is_of_loads=aim.is_of_loads)
-
-    def applies_in(self, scenario: DesignScenario) -> bool:
-        """Take only the nominal loop."""
-        return scenario == NOMINAL
 
     def for_part(self, whole: Interconnection, agents: Array) -> Self | None:
         """Keep that part of the aim."""
@@ -374,11 +386,17 @@ class SavedGoal(Custom):
 
     def value_in(self, performance: Performance) -> float:
         """Return NaN for a summary, and refuse a search."""
-        return self.evaluate(None) if performance.setup.rough else np.nan
+        return self.evaluate(None) if performance.rough else np.nan
 
     def value_text(self, value: float, problem: Problem) -> str:
         """Write a limit, or the value that was saved in place of the unknown one."""
         return f"{self.value:.4g} when saved" if np.isnan(value) else f"{value:.4g}"
+
+
+def argument_text(option: object) -> str:
+    """Write an option that is one number for every agent and entry, and else dots."""
+    number = one_number(option)
+    return "..." if number is None else f"{number:g}"
 
 
 def checked_value(name: str, function: Callable[[Any], object], regulator: object) -> float:

@@ -26,7 +26,7 @@ class LawGoals:
         return False
 
     def defaults(self, settling: SettlingTime) -> list[Goal]:
-        """Return further default requirements. Each replaces the usual one of its kind."""
+        """Return further default requirements. Each replaces the library's of its kind."""
         return []
 
     def noise_limits(self, sizes: Array) -> Iterator[Goal]:

@@ -12,16 +12,14 @@ from control_rcorp.claims.load_model import LoadModel
 from control_rcorp.claims.local_model import LocalModel
 from control_rcorp.claims.performance import Performance
 from control_rcorp.errors import ModelError
-from control_rcorp.goals.goal import TINY, Figure
+from control_rcorp.goals.goal import TINY, Figure, argument_text
 from control_rcorp.loop.closed_loop import STABLE_RADIUS
 from control_rcorp.loop.interconnection import Interconnection
 from control_rcorp.model.plant import Plant
-from control_rcorp.model.timebase import period_of
 from control_rcorp.network.limits import each_control
 from control_rcorp.network.problem import Problem
 from control_rcorp.numerics.rows import Rows
 from control_rcorp.support import arguments
-from control_rcorp.support.display import one_number
 from control_rcorp.support.types import Array, PerAgent
 
 
@@ -74,6 +72,7 @@ class LoadError(Figure):
     measure: str
     sizes: Array  # of each load of a `LoadResponse`, once it is spread over a problem
     columns: Array | None  # `at`, of all agents end to end
+    _is_integral: bool
     is_of_loads = True
     noun = "load error"
 
@@ -94,14 +93,11 @@ class LoadError(Figure):
         if arguments.instance(measure, str, "measure") not in ("peak", "integral"):
             raise ModelError(f'measure is {measure!r:.60}. Give "peak" or "integral".')
         self._set(load=copy.deepcopy(load), at=copy.deepcopy(at), measure=measure)
-
-    @property
-    def _is_integral(self) -> bool:
-        return self.measure == "integral"
+        self._set(_is_integral=measure == "integral")
 
     def for_problem(self, problem: Problem) -> Self:
         """Give each agent its loads."""
-        given = (problem.lookup.per_agent(getattr(self, name), name) for name in ("load", "at"))
+        given = problem.lookup.per_agent(self.load, "load"), problem.lookup.per_agent(self.at, "at")
         read: dict[tuple[object, ...], tuple[Array, Array]] = {}  # most agents share one load
         loads = []
         for i, (plant, load, at) in enumerate(zip(problem.plants, *given, strict=True)):
@@ -134,22 +130,18 @@ class LoadError(Figure):
         sizes = self.sizes[whole.among(agents, "u") if columns is None else agents]
         return self.changed(sizes=sizes, columns=columns, load=None, at=None)
 
-    def _errors(self, performance: Performance) -> Array:
-        response, period = performance.load_response(self.columns), performance.loop.problem.dt
-        of_unit = response.sums * period_of(period) if self._is_integral else response.peaks
-        return np.where(self.sizes > 0, self.sizes * of_unit, 0)
-
     def value_in(self, performance: Performance) -> float:
         """Return the worst error."""
-        return np.inf if performance.stable is False else float(self._errors(performance).max())
+        if performance.stable is False:
+            return np.inf
+        response = performance.load_response(self.columns)
+        of_unit = response.sums * performance.period if self._is_integral else response.peaks
+        return float((self.sizes * of_unit).max(initial=0, where=self.sizes > 0))
 
     def rows(self, model: LocalModel, level: float) -> Rows:
         """Bound the error of each load."""
-        loads, period = (
-            LoadModel.of(model, self.columns),
-            period_of(model.interconnection.problem.dt),
-        )
-        of_unit = loads.sums().times(period) if self._is_integral else loads.peaks()
+        loads = LoadModel.of(model, self.columns)
+        of_unit = loads.sums().times(model.origin.period) if self._is_integral else loads.peaks()
         return of_unit.times(self.sizes[:, None]).over(self.value_at(level)).excess()
 
     @property
@@ -162,12 +154,9 @@ class LoadError(Figure):
         return f"The limit of {self.limit:.4g} on the error under a load. Relax it."
 
     def __str__(self) -> str:
-        load = one_number(self.load)
-        parts = [] if self.limit is None else [f"{self.limit:g}"]
-        parts.append("load=..." if load is None else f"load={load:g}")
-        if self._is_integral:
-            parts.append("measure='integral'")
-        return f"LoadError({', '.join(parts)})"
+        limit = "" if self.limit is None else f"{self.limit:g}, "
+        measure = ", measure='integral'" if self._is_integral else ""
+        return f"LoadError({limit}load={argument_text(self.load)}{measure})"
 
 
 class MeanLoadError(Figure):
@@ -184,8 +173,9 @@ class MeanLoadError(Figure):
     def rows(self, model: LocalModel, level: float) -> Rows:
         """Return its logarithm less the level, as one row."""
         sums = LoadModel.of(model, None).sums()
-        worst = sums.values.argmax(axis=1) + np.arange(0, sums.values.size, sums.values.shape[1])
-        moved = model.near.origin.load_response().sums > TINY
+        loads, outputs = sums.values.shape
+        worst = sums.values.argmax(axis=1) + outputs * np.arange(loads)
+        moved = model.origin.load_response().sums > TINY
         return sums.take(worst[moved]).log().mean().less(level)
 
 
@@ -204,7 +194,7 @@ class SlowestMode(Figure):
 
     def rows(self, model: LocalModel, level: float) -> Rows:
         """Return its logarithm less the level, from a smooth radius that is exact at the origin."""
-        samples = self.value_in(model.near.origin)
+        samples = self.value_in(model.origin)
         rate = model.loop().growth(16 * samples).times(-samples)
         rate = rate.mapped(rate.values.clip(1e-9), 1)
         offset = model.near.once(self, lambda: np.log(samples * rate.values[0]))

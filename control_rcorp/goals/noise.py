@@ -10,19 +10,20 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from control_rcorp.claims.local_model import LocalModel
-from control_rcorp.claims.noise import exact_variances, isolated_variances, least_noise, noise_gains
+from control_rcorp.claims.noise import control_variances, least_noise
 from control_rcorp.claims.performance import Performance
-from control_rcorp.claims.scenarios import NOMINAL, DesignScenario, Measured
+from control_rcorp.claims.scenarios import Measured
 from control_rcorp.errors import InfeasibleError, ModelError
-from control_rcorp.goals.goal import Figure
+from control_rcorp.goals.goal import Figure, argument_text
 from control_rcorp.loop.interconnection import Interconnection
 from control_rcorp.loop.reading import read_sensor_sizes
+from control_rcorp.model.plant import Plant
 from control_rcorp.network.limits import each_control
 from control_rcorp.network.problem import Problem
 from control_rcorp.numerics import stacks
 from control_rcorp.numerics.rows import Rows
 from control_rcorp.support import arguments
-from control_rcorp.support.display import agent_list, one_number, point
+from control_rcorp.support.display import agent_list, point
 from control_rcorp.support.types import Array, PerAgent
 
 
@@ -32,14 +33,10 @@ class NoiseShare(Figure):
     levels: Mapping[str, Array]  # the rms at each entry of each port
     sizes: Array  # of the controls
     title, claim_key = "Noise over the input limit", None
-    give_way_price, is_checked = 3.0, False
+    give_way_price, is_checked, is_nominal = 3.0, False, True
 
     def __init__(self, levels: Mapping[str, Array], sizes: Array, limit: float | None) -> None:
         self._set(levels=levels, sizes=sizes, limit=limit)
-
-    def applies_in(self, scenario: DesignScenario) -> bool:
-        """Take only the nominal loop."""
-        return scenario == NOMINAL
 
     def for_part(self, whole: Interconnection, agents: Array) -> Self:
         """Keep the entries of these agents."""
@@ -49,25 +46,22 @@ class NoiseShare(Figure):
     def _levels(self, performance: Performance) -> Mapping[str, Array]:
         return self.levels
 
-    def _squared_shares(self, performance: Performance) -> Array:
-        """Return each control's variance over its size squared. A search takes many singly."""
-        loop, levels = performance.loop, self._levels(performance).items()
-        if loop.interconnection.is_solved_whole:
-            variances = (exact_variances(loop, *noise) for noise in levels)
-        elif performance.setup.rough or loop.interconnection.separable:
-            variances = (isolated_variances(loop, *noise) for noise in levels)
-        else:
+    def usage(self, performance: Performance) -> Array:
+        """Return each control's rms over its size. A search takes many agents one by one."""
+        loop, interconnection, samples = performance.loop, performance.interconnection, None
+        if not (interconnection.is_solved_whole or performance.rough or interconnection.separable):
             samples = performance.load_response().samples.max()
-            variances = (noise_gains(loop, samples, *noise) ** 2 for noise in levels)
-        return sum(variances) / self.sizes**2
+        levels = self._levels(performance).items()
+        variances = sum(control_variances(loop, port, rms, samples) for port, rms in levels)
+        return np.sqrt(variances / self.sizes**2)
 
     def value_in(self, performance: Performance) -> float:
         """Return the largest share."""
-        return float(np.sqrt(self._squared_shares(performance).max()))
+        return float(self.usage(performance).max())
 
     def _squared_rows(self, model: LocalModel, weights: Array) -> Rows:
-        """Return weighted sums of those, with their gradients."""
-        return model.loop().variances("u", self._levels(model.near.origin), weights / self.sizes**2)
+        """Return weighted sums of the squared shares, with their gradients."""
+        return model.loop().variances("u", self._levels(model.origin), weights / self.sizes**2)
 
     def rows(self, model: LocalModel, level: float) -> Rows:
         """Bound each control's variance."""
@@ -86,7 +80,7 @@ class TotalNoise(NoiseShare):
 
     def value_in(self, performance: Performance) -> float:
         """Return the rms of the shares."""
-        return float(np.sqrt(self._squared_shares(performance).mean()))
+        return float(np.sqrt(np.mean(self.usage(performance) ** 2)))
 
     def rows(self, model: LocalModel, level: float) -> Rows:
         """Return its logarithm less the level, as one row."""
@@ -103,7 +97,7 @@ class LossNoise(NoiseShare):
     title = "Noise of lost messages"
 
     def _levels(self, performance: Performance) -> Mapping[str, Array]:
-        errors = np.tile(performance.demand().largest_errors, len(performance.loop.problem))
+        errors = np.tile(performance.demand().largest_errors, len(performance.problem))
         return {port: X * errors for port, X in self.levels.items()}
 
 
@@ -148,8 +142,7 @@ class ControlNoise(NoiseShare):
     sensor_noise: PerAgent[ArrayLike]
     is_share = False  # whether, spread over a problem, it has the limit 1 and the limits as `sizes`
     title = claim_key = "ControlNoise"  # type: ignore[assignment]
-    give_way_price, is_checked = Figure.give_way_price, True
-    applies_in = Figure.applies_in
+    give_way_price, is_checked, is_nominal = Figure.give_way_price, True, False
 
     def __init__(
         self, limit: PerAgent[ArrayLike] = None, *, sensor_noise: PerAgent[ArrayLike]
@@ -171,7 +164,7 @@ class ControlNoise(NoiseShare):
         Returns
         -------
         float
-            The worst over its graphs and its corners. It is infinite for an unstable loop.
+            The worst over its graphs and vertices. It is infinite for an unstable loop.
         """
         return Figure.evaluate(self.changed(limit=None), regulator)
 
@@ -216,10 +209,6 @@ class ControlNoise(NoiseShare):
         """Return the largest rms, or the largest share."""
         return np.inf if performance.stable is False else super().value_in(performance)
 
-    def usage(self, performance: Performance) -> Array:
-        """Return the rms of each control, or its share."""
-        return np.asarray(np.sqrt(self._squared_shares(performance)))
-
     def total(self, interconnection: Interconnection) -> TotalNoise:
         """Return the objective of the least noise in all the controls."""
         return TotalNoise({"sensor_noise": self.levels_in(interconnection)}, self.sizes, None)
@@ -243,15 +232,9 @@ class ControlNoise(NoiseShare):
         """Refuse limits under the noise that it takes just to hold an unstable plant."""
         interconnection, limits = performance.interconnection, (self.limit or np.inf) * self.sizes
         levels = self.levels_in(interconnection)
-        for agents in _with_noisy_outputs_alone(interconnection):
-            problem = interconnection.problem
-            plant = (
-                problem.whole_plant if interconnection.interaction else problem.plants[agents[0]]
-            )
-            noise, sizes = (
-                levels[interconnection.among(agents, "noise")],
-                limits[interconnection.among(agents, "u")],
-            )
+        for agents, plant in _with_noisy_outputs_alone(interconnection):
+            noise = levels[interconnection.among(agents, "noise")]
+            sizes = limits[interconnection.among(agents, "u")]
             if noise.min() == 0 or np.isinf(sizes).any():
                 continue
             if (share := np.sqrt(least_noise(plant, noise, sizes) / len(sizes))) > 1:
@@ -264,10 +247,8 @@ class ControlNoise(NoiseShare):
                 )
 
     def __str__(self) -> str:
-        limit, noise = map(one_number, (self.limit, self.sensor_noise))
-        parts = [] if self.limit is None else ["..." if limit is None else f"{limit:g}"]
-        parts.append("sensor_noise=..." if noise is None else f"sensor_noise={noise:g}")
-        return f"ControlNoise({', '.join(parts)})"
+        limit = "" if self.limit is None else f"{argument_text(self.limit)}, "
+        return f"ControlNoise({limit}sensor_noise={argument_text(self.sensor_noise)})"
 
 
 def _require_positive(limits: Array) -> None:
@@ -278,14 +259,14 @@ def _require_positive(limits: Array) -> None:
         )
 
 
-def _with_noisy_outputs_alone(interconnection: Interconnection) -> Iterator[list[int]]:
-    """Yield the agents of each unstable plant of which nothing is known but its noisy outputs."""
-    groups = [
-        g
-        for g in interconnection.groups
-        if g.sensors is None and not interconnection.problem.has_filters
-    ]
+def _with_noisy_outputs_alone(
+    interconnection: Interconnection,
+) -> Iterator[tuple[list[int], Plant]]:
+    """Yield each unstable plant of which only noisy outputs are measured, with its agents."""
+    problem = interconnection.problem
+    groups = [g for g in interconnection.groups if g.sensors is None and not problem.has_filters]
     if not interconnection.interaction:
-        yield from ([i] for g in groups for i in g.agents[stacks.radius(g.plant.A) > 1])
-    elif len(groups) == len(interconnection.groups):
-        yield list(range(len(interconnection.problem)))
+        unstable = (i for g in groups for i in g.agents[stacks.radius(g.plant.A) > 1])
+        yield from (([i], problem.plants[i]) for i in unstable)
+    elif groups == interconnection.groups:
+        yield list(range(len(problem))), problem.whole_plant

@@ -1,18 +1,21 @@
 """What the certificate needs of tuned gains. The tuner adds these, and the proofs check them."""
 
+from itertools import starmap
 from typing import Self
 
 import numpy as np
 
 from control_rcorp.claims import loss, margins
 from control_rcorp.claims.local_model import UNCHANGED, LocalModel, frequency_peaks
-from control_rcorp.claims.margins import Partition
+from control_rcorp.claims.loss_bound import mean_loop
+from control_rcorp.claims.margins import Subsystems
 from control_rcorp.claims.performance import Performance
 from control_rcorp.claims.scenarios import NOMINAL, DesignScenario
 from control_rcorp.goals.goal import Figure
 from control_rcorp.goals.robustness import peak_rows
 from control_rcorp.loop.interconnection import Interconnection
-from control_rcorp.loop.tunable import Variation
+from control_rcorp.loop.tunable import Variation, pinning
+from control_rcorp.network.problem import Problem
 from control_rcorp.numerics import stacks
 from control_rcorp.numerics.contraction import Channel
 from control_rcorp.numerics.frequency import Modal, largest_gain
@@ -31,6 +34,10 @@ class Condition(Figure):
     is_checked = False
 
 
+def _radius_to_aim_at(max_radius: float) -> float:
+    return max(1 - RATE_ROOM * (1 - max_radius), max_radius / 2)
+
+
 class MaxRadius(Condition):
     """A bound on the spectral radius."""
 
@@ -46,7 +53,7 @@ class MaxRadius(Condition):
 
     def rows(self, model: LocalModel, level: float) -> Rows:
         """Compare the rates of the smooth spectral radius."""
-        wanted = np.log(max(1 - RATE_ROOM * (1 - self.radius), self.radius / 2))
+        wanted = np.log(_radius_to_aim_at(self.radius))
         return model.log_radius(wanted, self).times(-1 / wanted, 1 - level)
 
     def shortfall(self, performance: Performance) -> str:
@@ -77,39 +84,33 @@ class SmallGain(Condition):
         gains: tuple[float, ...] = (1,),
         at_corners: bool = False,
     ) -> None:
-        circle = max(1 - RATE_ROOM * (1 - radius), radius / 2)
+        circle = _radius_to_aim_at(radius)
         self._set(allowed=allowed, radius=circle, gains=gains, at_corners=at_corners)
 
     def applies_in(self, scenario: DesignScenario) -> bool:
-        """Take the nominal agents, and their corners if the proof is for those."""
-        return scenario == NOMINAL or (self.at_corners and scenario.corner is not None)
+        """Take the nominal agents, and their vertices if the proof is for those."""
+        return scenario == NOMINAL or (self.at_corners and scenario.vertex is not None)
 
     def _units(self, performance: Performance) -> Array:
-        return np.ones(performance.loop.problem.p) if self.at_corners else performance.output_units
+        return np.ones(performance.problem.p) if self.at_corners else performance.output_units
 
     def excess(self, performance: Performance, level: float) -> float:
         """Return the largest `peak_excess`."""
-        stacked, worst = performance.agents, -np.inf
-        if not np.array_equal(
-            np.nan_to_num(performance.partition.loop_peaks, nan=0), np.nan_to_num(self.allowed)
-        ):
-            stacked = list(Partition([], self.allowed).alone(performance.loop, margins.ROUGH))
-        for agents, allowed in stacked:
-            if np.isfinite(allowed).any():
-                responses = [agents.transfer(gain) for gain in self.gains]
-                if self.radius < 1:
-                    responses.append(agents.transfer_on(self.radius))
-                excesses = (
-                    margins.peak_excess(T, allowed, self._units(performance)) for T in responses
-                )
-                worst = max(
-                    worst, *excesses, np.inf if agents.system.radius.max() >= 1 else -np.inf
-                )
+        worst, units = -np.inf, self._units(performance)
+        for agents in performance.single_agents(self.allowed):
+            if not agents.on_large_cycle:
+                continue
+            if agents.system.radius.max() >= 1:
+                return np.inf
+            responses = list(map(agents.transfer, self.gains))
+            if self.radius < 1:
+                responses.append(agents.transfer_on(self.radius))
+            worst = max(worst, *(margins.peak_excess(T, agents.allowed, units) for T in responses))
         return worst - level
 
     def rows(self, model: LocalModel, level: float) -> Rows:
         """Bound the norms at every frequency."""
-        units = self._units(model.near.origin)
+        units = self._units(model.origin)
         rows = [peak_rows(model, self.allowed, units, Variation(gain)) for gain in self.gains]
         if self.radius < 1:
             rows.append(peak_rows(model, self.allowed, units, UNCHANGED, self.radius))
@@ -133,64 +134,53 @@ class Amplification(Condition):
     """A bound on the gain from the reference to any agent's output, at every frequency."""
 
     bound: float
+    on_grid: float  # a little lower, for peaks between the frequencies
     agent_peak: float  # the H∞ norm of each agent that keeps to the bound
     title = "max_amplification"
-    give_way_price = 3
+    give_way_price, is_nominal = 3, True
 
     def __init__(self, bound: float, agent_peak: float) -> None:
-        self._set(bound=bound, agent_peak=agent_peak)
-
-    def applies_in(self, scenario: DesignScenario) -> bool:
-        """Take only the nominal loop."""
-        return scenario == NOMINAL
+        on_grid = np.sqrt(1 + margins.peak_headroom(bound))
+        self._set(bound=bound, on_grid=on_grid, agent_peak=agent_peak)
 
     def _units(self, performance: Performance) -> Array:
         """Between metres and radians the usual bound means little. A tighter one was asked for."""
         if self.bound < DEFAULT_AMPLIFICATION:
-            return np.ones(performance.loop.problem.p)
+            return np.ones(performance.problem.p)
         return performance.output_units
 
     @staticmethod
-    def _as_a_whole(interconnection: Interconnection) -> bool:
+    def _as_a_whole(problem: Problem) -> bool:
         """Tell whether the certificate can prove the network's own gain."""
-        return (
-            margins.is_small(interconnection.problem.agents, margins.ROUGH)
-            and not interconnection.problem.others
-        )
+        return margins.is_small(problem.agents, margins.ROUGH) and not problem.others
 
     def excess(self, performance: Performance, level: float) -> float:
         """Compare the network's gain with the bound, or each agent's with its share of it."""
-        loop, units = performance.loop, self._units(performance)
-        if not (self._as_a_whole(loop.interconnection) and loop.problem.topology.M.nnz):
-            stacked = performance.agents
-            if performance.partition.together:
-                stacked = list(performance.partition.alone(loop, margins.ROUGH, everyone=True))
-            return (
-                max(margins.peak_excess(X.transfer(), self.agent_peak, units) for X, _ in stacked)
-                - level
-            )
+        loop, problem, units = performance.loop, performance.problem, self._units(performance)
+        if not (self._as_a_whole(problem) and problem.topology.M.nnz):
+            peaks = performance.partition.loop_peaks
+            agents = performance.single_agents(np.where(np.isnan(peaks), self.agent_peak, peaks))
+            responses = map(Subsystems.transfer, agents)
+            return max(margins.peak_excess(T, self.agent_peak, units) for T in responses) - level
         A, C = (loop.system[name, "state"][None] for name in ("state+", "message"))
-        pinned = np.kron(loop.problem.topology.f[:, None], np.eye(len(units)))
-        system = Modal(
-            A, (loop.unconnected["state+", "heard"] @ pinned)[None], C, *performance.components[:1]
-        )
-        G = system.on_grid(margins.ROUGH.density)[1].reshape(-1, len(units), len(units))
-        peak = float(largest_gain(G * (units / units[:, None])).max())
-        return float(np.log(peak / np.sqrt(1 + margins.peak_room(self.bound)))) - level
+        B = loop.unconnected["state+", "heard"] @ pinning(problem)
+        system = Modal(A, B[None], C, like=performance.subsystems[0].system)
+        G = system.on_grid(margins.ROUGH.density)[1].reshape(-1, problem.p, problem.p)
+        return float(np.log(largest_gain(margins.in_units(G, units)).max() / self.on_grid)) - level
 
     def rows(self, model: LocalModel, level: float) -> Rows:
         """Bound the same at every frequency."""
-        units, count = self._units(model.near.origin), len(model.interconnection.problem)
-        if not self._as_a_whole(model.interconnection):
+        units, count = self._units(model.origin), len(model.problem)
+        if not self._as_a_whole(model.problem):
             return peak_rows(model, np.full(count, self.agent_peak), units, UNCHANGED)
         outputs = np.arange(len(model.interconnection.F)).reshape(count, -1)
         response = model.frequency("message", "reference")
         gains = response.gains(outputs, outputs % len(units), units, np.diag(units))
-        return frequency_peaks(gains).times(1 / np.sqrt(1 + margins.peak_room(self.bound))).excess()
+        return frequency_peaks(gains).times(1 / self.on_grid).excess()
 
 
 class MeanSquareStability(Condition):
-    """Stability at the loss of the links, with room to spare."""
+    """Stability at the loss of the links, with a margin."""
 
     MOST_VARIANCE_GAIN = 0.5  # stability ends at 1, and here lost messages double the variance
     ROUNDS = 5  # of the power iteration, whose bound is then close enough to steer by
@@ -202,7 +192,7 @@ class MeanSquareStability(Condition):
         self._set(tests=loss.loss_tests(interconnection, (1, 0.5)))
 
     def applies_in(self, scenario: DesignScenario) -> bool:
-        """Take the nominal plants and their corners. The tests cover every graph."""
+        """Take the nominal plants and their vertices. The tests cover every graph."""
         return not (scenario.graph or scenario.is_of_links)
 
     def for_part(self, whole: Interconnection, agents: Array) -> Self | None:
@@ -210,28 +200,23 @@ class MeanSquareStability(Condition):
         return None
 
     def excess(self, performance: Performance, level: float) -> float:
-        """Return the log of the variance gain over its bound, or what foretells a large cycle's."""
+        """Return the log of the variance gain over its bound, or a stand-in on a large cycle."""
         channels = loss.Channels.of(performance.loop)
         gains = [test.variance_gain(channels, self.ROUNDS) for test in self.tests]
         worst = float(np.log(np.fmax(np.max(gains), 1e-9) / self.MOST_VARIANCE_GAIN))
-        for test in self.tests:
-            for channel, agents in channels.among(np.isfinite(test.peaks)):
-                worst = max(
-                    worst, self._peak_excess(channel, test.reception[agents], test.peaks[agents])
-                )
-        return worst - level
+        large = (agents for test in self.tests for agents in test.on_large_cycles(channels))
+        return max([worst, *starmap(self._peak_excess, large)]) - level
 
     def _peak_excess(self, channel: Channel, arrival: Array, peaks: Array) -> float:
-        """Foresee the test of `loss_bound`, from the mean loop's H∞ norm with the noise on top."""
-        (A, Bf, C), q = channel, stacks.each(arrival)
-        mean = Modal(A + (1 - q) * Bf @ C, q * Bf, C)
+        """Predict the test of `loss_bound`, from the mean loop's H∞ norm with the noise on top."""
+        mean = Modal(*mean_loop(channel, stacks.each(arrival)))
         if not mean.radius.max() < 1:
             return np.inf
         angles, T = mean.on_grid(margins.ROUGH.density)
         gain, distance = largest_gain(T) ** 2, largest_gain(np.eye(T.shape[-1]) - T) ** 2
         noise = self.NOISE_PRICE * (1 - arrival) / arrival * np.trapezoid(gain, angles) / np.pi
-        room = 0.8 * (peaks[:, None] ** 2 - 1)
-        ratios = (gain + noise[:, None] * distance - 1 - room) / (distance + room)
+        headroom = 0.8 * (peaks[:, None] ** 2 - 1)
+        ratios = (gain + noise[:, None] * distance - 1 - headroom) / (distance + headroom)
         return float(np.arcsinh(ratios.max()))
 
     def shortfall(self, performance: Performance) -> str:

@@ -7,10 +7,12 @@ import numpy as np
 
 from control_rcorp.claims.claim import Claim, literal
 from control_rcorp.claims.scenarios import NOMINAL, DesignScenario, Measurements
+from control_rcorp.claims.step_response import StepInfo
 from control_rcorp.goals.goal import Figure, Goal
 from control_rcorp.goals.response import InputLimit, Overshoot, SettlingTime, SyncError
 from control_rcorp.goals.specification import Specification, holds_by_default
 from control_rcorp.model.timebase import period_of
+from control_rcorp.network.problem import Problem
 from control_rcorp.support.display import Table, counted
 
 WORSE = 0.01  # a miss that grows by this much is put down to the observers
@@ -29,8 +31,8 @@ class GoalReport:
 
     def __init__(self, specification: Specification, measurements: Measurements) -> None:
         self.specification, self.measurements = specification, measurements
-        self.problem = measurements.loop.problem
-        self.defaults = specification.defaults(measurements.loop.interconnection)
+        self.problem, self.nominal = measurements.loop.problem, measurements[NOMINAL]
+        self.defaults = specification.defaults(self.nominal.interconnection)
 
     def _scenarios(self, goal: Goal) -> list[DesignScenario]:
         applies = holds_by_default if goal in self.defaults else type(goal).applies_in
@@ -48,7 +50,7 @@ class GoalReport:
         objective, constraints = self.specification.objective, self.specification.constraints
         shown: list[Goal] = [] if objective is None else [objective]
         informing: list[Goal] = [SettlingTime()]
-        if self.specification.on_loads and self.measurements.loop.interconnection.has_step:
+        if self.specification.on_loads and self.nominal.interconnection.has_step:
             informing.append(Overshoot())
         if len(self.problem) > 1:
             informing.append(SyncError())
@@ -66,7 +68,7 @@ class GoalReport:
         limit, level = goal.limit, None if goal.limit is None else goal.limit_level
         if limit is None and isinstance(goal, Figure) and goal in self.defaults:
             settling = self.specification.settling
-            level = settling.level_of(settling.value_in(self.measurements[NOMINAL]))
+            level = settling.level_of(settling.value_in(self.nominal))
             limit = goal.value_at(level)
         if level is not None and (excess := goal.excess(self.measurements[scenario], level)) <= 0:
             status = "binds" if goal.binds(excess) else "met"
@@ -84,12 +86,14 @@ class GoalReport:
     def misses(self, among: Iterable[DesignScenario]) -> dict[str, Miss]:
         """Return the largest miss of each goal that claims speak of, by its key."""
         misses: dict[str, Miss] = {}
-        scenarios = list(among)
+        scenarios = set(among)
         for goal in (*self.specification.constraints, *self.defaults):
-            key = goal.claim_key if goal in self.defaults else goal.claim_key or goal.title
-            for scenario in set(scenarios) & set(self._scenarios(goal)) if key else ():
+            if goal.claim_key is None and goal in self.defaults:
+                continue
+            key = goal.claim_key or goal.title
+            for scenario in scenarios.intersection(self._scenarios(goal)):
                 excess = goal.excess(performance := self.measurements[scenario], goal.limit_level)
-                if key and excess > misses.get(key, Miss(0, "")).excess:
+                if excess > (misses[key].excess if key in misses else 0):
                     misses[key] = Miss(excess, goal.shortfall(performance))
         return misses
 
@@ -130,9 +134,7 @@ class GoalReport:
             yield Claim(
                 "goals", self.specification.goals, "simulated", wording, graphs=tuple(graphs)
             )
-        if self.measurements[NOMINAL].start.inputs_grow and self.specification.constraint(
-            InputLimit
-        ):
+        if self.nominal.start.inputs_grow and self.specification.constraint(InputLimit):
             wording = (
                 "To follow this leader some controls must grow without bound, so input_limit holds "
                 "only until the response has settled."
@@ -140,15 +142,15 @@ class GoalReport:
             yield Claim("bounded_inputs", False, "computed", wording)
 
     def _of_settling(self) -> Iterator[Claim]:
-        period, settling = period_of(self.problem.dt), self.specification.settling
+        settling, setup = self.specification.settling, self.measurements.setup
         time, _ = self.worst(settling, (s for s in self._on_graph(0) if s.delay is None))
-        start = self.measurements[NOMINAL].response(settling.tolerance)
+        start = self.nominal.response(settling.tolerance)
         outcome = f"settles in {settling.value_text(time, self.problem)}"
         if not np.isfinite(time):
             outcome = "never settles" if np.isinf(time) else "was not seen to settle"
         if settling.tolerance is not None:
             outcome += " to its tolerance"
-        if self.measurements.setup.initial_state is not None:
+        if setup.initial_state is not None:
             outcome += " from its initial state"
         if start.clipped_for:
             outcome += " within its limits"
@@ -157,12 +159,10 @@ class GoalReport:
             time,
             "unknown" if np.isnan(time) else "simulated",
             f"Tuned for {literal(self.specification)}: the response {outcome}{{scope}}.",
-            plants="corners" if self.measurements.setup.corners else "nominal",
+            plants="corners" if setup.corners else "nominal",
             links=self.problem.lossless_scope,
         )
-        if start.horizon < np.inf:
-            wording = f"That is known only for the first {self.problem.duration(start.horizon)}."
-            yield Claim("horizon", start.horizon * period, "simulated", wording)
+        yield from horizon_claims(start, self.problem)
 
     def _lost(self, misses: dict[str, Miss], plain: "GoalReport", graph: int) -> dict[str, Miss]:
         had, duration = plain.misses(self._on_graph(graph)), self.problem.duration
@@ -188,7 +188,7 @@ class GoalReport:
                 "On its lossy links the response is too long to simulate, so its time is unknown"
             )
             if np.isfinite(start.samples):
-                time, runs = start.samples * period_of(self.problem.dt), start.run_samples
+                time, runs = start.samples * self.nominal.period, start.run_samples
                 wording = f"On its lossy links it settles in {duration(start.samples)}, the median "
                 wording += f"of {counted(len(runs), 'run')}"
                 if len(runs) > 9 and (most := np.quantile(runs, 0.9, method="higher")) < np.inf:
@@ -205,6 +205,13 @@ class GoalReport:
             count = counted(len(self.measurements[lossy].demand().run_samples), "run")
             wording = f"On its lossy links, in the worst of {count}, {_listed(misses.values())}."
             yield Claim("missed_under_loss", tuple(misses), "simulated", wording), True
+
+
+def horizon_claims(start: StepInfo, problem: Problem) -> Iterator[Claim]:
+    """Say so if a response was followed for a finite time only."""
+    if start.horizon < np.inf:
+        wording = f"That is known only for the first {problem.duration(start.horizon)}."
+        yield Claim("horizon", start.horizon * period_of(problem.dt), "simulated", wording)
 
 
 def _listed(misses: Iterable[Miss]) -> str:

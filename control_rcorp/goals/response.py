@@ -12,15 +12,14 @@ from control_rcorp.claims.free_response import most_samples
 from control_rcorp.claims.local_model import LocalModel
 from control_rcorp.claims.performance import Performance
 from control_rcorp.claims.scenarios import (
-    NOMINAL,
-    DesignScenario,
     Measured,
     Measurements,
     measurements_of,
 )
+from control_rcorp.claims.simulated import sides_of
 from control_rcorp.claims.step_response import ACCURACY, BAND, Tolerance, extremes, overshoot_sides
 from control_rcorp.errors import InfeasibleError, ModelError
-from control_rcorp.goals.goal import Figure
+from control_rcorp.goals.goal import Duration, Figure
 from control_rcorp.loop.closed_loop import ClosedLoop
 from control_rcorp.loop.interconnection import Interconnection
 from control_rcorp.model.timebase import period_of
@@ -33,12 +32,11 @@ from control_rcorp.support.types import Array, PerAgent
 
 # Before the settling time t, an error may pass its band by exp(STEEPNESS (1 - k/t)) at sample k.
 STEEPNESS = 10
-ROUNDING = (
-    0.5  # in that exponent, over which that envelope levels off; at a kink, t would have no slope
-)
+# In that exponent, over which that envelope levels off. At a kink, t would have no slope.
+ROUNDING = 0.5
 
 
-class SettlingTime(Figure):
+class SettlingTime(Duration):
     """The time after which every error stays within 2% of the largest that its output showed.
 
     Parameters
@@ -115,8 +113,8 @@ class SettlingTime(Figure):
     def value_in(self, performance: Performance) -> float:
         """Return the time. A rough one is a little longer, and continuous in the gains."""
         start = performance.response(self.tolerance)
-        samples = start.soft_samples if performance.setup.rough else start.samples
-        return samples * period_of(performance.loop.problem.dt)
+        samples = start.soft_samples if performance.rough else start.samples
+        return samples * performance.period
 
     def rows(self, model: LocalModel, level: float, gain: float = 1) -> Rows:
         """Keep each error in its band from the settling time on.
@@ -124,7 +122,7 @@ class SettlingTime(Figure):
         Where that time is a variable, an envelope that falls to the band gives it a slope.
         """
         errors, samples = model.signal("error", gain), np.arange(model.near.horizon)
-        shares = samples * period_of(model.interconnection.problem.dt) / self.value_at(level)
+        shares = samples * model.origin.period / self.value_at(level)
         if self.limit is None:
             ahead, steepness = np.maximum(1 - shares, 0), STEEPNESS * model.near.sharpness
             slopes = np.minimum(ahead * steepness / ROUNDING, 1)
@@ -140,38 +138,30 @@ class SettlingTime(Figure):
             # Under a steep envelope, a row that looks far off can pass zero in one step. So those
             # rows are flattened to the slope of an error that decays as an exponential.
             early = model.near.edges < model.near.samples
-            powers, sizes = (
-                np.where(early, -np.log(BAND) / steepness, 1),
-                np.where(early, ratios.values.clip(1e-9), 1),
-            )
+            power, sizes = -np.log(BAND) / steepness, ratios.values.clip(1e-9)
+            flattened, slopes = sizes**power, power * sizes ** (power - 1)
             ratios = ratios.mapped(
-                np.where(early, sizes**powers, ratios.values), powers * sizes ** (powers - 1)
+                np.where(early, flattened, ratios.values), np.where(early, slopes, 1)
             )
         return ratios.excess()
-
-    def value_text(self, value: float, problem: Problem) -> str:
-        """Write a time with its samples."""
-        return problem.duration(value / period_of(problem.dt))
 
     def shortfall(self, performance: Performance) -> str:
         """Say when it settles."""
         if np.isnan(time := self.value_in(performance)):
             return "it was not seen to settle"
-        text = self.value_text(time, performance.loop.problem)
+        text = self.value_text(time, performance.problem)
         return f"it settles in {text}, which is past settling_time"
 
 
 class GainSensitivity(SettlingTime):
     """The settling time with the true input gain a little off. It may be a little longer."""
 
-    GAINS, LONGER = (0.9, 1.1), 1.15
+    GAINS = (0.9, 1.1)
+    unit = 1.15  # so its level is that of the nominal settling time that allows it
     AIM = 1.07  # in the search, since the nominal time ends a few percent under its level
     title, claim_key = "SettlingTime at gains 0.9, 1.1", None  # type: ignore[assignment]
     give_way_price, needs_free_entries, is_checked = 0.25, True, False
-
-    def applies_in(self, scenario: DesignScenario) -> bool:
-        """Take only the nominal loop."""
-        return scenario == NOMINAL
+    is_nominal = True
 
     def value_in(self, performance: Performance) -> float:
         """Return the longer time."""
@@ -183,17 +173,9 @@ class GainSensitivity(SettlingTime):
         )
         return float(np.max([SettlingTime.value_in(self, other) for other in varied]))
 
-    def level_of(self, value: float) -> float:
-        """Return the level of the nominal settling time that allows this one."""
-        return super().level_of(value / self.LONGER)
-
-    def value_at(self, level: float) -> float:
-        """Return the time that a nominal one of this level allows."""
-        return self.LONGER * super().value_at(level)
-
     def rows(self, model: LocalModel, level: float, gain: float = 1) -> Rows:
         """Return the rows of the settling time at both gains."""
-        level += np.log(self.AIM / self.LONGER)
+        level += np.log(self.AIM / self.unit)
         return joined([SettlingTime.rows(self, model, level, factor) for factor in self.GAINS])
 
 
@@ -204,7 +186,7 @@ class Decay(Figure):
     gain can move, or only at a great cost in settling time.
     """
 
-    EXPONENT = 0.7  # of the decay in a settling time
+    unit = 1 / 0.7  # the mode should decay by exp(-0.7) in the settling time of the same level
     lasting_slope = 0.1  # of the excess in the log of the time constant, however long that is
     title, claim_key = "Slowest time constant", None
     give_way_price, is_checked = 0.5, False
@@ -212,19 +194,11 @@ class Decay(Figure):
     def value_in(self, performance: Performance) -> float:
         """Return the time constant."""
         rate = -np.log(np.maximum(performance.radius, 1e-300))
-        return float(period_of(performance.loop.problem.dt) / rate) if rate > 0 else np.inf
+        return float(performance.period / rate) if rate > 0 else np.inf
 
     def value_text(self, value: float, problem: Problem) -> str:
         """Write the time."""
         return problem.time_text(value)
-
-    def level_of(self, value: float) -> float:
-        """Return the level of the settling time that allows this time constant."""
-        return super().level_of(self.EXPONENT * value)
-
-    def value_at(self, level: float) -> float:
-        """Return the time constant that a settling time of this level allows."""
-        return super().value_at(level) / self.EXPONENT
 
     def _excess(self, share: Array) -> Array:
         """Return the excess, given the share of the wanted decay that is reached."""
@@ -236,7 +210,7 @@ class Decay(Figure):
 
     def rows(self, model: LocalModel, level: float) -> Rows:
         """Return the same from the smooth spectral radius."""
-        samples = self.value_at(level) / period_of(model.interconnection.problem.dt)
+        samples = self.value_at(level) / model.origin.period
         radius = model.log_radius(-1 / samples, self)
         share = np.clip(-samples * radius.values, 1e-9, 1e9)
         slope = -1 - self.lasting_slope / share
@@ -290,14 +264,12 @@ class Overshoot(Figure):
 
     def rows(self, model: LocalModel, level: float) -> Rows:
         """Bound each error on the side that it swings over to."""
-        errors, interconnection = model.signal("error"), model.interconnection
-        by_agent = errors.values.reshape(-1, interconnection.problem.p, model.near.horizon)
-        sides, steps = overshoot_sides(
-            by_agent[..., 0], extremes(by_agent), interconnection.is_step
-        )
+        errors, is_step = model.signal("error"), model.interconnection.is_step
+        by_agent = errors.values.reshape(-1, model.problem.p, model.near.horizon)
+        sides, steps = overshoot_sides(by_agent[..., 0], extremes(by_agent), is_step)
         sides = sides.reshape(-1, 1) * np.isfinite(model.bands(None))
         beyond = errors.times(-sides).peaks(model.near.edges)
-        if interconnection.is_step:
+        if is_step:
             beyond = beyond.times(1 / np.tile(steps, len(by_agent))[:, None])
         else:
             beyond = model.over_largest(beyond)
@@ -309,10 +281,7 @@ class Overshoot(Figure):
 
     def shortfall(self, performance: Performance) -> str:
         """Say how far it overshoots."""
-        problem = performance.loop.problem
-        value, limit = (
-            self.value_text(X or 0, problem) for X in (self.value_in(performance), self.limit)
-        )
+        value, limit = self._value_and_limit(performance)
         return f"a step overshoots by {value}, not {limit} at most"
 
 
@@ -362,7 +331,7 @@ class InputLimit(Figure):
         ranges = read_limits(problem, self.upper, self.lower).if_finite()
         if ranges is None:
             raise ModelError("InputLimit bounds no control. Give a finite size, or leave it out.")
-        sides = np.array([np.concatenate(ranges.upper), -np.concatenate(ranges.lower)]) + 0.0
+        sides = sides_of(ranges)
         if sides.min() < 0:
             raise ModelError(
                 "The range of InputLimit leaves out zero, from which the controls start. Give it "
@@ -378,7 +347,7 @@ class InputLimit(Figure):
 
     @property
     def sizes(self) -> Array:
-        """The room that each control has: its nearer limit, unless that is zero."""
+        """The range that each control has: its nearer limit, unless that is zero."""
         return np.where(self.sides > 0, self.sides, self.sides.max(axis=0)).min(axis=0)
 
     def shares(self, input_extremes: Array) -> Array:
@@ -395,7 +364,7 @@ class InputLimit(Figure):
     def rows(self, model: LocalModel, level: float) -> Rows:
         """Bound both sides of each control."""
         controls, edges = model.signal("u"), model.near.edges
-        if model.near.origin.demand().inputs_grow:
+        if model.origin.demand().inputs_grow:
             controls = controls.times(np.arange(model.near.horizon) <= model.near.samples)
         scales = np.where(self.sides > 0, 1 / self.sides, 0)[..., None]
         rows = [controls.peaks(edges, both_signs=True).times(scales).over(np.exp(level)).excess()]
@@ -434,7 +403,7 @@ class InputLimit(Figure):
         """Refuse limits that cannot hold the steady state. Only spare controls change that."""
         start, interconnection = performance.demand(), performance.interconnection
         steady = start.steady_extremes * (start.steady_extremes > 1e-9 * start.peak_inputs)
-        square = (interconnection.controls == interconnection.problem.p).all()
+        square = (interconnection.controls == performance.problem.p).all()
         if square and not start.inputs_grow and (steady > self.sides).any():
             raise InfeasibleError(
                 "No gain has a settling time within input_limit, because of an actuator: just to "
@@ -494,7 +463,7 @@ class SyncError(Figure):
     def rows(self, model: LocalModel, level: float) -> Rows:
         """Bound how far each agent is above the lowest, and below the highest."""
         errors, rows = model.signal("error"), []
-        places = np.arange(errors.values.size).reshape(len(model.interconnection.problem), -1)
+        places = np.arange(errors.values.size).reshape(len(model.problem), -1)
         by_agent = errors.values.reshape(places.shape)
         for sign, ends in ((1, by_agent.argmin(axis=0)), (-1, by_agent.argmax(axis=0))):
             others = np.tile(places[ends, places[0]], len(places)).reshape(errors.values.shape)

@@ -1,16 +1,14 @@
 """Goals on the stability margins at the plants' inputs."""
 
-from collections.abc import Callable
 from typing import Self
 
 import numpy as np
 
 from control_rcorp.claims import margins
 from control_rcorp.claims.local_model import LocalModel, frequency_peaks
-from control_rcorp.claims.margins import AgentResponses
 from control_rcorp.claims.performance import Performance
 from control_rcorp.errors import ModelError
-from control_rcorp.goals.goal import Figure
+from control_rcorp.goals.goal import Duration, Figure
 from control_rcorp.loop.tunable import Variation
 from control_rcorp.model.timebase import period_of, whole_samples
 from control_rcorp.network.problem import Problem
@@ -20,7 +18,7 @@ from control_rcorp.support import arguments
 from control_rcorp.support.display import radius_text
 from control_rcorp.support.types import Array
 
-GRID_ROOM = 1.02  # on a margin, for the error of rough figures
+GRID_SAFETY = 1.02  # on a margin, for the error of rough figures
 AMPLE_DAMPING = 0.25  # the damping ratio at which a pole is a whole unit inside its bound
 MOST_DELAY = 2**53  # samples; a float counts no further
 
@@ -84,7 +82,7 @@ class Margins(Figure):
         controls = np.arange(model.interconnection.controls.sum())[:, None]
         sizes = frequency_peaks(model.frequency("u", "du").gains(controls, controls, shift=0.5))
         return sizes.over(
-            0.5 / np.tan(phase / 2) / np.sqrt(GRID_ROOM), phase / np.sin(phase)
+            0.5 / np.tan(phase / 2) / np.sqrt(GRID_SAFETY), phase / np.sin(phase)
         ).excess()
 
     def value_text(self, value: float, problem: Problem) -> str:
@@ -97,28 +95,33 @@ def peak_rows(
 ) -> Rows:
     """Keep the H∞ norm of each agent on a cycle under what is `allowed`, as `peak_excess` does."""
     response = model.frequency("message", "heard", varied._replace(isolated=True), radius)
-    outputs = np.arange(len(model.interconnection.F)).reshape(len(allowed), -1)[
-        np.isfinite(allowed)
-    ]
+    on_cycle = np.isfinite(allowed)
+    outputs = np.arange(len(model.interconnection.F)).reshape(len(allowed), -1)[on_cycle]
     gains = response.gains(outputs, outputs, units, np.diag(units))
-    room = margins.peak_room(allowed[np.isfinite(allowed), None])
+    headroom = margins.peak_headroom(allowed[on_cycle, None])
 
     def scales_at_origin() -> Array:
-        T = response.G[:, outputs[..., None], outputs[:, None]].swapaxes(0, 1)
-        return margins.peak_scale(T * (units / units[:, None]), room)
+        return margins.peak_scale(
+            margins.in_units(response.between(outputs, outputs), units), headroom
+        )
 
     scales = model.near.once(("peak", varied, radius, allowed.tobytes()), scales_at_origin)
-    ratios = 1 + (gains.values**2 - 1 - room) / scales
+    ratios = 1 + (gains.values**2 - 1 - headroom) / scales
     return frequency_peaks(gains.mapped(ratios, 2 * gains.values / scales)).excess()
 
 
-def _stability_rows(model: LocalModel, variations: list[Variation], shortfall: float) -> Rows:
-    """Keep every pole damped under each variation, and any H∞ norm that stands in for a cycle."""
-    rows = [model.loop(variation).damping().times(1 / AMPLE_DAMPING) for variation in variations]
-    if np.isfinite(allowed := model.near.origin.partition.loop_peaks).any():
-        units = model.near.origin.output_units
-        rows += [peak_rows(model, allowed, units, variation) for variation in variations]
-    return joined(rows).times(1, shortfall)
+def _large_cycle_rows(model: LocalModel, variation: Variation) -> list[Rows]:
+    """Keep the H∞ norms that stand in for the poles of large cycles, if there are any."""
+    origin = model.origin
+    if not origin.partition.has_large_cycle:
+        return []
+    return [peak_rows(model, origin.partition.loop_peaks, origin.output_units, variation)]
+
+
+def _stability_rows(model: LocalModel, variation: Variation) -> Rows:
+    """Keep the loop stable under a variation."""
+    damping = model.loop(variation).damping().times(1 / AMPLE_DAMPING)
+    return joined([damping, *_large_cycle_rows(model, variation)])
 
 
 class GainMargin(Figure):
@@ -141,7 +144,7 @@ class GainMargin(Figure):
 
     @property
     def _aim(self) -> float:
-        return self.limit * GRID_ROOM if self.more_is_better else self.limit / GRID_ROOM
+        return self.limit * GRID_SAFETY if self.more_is_better else self.limit / GRID_SAFETY
 
     def value_in(self, performance: Performance) -> float:
         """Return the factor at which stability ends."""
@@ -149,18 +152,14 @@ class GainMargin(Figure):
 
     def excess(self, performance: Performance, level: float) -> float:
         """In a search, go by the poles at that factor."""
-        if not performance.setup.rough:
+        if not performance.rough:
             return super().excess(performance, level)
-        peak = performance.peak_excess(lambda _: self._aim)
-        return (
-            max(performance.instability(gain=self._aim) / AMPLE_DAMPING, peak)
-            + self.limit_level
-            - level
-        )
+        poles = performance.instability(gain=self._aim) / AMPLE_DAMPING
+        return max(poles, performance.peak_excess(gain=self._aim)) + self.limit_level - level
 
     def rows(self, model: LocalModel, level: float) -> Rows:
         """Keep the loop stable at that factor."""
-        return _stability_rows(model, [Variation(self._aim)], self.limit_level - level)
+        return _stability_rows(model, Variation(self._aim)).times(1, self.limit_level - level)
 
     def shortfall(self, performance: Performance) -> str:
         """Give both ends of the gain margin."""
@@ -172,7 +171,7 @@ class GainMargin(Figure):
         return f"The gain margin of {self.limit:g} that it must have."
 
 
-class DelayMargin(Figure):
+class DelayMargin(Duration):
     """The delay at every input up to which the network is stable. More is better.
 
     Parameters
@@ -211,14 +210,13 @@ class DelayMargin(Figure):
         """Round the limit up to whole samples."""
         if self.limit is None:
             return self
-        if self.limit / period_of(problem.dt) > MOST_DELAY:
+        period = period_of(problem.dt)
+        if self.limit / period > MOST_DELAY:
             raise ModelError(
                 f"delay_margin is {self.limit:g}, which is more samples than can be counted. Check "
                 "its unit against dt."
             )
-        return self.changed(
-            limit=int(whole_samples(self.limit, problem.dt)) * period_of(problem.dt)
-        )
+        return self.changed(limit=int(whole_samples(self.limit, problem.dt)) * period)
 
     def samples(self, problem: Problem) -> int:
         """Return the limit in samples, or 0 without one."""
@@ -226,25 +224,21 @@ class DelayMargin(Figure):
 
     def value_in(self, performance: Performance) -> float:
         """Return the margin, in whole samples."""
-        return int(performance.margins.delay) * period_of(performance.loop.problem.dt)
+        return int(performance.margins.delay) * performance.period
 
     def excess(self, performance: Performance, level: float) -> float:
         """Compare the margin before it is rounded. In a search, large cycles go by H∞ norms."""
-        problem, rough = performance.loop.problem, performance.setup.rough
-        if rough and self.samples(problem) == 1:
-            found = performance.instability(delay=1) / AMPLE_DAMPING + self.limit_level - level
+        samples, rough = self.samples(performance.problem), performance.rough
+        if rough and samples == 1:
+            found = performance.instability(delay=1) / AMPLE_DAMPING + self.limit_level
         else:
-            margin = performance.margins.delay * period_of(problem.dt)
-            found = self.level_of(max(margin, 1e-9 * period_of(problem.dt))) - level
-            found += np.log(GRID_ROOM) if rough else 0
-        if not (rough and self.limit):
-            return found
-
-        def delayed(share: float) -> Callable[[AgentResponses], Array]:
-            return lambda agents: agents.delayed(GRID_ROOM * self.samples(problem), share)
-
-        peak = max(performance.peak_excess(delayed(share)) for share in (0.5, 1))
-        return max(found, peak + self.limit_level - level)
+            found = self.level_of(max(performance.margins.delay, 1e-9) * performance.period)
+            found += np.log(GRID_SAFETY) if rough else 0
+        if rough and self.limit:
+            for part in (0.5, 1):
+                peak = performance.peak_excess(delay=GRID_SAFETY * samples, part=part)
+                found = max(found, peak + self.limit_level)
+        return found - level
 
     def rows(self, model: LocalModel, level: float) -> Rows:
         """Keep the characteristic loci away from the points that a delay would turn unstable.
@@ -253,10 +247,10 @@ class DelayMargin(Figure):
         to controls is -½ + j cot(θ/2) / 2. The lags up to the delay's make a ray, and λ must stay
         under a parabola around it. One sample is judged by its poles, which is far quicker.
         """
-        interconnection, origin = model.interconnection, model.near.origin
-        samples = GRID_ROOM * self.value_at(level) / period_of(interconnection.problem.dt)
-        if self.samples(interconnection.problem) == 1 and level >= self.limit_level:
-            return _stability_rows(model, [Variation(delay=1)], 0)
+        interconnection, limit = model.interconnection, self.samples(model.problem)
+        samples = GRID_SAFETY * self.value_at(level) / model.origin.period
+        if limit == 1 and level >= self.limit_level:
+            return _stability_rows(model, Variation(delay=1))
         response = model.frequency("u", "du")
         lags = np.clip(response.angles * samples, 1e-9, np.pi)
         tips, whole_line = 0.5 / np.tan(lags / 2), response.angles * samples > np.pi
@@ -274,34 +268,21 @@ class DelayMargin(Figure):
             -lags / (4 * np.sin(lags / 2) ** 2 * (tips + 0.5)) * (1 + loci.values) * ~whole_line
         )
         rows = [frequency_peaks(loci.mapped(loci.values, 1, by_level))]
-        if self.limit and np.isfinite(allowed := origin.partition.loop_peaks).any():
-            delays = {-(-self.samples(interconnection.problem) // parts) for parts in (1, 2)}
-            rows += [
-                peak_rows(model, allowed, origin.output_units, Variation(delay=d)) for d in delays
-            ]
+        if limit:
+            for delay in {limit, (limit + 1) // 2}:
+                rows += _large_cycle_rows(model, Variation(delay=delay))
         return joined(rows)
-
-    def value_text(self, value: float, problem: Problem) -> str:
-        """Write a time with its samples."""
-        return problem.duration(value / period_of(problem.dt))
 
     def shortfall(self, performance: Performance) -> str:
         """Give the margin."""
-        problem = performance.loop.problem
-        value, limit = (
-            self.value_text(X or 0, problem) for X in (self.value_in(performance), self.limit)
-        )
+        value, limit = self._value_and_limit(performance)
         return f"its delay margin is {value}, not {limit}"
 
     def as_cause(self, performance: Performance) -> str:
         """Name the delay."""
-        problem = performance.loop.problem
-        remedy = (
-            "Lower delay_margin, or sample faster."
-            if self.samples(problem) > 1
-            else "Sample faster."
-        )
-        margin = problem.duration(self.samples(problem))
+        samples = self.samples(performance.problem)
+        remedy = "Lower delay_margin, or sample faster." if samples > 1 else "Sample faster."
+        margin = performance.problem.duration(samples)
         return f"The delay margin of {margin} that it must have. {remedy}"
 
 
@@ -320,7 +301,7 @@ class AgentStability(Figure):
         return model.loop(Variation(isolated=True)).damping().times(1 / AMPLE_DAMPING)
 
     def binds(self, excess: float) -> bool:
-        """Say no: at a high sample rate every radius is near 1."""
+        """Never report it as active, since at a high sample rate every radius is near 1."""
         return False
 
     def value_text(self, value: float, problem: Problem) -> str:

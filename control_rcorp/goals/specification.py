@@ -21,7 +21,7 @@ from control_rcorp.support.types import Array
 GAIN_MARGIN = (0.7, 1.4)
 MOST_OVERSHOOT = 0.2
 DISK_MARGIN = 35  # degrees
-# Where plants pull on each other, that margin can double the settling time. So it gives way sooner.
+# Where plants are coupled, that margin can double the settling time. So it gives way sooner.
 COUPLED_DISK_PRICE = 0.1
 # The same for the overshoot, which a model of a ramp or a sine can avoid only by being slow.
 MOVING_OVERSHOOT_PRICE = 0.4
@@ -231,7 +231,7 @@ NO_GOALS = Specification()
 
 def holds_by_default(goal: Goal, scenario: DesignScenario) -> bool:
     """Tell whether a default requirement is judged in a scenario: on each graph, and no other."""
-    return goal.applies_in(scenario) and scenario.corner is None and not scenario.is_of_links
+    return goal.applies_in(scenario) and scenario.vertex is None and not scenario.is_of_links
 
 
 def _goal(value: object, name: str) -> Goal:

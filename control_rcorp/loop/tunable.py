@@ -4,7 +4,7 @@ A change dΔ of the gains changes any map from w to z by -(injection → z) dΔ 
 loop closed. Every gradient here is that one formula, in time, in frequency, or for a pole.
 """
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Mapping
 from functools import cached_property
 from typing import NamedTuple
 
@@ -15,16 +15,18 @@ from scipy.sparse.csgraph import connected_components
 from control_rcorp.loop.closed_loop import ClosedLoop
 from control_rcorp.loop.coordinates import Coordinates
 from control_rcorp.model.plant import delay_line
+from control_rcorp.network.problem import Problem
 from control_rcorp.numerics import contraction, gradients, stacks
 from control_rcorp.numerics.block import Block, Equations, Names
 from control_rcorp.numerics.frequency import Modal, largest_gain
+from control_rcorp.numerics.markov import markov_parameters
 from control_rcorp.numerics.riccati import stein
 from control_rcorp.numerics.rows import Rows, joined
 from control_rcorp.numerics.sparse import dense
+from control_rcorp.support.cache import cached_method
 from control_rcorp.support.types import Array, Stack
 
 DENSITY = 20  # frequencies to a decade
-SHORT_DOUBLINGS = 5  # an impulse response is the product of 2⁵ short steps and of long ones
 
 
 class Variation(NamedTuple):
@@ -35,20 +37,21 @@ class Variation(NamedTuple):
     isolated: bool = False  # whether the agents hear nothing
 
 
+def pinning(problem: Problem) -> Array:
+    """Return the matrix from the reference to the mean that each agent hears."""
+    return np.kron(problem.topology.f[:, None], np.eye(problem.p))
+
+
 def varied_block(loop: ClosedLoop, variation: Variation, more: Equations) -> Block:
     """Return a loop with dense matrices. Its `error` is what must go to zero."""
-    interconnection, size, m = (
-        loop.interconnection,
-        len(loop.interconnection.F),
-        loop.interconnection.controls.sum(),
-    )
-    equations = [more, {"error": {"e": np.eye(size), "v": -loop.lag}}]
+    interconnection = loop.interconnection
+    equations = [more, {"error": {"e": np.eye(len(loop.lag)), "v": -loop.lag}}]
     if not variation.isolated:
-        pinned = np.kron(loop.problem.topology.f[:, None], np.eye(loop.problem.p))
-        equations += [interconnection.heard, {"heard": {"reference": pinned}}]
+        equations += [interconnection.heard, {"heard": {"reference": pinning(loop.problem)}}]
         if interconnection.wiring.is_lasting:
             equations.append(interconnection.protocol)
     if variation.gain != 1 or variation.delay:
+        m = interconnection.controls.sum()
         shift, entry, end, direct = delay_line(m, variation.delay)
         applied = {"queue": variation.gain * end, "u": variation.gain * direct - np.eye(m)}
         equations.append({"queue+": {"queue": shift, "u": entry}, "du": applied})
@@ -62,17 +65,15 @@ class TunablePlant:
     """A variation of a loop, open from `injection` to `signal`. It serves any Δ."""
 
     def __init__(self, loop: ClosedLoop, coordinates: Coordinates, variation: Variation) -> None:
-        self.loop, self.coordinates = loop, coordinates
+        self.coordinates = coordinates
         self.block = varied_block(loop, variation, coordinates.wiring)
-        self._states = {"state": self.block.states, "state+": [f"{s}+" for s in self.block.states]}
-        self._matrices: dict[tuple[Names, Names], Array] = {}
-        self._responses: dict[tuple[Names, Names, float], tuple[Array, list[Array]]] = {}
+        states = self.block.states
+        self._states: dict[Names, Names] = {"state": states, "state+": [f"{s}+" for s in states]}
 
+    @cached_method
     def __getitem__(self, key: tuple[Names, Names]) -> Array:
-        if key not in self._matrices:
-            rows, columns = (self._states.get(X, X) if isinstance(X, str) else X for X in key)
-            self._matrices[key] = dense(self.block[rows, columns])
-        return self._matrices[key]
+        rows, columns = (self._states.get(names, names) for names in key)
+        return dense(self.block[rows, columns])
 
     @cached_property
     def cycles(self) -> list[Array]:
@@ -88,22 +89,26 @@ class TunablePlant:
         """The units of the states that balance the loop."""
         return np.diag(contraction.balancing_basis(self["state+", "state"][None])[0])
 
+    @cached_method
     def frequency_response(
         self, output: Names, source: Names, radius: float
     ) -> tuple[Array, list[Array]]:
         """Return angles, and the four responses from [injection; source] to [signal; output]."""
-        if (key := (output, source, radius)) not in self._responses:
-            rows, columns = ("signal", output), ("injection", source)
-            B = np.hstack([self["state+", name] for name in columns])
-            C = np.vstack([self[name, "state"] for name in rows])
-            system = Modal(self["state+", "state"][None], B[None], C[None])
-            angles = system.angles(DENSITY)
-            G = system.at(radius * np.exp(1j * angles))[0]
-            G += np.block([[self[row, column] for column in columns] for row in rows])
-            m, n = self.coordinates.free.shape
-            parts = [G[:, :n, :m], G[:, :n, m:], G[:, n:, :m], G[:, n:, m:]]
-            self._responses[key] = angles[0], [np.ascontiguousarray(X) for X in parts]
-        return self._responses[key]
+        rows, columns = ("signal", output), ("injection", source)
+        B = np.hstack([self["state+", name] for name in columns])
+        C = np.vstack([self[name, "state"] for name in rows])
+        system = Modal(self["state+", "state"][None], B[None], C[None])
+        angles = system.angles(DENSITY)
+        G = system.at(radius * np.exp(1j * angles))[0]
+        G += np.block([[self[row, column] for column in columns] for row in rows])
+        m, n = self.coordinates.free.shape
+        parts = (X for half in np.split(G, [n], axis=1) for X in np.split(half, [m], axis=2))
+        return angles[0], list(map(np.ascontiguousarray, parts))
+
+
+def _with_level(gradients: Array) -> Array:
+    """Add the last entry that `Rows` have, for the level, on which no response depends."""
+    return np.column_stack([gradients, np.zeros(len(gradients))])
 
 
 class TunableLoop:
@@ -114,26 +119,21 @@ class TunableLoop:
         self._gain = change
         if (direct := plant["signal", "injection"]).any():
             self._gain = stacks.solve(np.eye(len(change)) + change @ direct, change)
-        self._matrices: dict[tuple[Names, Names], Array] = {}
 
+    @cached_method
     def __getitem__(self, key: tuple[Names, Names]) -> Array:
-        if key not in self._matrices:
-            plant, (output, source) = self.plant, key
-            through = plant[output, "injection"] @ (self._gain @ plant["signal", source])
-            self._matrices[key] = plant[key] - through
-        return self._matrices[key]
+        plant, (output, source) = self.plant, key
+        return plant[key] - plant[output, "injection"] @ (self._gain @ plant["signal", source])
 
     def gradients(self, in_change: Stack) -> Array:
         """Return the gradients of `Rows`, given a stack of those in Δ."""
-        found = np.zeros((len(in_change), len(self.entries[0]) + 1))
-        found[:, :-1] = in_change[:, self.entries[0], self.entries[1]]
-        return found
+        rows, columns = self.entries
+        return _with_level(in_change[:, rows, columns])
 
     def product_gradients(self, left: Array, right: Array) -> Array:
         """Return the gradients of values that each change by -Re(left · dΔ · right)."""
-        found = np.zeros((len(left), len(self.entries[0]) + 1))
-        found[:, :-1] = -(left[:, self.entries[0]] * right[:, self.entries[1]]).real
-        return found
+        rows, columns = self.entries
+        return _with_level(-(left[:, rows] * right[:, columns]).real)
 
     def damping(self) -> Rows:
         """Return `stacks.instability` of every pole that a gain can move."""
@@ -199,17 +199,22 @@ class FrequencyResponse:
         self.loop, change = loop, loop.change
         self.angles, parts = loop.plant.frequency_response(output, source, radius)
         self._around, self._to_signal, to_output, direct = parts
-        self._left = to_output @ stacks.inverse(np.eye(len(change)) + change @ self._around)
-        self._driven = change @ self._to_signal
+        self._sensitivity = stacks.inverse(np.eye(len(change)) + change @ self._around)
+        self._left, self._driven = to_output @ self._sensitivity, change @ self._to_signal
         self.G = direct - self._left @ self._driven
 
-    def _right(self, at: Array, directions: Stack) -> Stack:
-        """Return the `signal` that some directions of the input give, each at its own angle."""
-        change, around = self.loop.change, self._around[at]
-        injected = stacks.solve(
-            np.eye(len(change)) + change @ around, self._driven[at] @ directions
-        )
-        return np.asarray(self._to_signal[at] @ directions - around @ injected)
+    def _gradients(self, at: Array, left: Stack, directions: Stack) -> Array:
+        """Return those of some values, each at its angle and for its direction of the input.
+
+        `left` is the response of each value to the injection.
+        """
+        injected = self._sensitivity[at] @ (self._driven[at] @ directions)
+        signal = self._to_signal[at] @ directions - self._around[at] @ injected
+        return self.loop.product_gradients(left[:, 0], signal[..., 0])
+
+    def between(self, outputs: Array, inputs: Array) -> Stack:
+        """Return G by channel and angle, given a row of its outputs and inputs for each channel."""
+        return self.G[:, outputs[..., None], inputs[:, None]].swapaxes(0, 1)
 
     def gains(
         self,
@@ -219,12 +224,9 @@ class FrequencyResponse:
         directions: Stack | None = None,
         shift: float = 0,
     ) -> Rows:
-        """Return the 2-norm of (G · directions + shift) / units, by channel and angle.
-
-        `outputs` and `inputs` have a row of indices into G for each channel.
-        """
+        """Return the 2-norm of (G · directions + shift) / units, for the G `between` those."""
         rows = np.ones(outputs.shape[1]) / units
-        G = self.G[:, outputs[..., None], inputs[:, None]].swapaxes(0, 1)
+        G = self.between(outputs, inputs)
         G = rows[:, None] * (G if directions is None else G @ directions) + shift
         values = largest_gain(G)
 
@@ -234,15 +236,13 @@ class FrequencyResponse:
             v = V[:, 0, :, None].conj()
             if directions is not None:
                 v = (
-                    np.broadcast_to(directions, (*values.shape, *directions.shape[-2:]))[
-                        channels, at
-                    ]
+                    np.broadcast_to(directions, values.shape + directions.shape[-2:])[channels, at]
                     @ v
                 )
             spread = np.zeros((len(which), self.G.shape[-1], 1), complex)
             spread[np.arange(len(which))[:, None], inputs[channels]] = v
             left = (rows * U[:, None, :, 0].conj()) @ self._left[at[:, None], outputs[channels]]
-            return self.loop.product_gradients(left[:, 0], self._right(at, spread)[..., 0])
+            return self._gradients(at, left, spread)
 
         return Rows(values, gradients)
 
@@ -263,14 +263,17 @@ class FrequencyResponse:
             found, slopes = function(eigenvalues.T)
             order, each = np.argsort(found, axis=0)[ranks, at], np.arange(len(at))
             left = stacks.inverse(V[at])[each, order, None] @ self._left[at]
-            right = self._right(at, V[at, :, order, None])[..., 0]
-            return self.loop.product_gradients(slopes[order, at, None] * left[:, 0], right)
+            return self._gradients(at, slopes[order, at, None, None] * left, V[at, :, order, None])
 
         return Rows(values, gradients)
 
 
+def _order(block: Block) -> int:
+    return sum(block.sizes[name] for name in block.states)
+
+
 class Drive(NamedTuple):
-    """What moves a loop from its first state: the leader, and its messages once they come."""
+    """The input of a loop and its initial state: the leader, and its messages once they come."""
 
     ports: tuple[str, ...]
     from_v: Array
@@ -281,24 +284,17 @@ class Drive(NamedTuple):
     @classmethod
     def of(cls, loop: ClosedLoop, block: Block, initial_state: Array | None) -> "Drive":
         """Return the drive of a `varied_block`."""
-        interconnection, leader = loop.interconnection, loop.problem.leader
-        ports, lacking = interconnection.wiring.missing(
-            block.sizes, np.arange(interconnection.wiring.transient)
-        )
-        from_v = [
-            np.eye(len(leader.A0)),
-            *(dense(interconnection.wiring.steady[s]["v"]) for s in ports),
-        ]
-        missing = np.hstack([np.zeros((lacking.shape[1], len(leader.A0))), lacking.T])
-        state = interconnection.first_state(
-            initial_state, sum(block.sizes[s] for s in block.states)
-        )
-        return cls(("v", *ports), np.vstack(from_v), missing, leader.A0, np.r_[state, leader.v0])
+        wiring, leader = loop.interconnection.wiring, loop.problem.leader
+        ports, lacking = wiring.missing(block.sizes, np.arange(wiring.transient))
+        from_v = np.vstack([np.eye(len(leader.A0)), *(dense(wiring.steady[s]["v"]) for s in ports)])
+        missing = np.pad(lacking, ((len(leader.A0), 0), (0, 0))).T
+        state = loop.interconnection.first_state(initial_state, _order(block))
+        return cls(("v", *ports), from_v, missing, leader.A0, np.append(state, leader.v0))
 
     @classmethod
     def of_step(cls, block: Block, port: str, sizes: Array) -> "Drive":
         """Return a step at a port of a `varied_block`, with the leader and all else at rest."""
-        start = np.append(np.zeros(sum(block.sizes[name] for name in block.states)), 1)
+        start = np.append(np.zeros(_order(block)), 1)
         return cls((port,), sizes[:, None], np.zeros((0, len(sizes))), np.eye(1), start)
 
 
@@ -309,7 +305,7 @@ class TimeResponse:
         self.loop, self.drive = loop, drive
         A, B = dense(loop["state+", "state"]), dense(loop["state+", drive.ports])
         whole = stacks.block([[A, B @ drive.from_v], [None, drive.A0]])
-        self.powers = gradients.squarings(whole, max(horizon, 2 ** (SHORT_DOUBLINGS + 1)))
+        self.powers = gradients.squarings(whole, horizon)
         first, state = [], drive.start
         for lacking in drive.missing @ B.T:
             first.append(state)
@@ -337,7 +333,7 @@ class TimeResponse:
         def slopes(which: Array) -> Array:
             channels, times = np.unravel_index(which, values.shape)
             distinct, channels = np.unique(channels, return_inverse=True)
-            backwards = self._impulse_response(name, distinct, times.max() + 1)[..., ::-1].copy()
+            backwards = self._reversed_impulses(name, distinct, times.max() + 1)
             pairs = zip(channels.tolist(), (times + 1).tolist(), strict=True)
             products = [backwards[k, :, -count:] @ self._signal[:count] for k, count in pairs]
             return -loop.gradients(np.array(products))
@@ -348,18 +344,14 @@ class TimeResponse:
         """Return the gradient of each channel's sum over the horizon, with a weight by sample."""
         assert isinstance(self.loop, TunableLoop)
         count = weights.shape[1]
-        backwards = self._impulse_response(name, channels, count)[..., ::-1]
+        backwards = self._reversed_impulses(name, channels, count)
         effects = scipy.signal.fftconvolve(weights[:, None], backwards, axes=-1)[..., count - 1 :]
         return -self.loop.gradients(effects @ self._signal)
 
-    def _impulse_response(self, name: str, channels: Sequence[int] | Array, count: int) -> Array:
-        """Return that from the injection to some channels, by channel, input and sample."""
+    def _reversed_impulses(self, name: str, channels: Array, count: int) -> Array:
+        """Return the injection's impulse response by channel and input, reversed in time."""
         B, C = self.loop["state+", "injection"], self.loop[name, "state"][channels]
-        (n, m), short = B.shape, 2**SHORT_DOUBLINGS
-        powers = [P[:n, :n] for P in self.powers]
-        right = gradients.orbit(B.T, [P.T for P in powers], short)
-        left = gradients.orbit(C, powers[SHORT_DOUBLINGS:], -(-count // short))
-        products = left.reshape(-1, n) @ right.reshape(-1, n).T
-        later = products.reshape(len(left), len(C), short, m).transpose(1, 3, 0, 2)
-        direct = self.loop[name, "injection"][channels][..., None]
-        return np.concatenate([direct, later.reshape(len(C), m, -1)[..., : count - 1]], axis=-1)
+        n = len(B)
+        impulses = markov_parameters([P[:n, :n] for P in self.powers], B, C, count)
+        direct = self.loop[name, "injection"][channels, :, None]
+        return np.concatenate([impulses[..., ::-1][..., 1:], direct], axis=-1)
