@@ -194,10 +194,8 @@ def _sampled(
     name: str | None,
 ) -> ct.StateSpace:
     (dt,), entry = _positive(dt=dt), np.asarray(entry)
-    rows = (
-        None
-        if disturbance is None
-        else arguments.matrix(disturbance, "disturbance", entry.shape[1])
-    )
-    continuous = agent(A, B, C, E=None if rows is None else entry @ rows, dt=0, name=name)
+    E = None
+    if disturbance is not None:
+        E = entry @ arguments.matrix(disturbance, "disturbance", entry.shape[1])
+    continuous = agent(A, B, C, E=E, dt=0, name=name)
     return continuous.sample(dt, name=None if name is None else continuous.name)

@@ -21,6 +21,7 @@ from control_rcorp.goals.goal import Goal
 from control_rcorp.goals.specification import NO_GOALS, Goals, Specification, checked_goals
 from control_rcorp.loop.closed_loop import STABLE_RADIUS, ClosedLoop
 from control_rcorp.loop.gain_table import gain_table
+from control_rcorp.loop.node import Observer
 from control_rcorp.loop.reading import network_for_gains, read_gains, read_observers
 from control_rcorp.loop.systems import (
     agent_loop_system,
@@ -41,7 +42,6 @@ from control_rcorp.runtime.systems import ControllerSystem
 from control_rcorp.support import arguments
 from control_rcorp.support.attempts import Attempt
 from control_rcorp.support.display import Table, counted, radius_text
-from control_rcorp.support.frozen import freeze
 from control_rcorp.support.guard import guarded, warn_of
 from control_rcorp.support.types import Array, OneEach
 
@@ -80,6 +80,14 @@ class Regulator(Measured):
         Always for u = -K[x; z]. On links with a delay, columns for the agent's past outputs, the
         latest first, stand between those of x and z. If you leave them out, they are filled in so
         that each agent's own loop keeps its poles.
+    observer_gains : tuple of ndarray or None
+        Each agent's L, or None without observers.
+    measured : tuple or None
+        Each agent's sensor matrix, or None where it senses its output. Without observers this is
+        None.
+    innovation_gains : tuple of ndarray or None
+        Each agent's gain D on its present measurement, in u = -K [x̂; z] - D (m - m̂). Only
+        ``design(measured=...)`` gives one. Without it, this is None.
     method : str
         ``"small_gain"``, ``"global"``, ``"local"``, ``"acyclic"``, ``"search"``, ``"robust"``,
         ``"tuned"``, ``"following"``, ``"coupled"`` or ``"user"``. A ``+`` joins several.
@@ -116,6 +124,9 @@ class Regulator(Measured):
 
     network: Network
     gains: tuple[Array, ...]
+    observer_gains: tuple[Array, ...] | None
+    measured: tuple[Array | None, ...] | None
+    innovation_gains: tuple[Array, ...] | None
     method: str
     certificate: Certificate | None
     goals: Goals | None
@@ -158,28 +169,40 @@ class Regulator(Measured):
         loop = ClosedLoop.of(problem, checked, observers)
         if certificate is not None:
             arguments.instance(certificate, Certificate, "certificate")
-        self._set(network=network, gains=checked, certificate=certificate, _loop=loop)
-        self._set(method=arguments.instance(method, str, "method"))
-        self._set(goals=None if goals is None else checked_goals(problem, goals))
-        if limits is None and problem.law.bounds_motion:
+        arguments.instance(method, str, "method")
+        if goals is not None:
+            goals = checked_goals(problem, goals)
+        if limits is not None:
+            limits = checked_limits(problem, limits)
+        elif problem.law.bounds_motion:
             limits = read_limits(problem, None, None)
-        limits = None if limits is None else checked_limits(problem, limits)
-        self._set(limits=limits and limits.if_finite(), _limits=limits)
-        self._set(also_on=graphs)
-        self._set(_notes=arguments.instances(notes, str, "notes"))
-        self._set(attempts=arguments.instances(attempts, Attempt, "attempts"))
-        specification = Specification.read(problem, self.goals, minimize, subject_to)
+        specification = Specification.read(problem, goals, minimize, subject_to)
         for goal in specification.asked:
             goal.require_fit(loop.interconnection)
-        self._set(minimize=specification.minimize, subject_to=specification.subject_to)
         setup = Setup(
             initial_state=specification.initial_state,
             clipping=limits and Clipping(loop, limits),
             regulator=partial(bare_regulator, network, graphs),
         )
-        self._set(_measurements=Measurements(loop, setup))
-        assessment = problem.law.part(Assessment)
-        self._set(_assessment=assessment(self._measurements, certificate, specification))
+        measurements = Measurements(loop, setup)
+        self._set(
+            network=network,
+            gains=checked,
+            **observer_arguments(observers),
+            method=method,
+            certificate=certificate,
+            goals=goals,
+            minimize=specification.minimize,
+            subject_to=specification.subject_to,
+            limits=limits and limits.if_finite(),
+            also_on=graphs,
+            attempts=arguments.instances(attempts, Attempt, "attempts"),
+            _loop=loop,
+            _limits=limits,
+            _notes=arguments.instances(notes, str, "notes"),
+            _measurements=measurements,
+            _assessment=problem.law.part(Assessment)(measurements, certificate, specification),
+        )
         if certificate is not None and (certificate.alone or not certificate.verify(self)):
             raise FalseCertificateError(
                 "The certificate does not prove these gains stable on this network. Leave it "
@@ -223,24 +246,6 @@ class Regulator(Measured):
     def amplification_bound(self) -> float | None:
         """The certified peak gain from a common reference to any agent's output, or None."""
         return None if self.certificate is None else self.certificate.amplification
-
-    @property
-    def observer_gains(self) -> tuple[Array, ...] | None:
-        """Each agent's L, or None without observers."""
-        return freeze(observer_arguments(self._loop)["observer_gains"])
-
-    @property
-    def measured(self) -> tuple[Array | None, ...] | None:
-        """Each agent's sensor matrix, or None where it senses its output or has no observer."""
-        return freeze(observer_arguments(self._loop)["measured"])
-
-    @property
-    def innovation_gains(self) -> tuple[Array, ...] | None:
-        """Each agent's gain D on its present measurement, in u = -K [x̂; z] - D (m - m̂).
-
-        Only ``design(measured=...)`` gives one. Without it, this is None.
-        """
-        return freeze(observer_arguments(self._loop)["innovation_gains"])
 
     @guarded
     def closed_loop(self, agents: Sequence[ct.StateSpace] | None = None) -> ct.StateSpace:
@@ -468,12 +473,12 @@ class Regulator(Measured):
 
 def bare_regulator(network: Network, also_on: Sequence[Graph], loop: ClosedLoop) -> Regulator:
     """Return the gains and observers of a loop with nothing else, as a user's goal gets them."""
-    return Regulator(network, loop.gains, also_on=also_on, **observer_arguments(loop))
+    return Regulator(network, loop.gains, also_on=also_on, **observer_arguments(loop.observers))
 
 
-def observer_arguments(loop: ClosedLoop) -> dict[str, Any]:
-    """Return a loop's observers as `Regulator` takes them."""
-    gains, sensors, direct = zip(*loop.observers, strict=True) if loop.observers else [None] * 3
+def observer_arguments(observers: Sequence[Observer] | None) -> dict[str, Any]:
+    """Return observers as `Regulator` takes them."""
+    gains, sensors, direct = zip(*observers, strict=True) if observers else [None] * 3
     if direct and direct[0] is None:
         direct = None
     return {"observer_gains": gains, "measured": sensors, "innovation_gains": direct}
@@ -502,7 +507,7 @@ def designed(
             network,
             gains,
             **more,
-            **(observer_arguments(checked.loop) if checked else {}),
+            **(observer_arguments(checked.loop.observers) if checked else {}),
             certificate=certificate,
             method=method,
             limits=goals.limits,

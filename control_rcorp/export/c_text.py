@@ -137,7 +137,11 @@ def c_files(
     primed = dict.fromkeys([*unit.priming(started=False), *unit.priming(started=True)])
     values = {
         **about,
-        **{"unit": unit, "name": name, "block": block, "sizes": sizes, "transfer": unit.transfer},
+        "unit": unit,
+        "name": name,
+        "block": block,
+        "sizes": sizes,
+        "transfer": unit.transfer,
         "waits": waits,  # whether a start from a measurement must hold the control for a while
         "arrays": {signal: max(size, 1) for signal, size in arrays.items()},  # C has no empty ones
         "updated": updated,
@@ -171,9 +175,17 @@ def _template(precision: str, source: str) -> jinja2.Template:
         keep_trailing_newline=True,
     )
     environment.filters |= {"literal": real.literal, "table": real.table}
-    environment.globals |= {"real": real, "sums": real.sums, "compensated": real.compensated}
-    environment.globals |= {"AHEAD": AHEAD, "LEAST_HEADROOM": LEAST_HEADROOM, "MEANINGS": MEANINGS}
-    environment.globals |= {"BLEND": BLEND, "UNTOUCHED": UNTOUCHED, "ROUNDING": ROUNDING}
+    environment.globals |= {
+        "real": real,
+        "sums": real.sums,
+        "compensated": real.compensated,
+        "AHEAD": AHEAD,
+        "LEAST_HEADROOM": LEAST_HEADROOM,
+        "MEANINGS": MEANINGS,
+        "BLEND": BLEND,
+        "UNTOUCHED": UNTOUCHED,
+        "ROUNDING": ROUNDING,
+    }
     return environment.from_string(source)
 
 

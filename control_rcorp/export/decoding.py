@@ -19,14 +19,14 @@ from control_rcorp.model.interaction import Interaction, Shares
 from control_rcorp.model.internal_models import InternalModel, model_of
 from control_rcorp.model.law import Law, VirtualError
 from control_rcorp.model.leader import Leader, Term
-from control_rcorp.model.links import Links, reception_of
+from control_rcorp.model.links import Links, Setting, reception_of
 from control_rcorp.model.plant import Plant, SignalNames, distinct_names
 from control_rcorp.model.timebase import Timebase, checked_timebase, discrete_timebase, period_of
 from control_rcorp.network import sharing
 from control_rcorp.network.conditions import refuse, structure_failures
 from control_rcorp.network.limits import Limits
 from control_rcorp.network.network import Network, problem_of
-from control_rcorp.network.reading import Described, Shared
+from control_rcorp.network.reading import Described, Shared, by_agent
 from control_rcorp.numerics import stacks
 from control_rcorp.numerics.modes import LASTING, Mode
 from control_rcorp.proofs.certificate import Certificate
@@ -40,6 +40,14 @@ KEYS = (
     "format version method notes goals minimize subject_to exosystem graph also_on links law "
     "time_unit internal_models agents coupling certificate attempts"
 )
+# The keys that older versions lack, and what they then hold. Those further in are `optional`.
+ADDED: Record = {
+    "law": None,
+    "coupling": None,
+    "minimize": None,
+    "subject_to": [],
+    "time_unit": "s",
+}
 AGENT_KEYS = "name signals dt A B C D E H F internal_model gain observer limits input_limit"
 MOST_DENSE_ROWS = 10 * MOST_DENSE_AGENTS  # a few edges must not ask for gigabytes of zeros
 # The agents' loops may have this many entries, and so many times those that the gains bear out.
@@ -59,12 +67,18 @@ class _StoredAgent(NamedTuple):
 
 def regulator_from(record: Record) -> Regulator:
     """Build the regulator, whose constructor verifies the certificate."""
-    top = dict(zip(KEYS.split(), JsonValue(_migrated(record)).fields(KEYS), strict=True))
+    if record.get("version") == 2 and "law" not in record:
+        raise ModelError(
+            'It says version 2, which is newer than its contents: it has no "law". Set "version" '
+            "back to 1."
+        )
+    top = dict(zip(KEYS.split(), JsonValue(ADDED | record).fields(KEYS), strict=True))
     version = top["version"].whole(1, VERSION)
     with top["law"].blamed():
         law = _law(top["law"]) if top["law"] else None
     leader = _leader(top["exosystem"])
     agents = [_agent(entry, len(leader.A0)) for entry in top["agents"].items()]
+    count = len(agents)
     if not agents:
         raise top["agents"].fault("a list of one or more agents")
     models = _models(top["internal_models"], leader, len(agents[0].described.plant.C))
@@ -76,70 +90,46 @@ def regulator_from(record: Record) -> Regulator:
     law = law and law.as_in_version(version, period_of(dt))
     _require_in_step(agents, given_models, leader, links, law or VirtualError(), dt)
     described = tuple(agent.described for agent in agents)
+    is_common = all(model is given_models[0] for model in given_models)
     network = Network(
         _shared(top["coupling"], described) if top["coupling"] else described,
-        _graph(top["graph"], len(agents)),
+        _graph(top["graph"], count),
         Exosystem(leader),
-        internal_model=_given_models(given_models),
-        E=_by_agent([agent.E for agent in agents]),
-        F=_by_agent([agent.F for agent in agents]),
+        internal_model=given_models[0] if is_common else by_agent(given_models),
+        E=by_agent([agent.E for agent in agents]),
+        F=by_agent([agent.F for agent in agents]),
         links=links,
         law=law,
         time_unit=top["time_unit"].of_type(str),
     )
-    certificate = _certificate(top["certificate"], len(agents)) if top["certificate"] else None
+    certificate = _certificate(top["certificate"], count) if top["certificate"] else None
     if certificate is not None:
         refuse(structure_failures(problem_of(network)))
-    observers = _of_all([agent.observer for agent in agents], "L measured D") or [()] * 3
-    limits = _of_all([agent.limits for agent in agents], "lower upper rate")
+    L, measured, D = _columns([agent.observer for agent in agents], "L measured D", optional="D")
     return Regulator(
         network,
         [agent.gain for agent in agents],
-        observer_gains=[L.array(None, None) for L in observers[0]] or None,
-        measured=[S.array(None, None) if S else None for S in observers[1]] or None,
-        innovation_gains=[D.array(None, None) for D in observers[2]] if any(observers[2]) else None,
-        limits=_limits(*limits) if limits else None,
-        also_on=[_graph(graph, len(agents)) for graph in top["also_on"].items()],
+        observer_gains=[X.array(None, None) for X in L] or None,
+        measured=[X.array(None, None) if X else None for X in measured] or None,
+        innovation_gains=[X.array(None, None) for X in D] if any(D) else None,
+        limits=_limits([agent.limits for agent in agents]),
+        also_on=[_graph(graph, count) for graph in top["also_on"].items()],
         certificate=certificate,
         method=top["method"].of_type(str),
         goals=_goals(top["goals"], agents, network) if top["goals"] else None,
-        minimize=goal_from(top["minimize"], len(agents)) if top["minimize"] else None,
-        subject_to=[goal_from(goal, len(agents)) for goal in top["subject_to"].items()],
+        minimize=goal_from(top["minimize"], count) if top["minimize"] else None,
+        subject_to=[goal_from(goal, count) for goal in top["subject_to"].items()],
         notes=[note.of_type(str) for note in top["notes"].items()],
-        attempts=[_attempt(attempt, len(agents)) for attempt in top["attempts"].items()],
+        attempts=[_attempt(attempt, count) for attempt in top["attempts"].items()],
     )
 
 
-def _limits(*entries: Sequence[JsonValue]) -> Limits:
-    lower, upper, rate = entries
-    limits = Limits(*(tuple(X.numbers() for X in side) for side in (lower, upper)))
+def _limits(entries: Sequence[JsonValue]) -> Limits | None:
+    lower, upper, rate = _columns(entries, "lower upper rate", optional="rate")
+    if not lower:
+        return None
+    limits = Limits(tuple(X.numbers() for X in lower), tuple(X.numbers() for X in upper))
     return limits.with_rate([np.ravel(X.numbers()) for X in rate] if any(rate) else None)
-
-
-def _migrated_agent(agent: object) -> object:
-    if not isinstance(agent, dict):
-        return agent
-    for key, added in (("observer", "D"), ("signals", "states"), ("limits", "rate")):
-        if isinstance(entry := agent.get(key), dict):
-            agent = agent | {key: {added: None} | entry}
-    return {"signals": None} | agent
-
-
-def _migrated(record: Record) -> Record:
-    """Bring an older record up to this version. It lacks the keys that later ones added."""
-    if record.get("version") == 2 and "law" not in record:
-        raise ModelError(
-            'It says version 2, which is newer than its contents: it has no "law". Set "version" '
-            "back to 1."
-        )
-    links = record.get("links")
-    added: Record = {"links": {"period": None} | links} if isinstance(links, dict) else {}
-    if isinstance(law := record.get("law"), dict) and "range_noise" in law:
-        added["law"] = dict.fromkeys(["rate_noise", "min_speed", "max_speed"]) | law
-    if isinstance(agents := record.get("agents"), list):
-        added["agents"] = list(map(_migrated_agent, agents))
-    defaults: Record = {"subject_to": [], "time_unit": "s"}
-    return dict.fromkeys(["law", "coupling", "minimize"]) | defaults | record | added
 
 
 def _law(entry: JsonValue) -> Law:
@@ -148,7 +138,8 @@ def _law(entry: JsonValue) -> Law:
         raise entry.fault(f'a law, whose "name" is one of {", ".join(map(json.dumps, Law.saved))}')
     kind = Law.saved[name]
     settings: dict[str, object] = {}
-    _, *entries = entry.fields(" ".join(["name", *kind.settings]))
+    keys = " ".join(["name", *kind.settings])
+    _, *entries = entry.fields(keys, optional="rate_noise min_speed max_speed")
     for (setting, annotation), value in zip(kind.settings.items(), entries, strict=True):
         if annotation is bool:
             settings[setting] = value.of_type(bool)
@@ -230,30 +221,31 @@ def _are_modes(modes: Sequence[Mode], A0: Array) -> bool:
 
 
 def _agent(entry: JsonValue, n0: int) -> _StoredAgent:
-    name, signals, dt, A, B, C, D, E, H, F, model, gain, *rest = entry.fields(AGENT_KEYS)
-    n, direct = len(A.of_type(list)), D.array(None, None)
-    (p, m), exo_count = direct.shape, n0 * bool(H)
+    name, signals, dt, A, B, C, D, E, H, F, model, gain, *rest = entry.fields(AGENT_KEYS, "signals")
+    n = len(A.of_type(list))
+    direct = D.array(None, None)
+    p, m = direct.shape
     if not direct.size:
         raise D.fault("a matrix with a row for each output and a column for each control")
     if name and "." in name.of_type(str):
         raise name.fault("text without a dot, which python-control reserves")
-    disturbance = E.array(n, n0) if E or H else None
-    plant = Plant(
-        *(A.array(n, n), B.array(n, m), C.array(p, n), direct),
-        E=disturbance if H and disturbance is not None else np.zeros((n, exo_count)),
-        H=H.array(p, n0) if H else np.zeros((p, exo_count)),
-    )
-    lists = (
-        zip(signals.fields("outputs controls states"), (p, m, n), strict=True) if signals else ()
-    )
-    names = (tuple(s.of_type(str) for s in X.items(count)) if X else None for X, count in lists)
-    described = Described(
-        plant, _timebase(dt), name.of_type(str) if name else None, SignalNames(*names)
-    )
+    matrices = A.array(n, n), B.array(n, m), C.array(p, n), direct
+    if H:  # the plant had exo inputs of its own
+        plant = Plant(*matrices, E.array(n, n0), H.array(p, n0))
+    else:
+        plant = Plant(*matrices, np.zeros((n, 0)), np.zeros((p, 0)))
+    labels = SignalNames()
+    if signals:
+        lists = signals.fields("outputs controls states", optional="states")
+        labels = SignalNames(*map(_labels, lists, (p, m, n)))
+    described = Described(plant, _timebase(dt), name.of_type(str) if name else None, labels)
+    disturbance = E.array(n, n0) if E and not H else None
     reference = F.array(None, n0) if F else None
-    return _StoredAgent(
-        described, None if H else disturbance, reference, model, gain.array(m, None), *rest
-    )
+    return _StoredAgent(described, disturbance, reference, model, gain.array(m, None), *rest)
+
+
+def _labels(entry: JsonValue, count: int) -> tuple[str, ...] | None:
+    return tuple(label.of_type(str) for label in entry.items(count)) if entry else None
 
 
 def _models(entry: JsonValue, leader: Leader, p: int) -> list[InternalModel | None]:
@@ -266,23 +258,11 @@ def _models(entry: JsonValue, leader: Leader, p: int) -> list[InternalModel | No
     return models
 
 
-def _given_models(
-    models: Sequence[InternalModel | None],
-) -> InternalModel | dict[int, InternalModel] | None:
-    if all(model is models[0] for model in models):
-        return models[0]
-    return {i: model for i, model in enumerate(models) if model is not None}
-
-
-def _by_agent(matrices: Sequence[Array | None]) -> dict[int, Array] | None:
-    return {i: X for i, X in enumerate(matrices) if X is not None} or None
-
-
-def _of_all(entries: Sequence[JsonValue], keys: str) -> list[tuple[JsonValue, ...]] | None:
-    """Return each key's values, for something that every agent has or none."""
+def _columns(entries: Sequence[JsonValue], keys: str, optional: str) -> list[Sequence[JsonValue]]:
+    """Return each key's values, for something that every agent has. If none has, they are empty."""
     if not any(entries):
-        return None
-    return list(zip(*(entry.fields(keys) for entry in entries), strict=True))
+        return [()] * len(keys.split())
+    return list(zip(*(entry.fields(keys, optional) for entry in entries), strict=True))
 
 
 def _sparse(entry: JsonValue, shape: tuple[int, int], form: str) -> Sparse:
@@ -301,13 +281,13 @@ def _shared(entry: JsonValue, agents: tuple[Described, ...]) -> Shared:
     if n > sharing.MOST_STATES:
         raise entry.fault(f"null, since a shared plant has {sharing.MOST_STATES:,} states at most")
     for given, counts, end in zip(lists, sizes, (n, m + plants[0].E.shape[1]), strict=True):
-        by_agent = [np.array(_indices(X, end), int) for X in given.items(len(agents))]
+        indices = [np.array(_indices(X, end), int) for X in given.items(len(agents))]
         if (
-            list(map(len, by_agent)) != counts.tolist()
-            or len(set(np.concatenate(by_agent))) < counts.sum()
+            list(map(len, indices)) != counts.tolist()
+            or len(set(np.concatenate(indices))) < counts.sum()
         ):
             raise given.fault("distinct indices, and as many for each agent as its plant has")
-        places.append(tuple(by_agent))
+        places.append(tuple(indices))
     interaction = Interaction(
         *(
             _sparse(X, shape, f"[row, column, entry] within the shape {shape}")
@@ -329,7 +309,7 @@ def _graph(entry: JsonValue, count: int) -> Graph:
 
 
 def _links(entry: JsonValue) -> Links:
-    def setting(given: JsonValue) -> float | dict[int | str, float]:
+    def setting(given: JsonValue) -> Setting:
         if not isinstance(given.value, list):
             return given.number()
         pairs = (pair.items(2) for pair in given.items())
@@ -338,7 +318,7 @@ def _links(entry: JsonValue) -> Links:
             for key, value in pairs
         }
 
-    delay, loss, period = entry.fields("delay loss period")
+    delay, loss, period = entry.fields("delay loss period", optional="period")
     return Links(setting(delay), setting(loss), setting(period) if period else None)
 
 

@@ -1,4 +1,6 @@
-"""A regulator as plain lists and dictionaries, in the current version of the format."""
+"""A regulator as dictionaries, lists and arrays, in the current version of the format."""
+
+from collections.abc import Iterator, Mapping
 
 import scipy.sparse as sp
 
@@ -9,6 +11,7 @@ from control_rcorp.loop.closed_loop import loop_of
 from control_rcorp.model.exosystem import Exosystem, leader_of
 from control_rcorp.model.graph import Graph, is_sparse, topology_of
 from control_rcorp.model.law import Law
+from control_rcorp.model.leader import Leader
 from control_rcorp.model.links import Links
 from control_rcorp.model.timebase import checked_timebase
 from control_rcorp.network.network import given_of
@@ -28,39 +31,41 @@ Record = dict[str, object]
 
 def record_of(regulator: Regulator) -> Record:
     """Return all that a regulator is made of."""
-    network, agents, goals = regulator.network, loop_of(regulator).problem.agents, regulator.goals
+    network = regulator.network
+    problem = loop_of(regulator).problem
+    goals = regulator.goals
     if network.law is not None and type(network.law) not in Law.saved.values():
         raise ModelError(
             f"A file cannot name the law {network.law!r}, which is not one of the library's. Keep "
             "regulator.gains, and give them to Regulator with the same network."
         )
-    alike = stacks.groups((m.given_modes is None, stacks.fingerprint(*m.model)) for m in agents)
-    models = {i: k for k, twins in enumerate(alike) for i in twins}
+    models = [
+        {"G1": agent.model.G1, "G2": agent.model.G2, "default": agent.given_modes is None}
+        for agent in problem.agents
+    ]
+    alike = stacks.groups(
+        (agent.given_modes is None, stacks.fingerprint(*agent.model)) for agent in problem.agents
+    )
     return {
         "format": FORMAT,
         "version": VERSION,
         "method": regulator.method,
-        "notes": list(regulator.notes),
+        "notes": regulator.notes,
         "goals": goals
         and {"settling_time": goals.settling_time, "delay_margin": goals.delay_margin},
         "minimize": regulator.minimize and goal_record(regulator.minimize, regulator),
         "subject_to": [goal_record(goal, regulator) for goal in regulator.subject_to],
-        "exosystem": _exosystem(arguments.instance(network.exosystem, Exosystem, "exosystem")),
+        "exosystem": _exosystem(
+            leader_of(arguments.instance(network.exosystem, Exosystem, "exosystem"))
+        ),
         "graph": _graph(network.graph),
         "also_on": list(map(_graph, regulator.also_on)),
         "links": network.links and _links(network.links),
         "law": network.law and _law(network.law),
         "time_unit": network.time_unit,
-        "internal_models": [
-            {
-                "G1": plain_numbers(m.model.G1),
-                "G2": plain_numbers(m.model.G2),
-                "default": m.given_modes is None,
-            }
-            for m in (agents[twins[0]] for twins in alike)
-        ],
-        "agents": [_agent(regulator, i, models[i]) for i in range(len(agents))],
-        "coupling": _coupling(loop_of(regulator).problem),
+        "internal_models": [models[twins[0]] for twins in alike],
+        "agents": list(_agents(regulator, stacks.spread(alike, range(len(alike))))),
+        "coupling": _coupling(problem),
         "certificate": regulator.certificate and _certificate(regulator.certificate),
         "attempts": [
             {
@@ -74,13 +79,12 @@ def record_of(regulator: Regulator) -> Record:
     }
 
 
-def _exosystem(exosystem: Exosystem) -> Record:
-    leader = leader_of(exosystem)
+def _exosystem(leader: Leader) -> Record:
     return {
         "dt": leader.dt,
-        "A0": plain_numbers(leader.A0),
-        "v0": plain_numbers(leader.v0),
-        "terms": [{"order": order, "F": plain_numbers(F)} for order, F in leader.terms],
+        "A0": leader.A0,
+        "v0": leader.v0,
+        "terms": [term._asdict() for term in leader.terms],
         "modes": [
             {"value": [value.real, value.imag], "power": int(power), "multiplicity": int(count)}
             for value, power, count in leader.modes
@@ -90,7 +94,7 @@ def _exosystem(exosystem: Exosystem) -> Record:
 
 def _graph(graph: Graph) -> Record:
     edges = _entries(topology_of(graph).weights)
-    return {"pinning": plain_numbers(graph.pinning), "edges": edges, "sparse": is_sparse(graph)}
+    return {"pinning": graph.pinning, "edges": edges, "sparse": is_sparse(graph)}
 
 
 def _coupling(problem: Problem) -> Record | None:
@@ -118,40 +122,35 @@ def _links(links: Links) -> Record:
     return {name: list(X.items()) if isinstance(X, dict) else X for name, X in settings.items()}
 
 
-def _agent(regulator: Regulator, i: int, model: int) -> Record:
-    loop, given, limits = (
-        loop_of(regulator),
-        given_of(regulator.network),
-        assessment_of(regulator).limits,
-    )
-    agent, (described, dt, name, signals) = loop.problem.agents[i], given.agents[i]
-    F = given.F.get(i) if isinstance(given.F, dict) else given.F[i] if given.F else None
-    observer, asked = (
-        loop.observers and loop.observers[i],
-        regulator.goals and regulator.goals.input_limit,
-    )
-    return {
-        "name": name,
-        "signals": {key: X and list(X) for key, X in signals._asdict().items()}
-        if any(signals)
-        else None,
-        "dt": checked_timebase(dt),
-        **{key: plain_numbers(X) for key, X in zip("ABCD", agent.plant, strict=False)},
-        "E": plain_numbers(agent.plant.E) if agent.disturbed else None,
-        "H": plain_numbers(agent.plant.H) if described.E.shape[1] else None,
-        "F": plain_numbers(F),
-        "internal_model": model,
-        "gain": plain_numbers(regulator.gains[i]),
-        "observer": observer
-        and dict(zip(("L", "measured", "D"), map(plain_numbers, observer), strict=True)),
-        "limits": limits
-        and {
-            "lower": plain_numbers(limits.lower[i]),
-            "upper": plain_numbers(limits.upper[i]),
-            "rate": plain_numbers(limits.rate and limits.rate[i]),
-        },
-        "input_limit": asked and plain_numbers(asked[i]),
-    }
+def _agents(regulator: Regulator, models: Mapping[int, int]) -> Iterator[Record]:
+    """Yield each agent's record, given the index of its internal model."""
+    loop = loop_of(regulator)
+    given = given_of(regulator.network)
+    references = loop.problem.lookup.one_each(given.F, "F")
+    limits = assessment_of(regulator).limits
+    input_limit = regulator.goals and regulator.goals.input_limit
+    for i, agent in enumerate(loop.problem.agents):
+        A, B, C, D, E, H = agent.plant
+        as_given, dt, name, signals = given.agents[i]
+        observer = loop.observers and loop.observers[i]
+        rate = limits and limits.rate and limits.rate[i]
+        yield {
+            "name": name,
+            "signals": signals._asdict() if any(signals) else None,
+            "dt": checked_timebase(dt),
+            "A": A,
+            "B": B,
+            "C": C,
+            "D": D,
+            "E": E if agent.disturbed else None,
+            "H": H if as_given.E.shape[1] else None,
+            "F": references[i],
+            "internal_model": models[i],
+            "gain": regulator.gains[i],
+            "observer": observer and dict(zip(("L", "measured", "D"), observer, strict=True)),
+            "limits": limits and {"lower": limits.lower[i], "upper": limits.upper[i], "rate": rate},
+            "input_limit": input_limit and input_limit[i],
+        }
 
 
 def _certificate(certificate: Certificate) -> Record:
@@ -169,6 +168,6 @@ def _proof(proof: Proof) -> Record:
         "radius": plain_numbers(proof.radius),
         "margin": plain_numbers(proof.margin),
         "peak": plain_numbers(proof.peak),
-        "P": list(map(plain_numbers, proof.P)),
-        "extra": [[name, plain_numbers(X)] for name, X in proof.extra],
+        "P": proof.P,
+        "extra": proof.extra,
     }

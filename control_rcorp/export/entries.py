@@ -1,6 +1,7 @@
 """Reads parsed JSON, and says where it is not what it should be."""
 
 import json
+import math
 import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -50,7 +51,8 @@ class JsonValue:
             return f"a list of {len(self.value)}"
         if isinstance(self.value, dict):
             return "an object"
-        return "the text " * isinstance(self.value, str) + f"{json.dumps(self.value):.40}"
+        text = json.dumps(self.value)[:40]
+        return f"the text {text}" if isinstance(self.value, str) else text
 
     @property
     def place(self) -> str:
@@ -85,17 +87,21 @@ class JsonValue:
             raise self.fault(f"{KINDS[kind]}, but it is {self}")
         return value
 
-    def fields(self, keys: str) -> list["JsonValue"]:
-        """Return the values of an object that has just these keys."""
+    def fields(self, keys: str, optional: str = "") -> list["JsonValue"]:
+        """Return the values of an object that has just these keys.
+
+        It may lack the `optional` ones, which a later version of the format added. They are null.
+        """
         given, wanted = self.of_type(dict), keys.split()
         if given.keys() ^ wanted:
-            missing = [key for key in wanted if key not in given]
+            missing = [key for key in wanted if key not in given and key not in optional.split()]
             for key in (key for key in given if key not in wanted):
                 meant = get_close_matches(key[:40], missing, 1) or missing
                 hint = f", and with {meant[0]!r}" if meant else ""
                 raise self.fault(f"an object without {key!r:.40}{hint}", key)
-            raise self.fault(f"an object with {missing[0]!r}, which it lacks")
-        return [JsonValue(given[key], (*self.steps, key)) for key in wanted]
+            for key in missing:
+                raise self.fault(f"an object with {key!r}, which it lacks")
+        return [JsonValue(given.get(key), (*self.steps, key)) for key in wanted]
 
     def items(self, length: int | None = None) -> list["JsonValue"]:
         """Return the values of a list."""
@@ -112,33 +118,19 @@ class JsonValue:
 
     def numbers(self) -> Array:
         """Return an array of any shape, which may hold infinities."""
-        flat = [self.value]
-        for _ in range(MOST_DIMENSIONS):
-            if flat and all(type(row) is list for row in flat):
-                flat = [entry for row in flat for entry in row]  # type: ignore[attr-defined]
+        self._require_numbers(MOST_DIMENSIONS)
         try:
-            if all(type(entry) in (float, int) or entry in WORDS for entry in flat):
-                array = np.array(self.value, float)
-                if not np.isnan(array).any():
-                    return array
-        except (ValueError, OverflowError):
-            pass
-        for entry in self._leaves(MOST_DIMENSIONS):
-            if not entry._is_number():
-                raise entry.fault(f"a number, but it is {entry}. Write numbers bare, such as 0.5")
-        raise self.fault("numbers in rows of one length, but its rows differ")
+            return np.array(self.value, float)
+        except ValueError:
+            raise self.fault("numbers in rows of one length, but its rows differ") from None
 
-    def _leaves(self, depth: int) -> Iterator["JsonValue"]:
-        if not (depth and isinstance(self.value, list)):
-            yield self
-            return
-        for item in self.items():
-            yield from item._leaves(depth - 1)
-
-    def _is_number(self) -> bool:
-        if type(self.value) is int:
-            return abs(self.value) <= sys.float_info.max
-        return self.value in WORDS or (type(self.value) is float and not np.isnan(self.value))
+    def _require_numbers(self, depth: int) -> None:
+        if depth and isinstance(self.value, list):
+            if not all(map(_is_number, self.value)):  # most are, and then need no JsonValue each
+                for item in self.items():
+                    item._require_numbers(depth - 1)
+        elif not _is_number(self.value):
+            raise self.fault(f"a number, but it is {self}. Write numbers bare, such as 0.5")
 
     def number(self) -> float:
         """Return one number, which may be infinite."""
@@ -158,6 +150,12 @@ class JsonValue:
         if not (np.abs(array) <= arguments.LARGEST_ENTRY).all():
             raise self.fault(f"finite, and at most {arguments.LARGEST_ENTRY:g} in size")
         return array
+
+
+def _is_number(value: object) -> bool:
+    if type(value) is float:
+        return not math.isnan(value)
+    return abs(value) <= sys.float_info.max if type(value) is int else value in WORDS
 
 
 def plain_numbers(values: ArrayLike | None) -> object:

@@ -31,28 +31,23 @@ PLAIN: dict[str, Callable[[float | None], Goal]] = {
 
 def goal_record(goal: Goal, regulator: Regulator) -> dict[str, object]:
     """Return what makes one of the library's goals again, and the figures of a user's own."""
-    kind, problem = type(goal).__name__, loop_of(regulator).problem
+    problem = loop_of(regulator).problem
+    record: dict[str, object] = {"kind": type(goal).__name__, "limit": goal.limit}
     if type(goal) in PLAIN.values():
-        return {"kind": kind, "limit": goal.limit}
+        return record
     if type(goal) is SettlingTime:
-        band, state = plain_numbers(goal.tolerance), plain_numbers(goal.initial_state)
-        return {"kind": kind, "limit": goal.limit, "tolerance": band, "initial_state": state}
+        return record | {"tolerance": goal.tolerance, "initial_state": goal.initial_state}
     if type(goal) is InputLimit:
         lower, upper = goal.for_problem(problem).ranges
-        return {
-            "kind": kind,
-            "upper": list(map(plain_numbers, upper)),
-            "lower": list(map(plain_numbers, lower)),
-        }
+        return {"kind": "InputLimit", "upper": upper, "lower": lower}
     if type(goal) is LoadError:
-        load, at = (_by_agent(problem, getattr(goal, name), name) for name in ("load", "at"))
-        return {"kind": kind, "limit": goal.limit, "load": load, "measure": goal.measure, "at": at}
+        load = _by_agent(problem, goal.load, "load")
+        at = _by_agent(problem, goal.at, "at")
+        return record | {"load": load, "measure": goal.measure, "at": at}
     if type(goal) is ControlNoise:
-        limit = goal.limit
-        if not (limit is None or isinstance(limit, float)):
-            limit = list(map(plain_numbers, goal.limits_by_agent(problem)))
-        noise = _by_agent(problem, goal.sensor_noise, "sensor_noise")
-        return {"kind": kind, "limit": limit, "sensor_noise": noise}
+        if not isinstance(goal.limit, float | None):
+            record["limit"] = goal.limits_by_agent(problem)
+        return record | {"sensor_noise": _by_agent(problem, goal.sensor_noise, "sensor_noise")}
     if isinstance(goal, SavedGoal):
         value = goal.value
     else:
@@ -71,7 +66,7 @@ def _by_agent(problem: Problem, option: object, name: str) -> object:
     if option is None or isinstance(option, Real):
         return option and float(option)
     given = problem.lookup.per_agent(option, name)
-    return [None if X is None else arguments.vector(X, name).tolist() for X in given]
+    return [None if X is None else arguments.vector(X, name) for X in given]
 
 
 def _option(entry: JsonValue, agents: int) -> Any:
@@ -83,9 +78,14 @@ def _option(entry: JsonValue, agents: int) -> Any:
 
 def goal_from(entry: JsonValue, agents: int) -> Goal:
     """Build a goal, through the same checks as a user's arguments."""
+    with entry.blamed():
+        return _goal(entry, agents)
+
+
+def _goal(entry: JsonValue, agents: int) -> Goal:
     kind = entry.of_type(dict).get("kind")
     if kind == "InputLimit":
-        sides = entry.fields("kind upper lower")[1:]
+        _, *sides = entry.fields("kind upper lower")
         return InputLimit(*({i: X.numbers() for i, X in enumerate(s.items(agents))} for s in sides))
     if kind == "Custom":
         _, name, limit, value, more = entry.fields("kind name limit value more_is_better")
@@ -93,21 +93,22 @@ def goal_from(entry: JsonValue, agents: int) -> Goal:
     if kind == "SettlingTime":
         _, limit, *arrays = entry.fields("kind limit tolerance initial_state")
         band, state = (X.array(None) if X else None for X in arrays)
-        with entry.blamed():
-            return SettlingTime(_limit(limit), tolerance=band, initial_state=state)
+        return SettlingTime(_limit(limit), tolerance=band, initial_state=state)
     if kind == "LoadError":
         _, limit, load, measure, at = entry.fields("kind limit load measure at")
-        loads = {"load": _option(load, agents), "at": _option(at, agents)}
-        with entry.blamed():
-            return LoadError(_limit(limit), measure=measure.of_type(str), **loads)
+        return LoadError(
+            _limit(limit),
+            load=_option(load, agents),
+            measure=measure.of_type(str),
+            at=_option(at, agents),
+        )
     if kind == "ControlNoise":
         _, limit, noise = entry.fields("kind limit sensor_noise")
-        with entry.blamed():
-            return ControlNoise(_option(limit, agents), sensor_noise=_option(noise, agents))
+        return ControlNoise(_option(limit, agents), sensor_noise=_option(noise, agents))
     if not isinstance(kind, str) or kind not in PLAIN:
         raise entry.fault('a goal, whose "kind" is the name of a class in rc.goals')
-    with entry.blamed():
-        return PLAIN[kind](_limit(entry.fields("kind limit")[1]))
+    _, limit = entry.fields("kind limit")
+    return PLAIN[kind](_limit(limit))
 
 
 def _limit(entry: JsonValue) -> float | None:

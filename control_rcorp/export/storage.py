@@ -13,7 +13,7 @@ from control_rcorp.errors import (
 from control_rcorp.export import json_text
 from control_rcorp.export.decoding import regulator_from
 from control_rcorp.export.encoding import FORMAT, VERSION, record_of
-from control_rcorp.export.entries import EntryError
+from control_rcorp.export.entries import EntryError, plain_numbers
 from control_rcorp.loop.closed_loop import loop_of
 from control_rcorp.regulator import Regulator
 from control_rcorp.support import files
@@ -21,6 +21,7 @@ from control_rcorp.support.files import PathLike
 from control_rcorp.support.guard import guarded
 
 MOST_BYTES = 500_000_000  # some 100,000 vehicles
+ENCODER = json.JSONEncoder(default=plain_numbers)  # which it calls for each array
 
 
 @guarded
@@ -124,7 +125,7 @@ def _text(value: object, indent: str = "") -> str:
         return "{\n" + ",\n".join(lines) + f"\n{indent}}}"
     if isinstance(value, list) and value and isinstance(value[0], dict):
         return "[\n" + ",\n".join(inner + _text(entry, inner) for entry in value) + f"\n{indent}]"
-    return json.dumps(value)
+    return ENCODER.encode(value)
 
 
 def _parsed(path: Path) -> tuple[object, str]:

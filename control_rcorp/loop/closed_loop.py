@@ -72,10 +72,7 @@ class ClosedLoop:
     def on_each_graph(self) -> list["ClosedLoop"]:
         """Return the loop on its own graph, and then on each further one."""
         others = self.interconnection.on_other_graphs
-        return [
-            self,
-            *(ClosedLoop(interconnection, self.stacked_gains) for interconnection in others),
-        ]
+        return [self, *(ClosedLoop(other, self.stacked_gains) for other in others)]
 
     def group_of(self, i: int) -> tuple[Group, Stack]:
         """Return one agent as a group with its gain, without the work for the others."""
@@ -113,14 +110,8 @@ class ClosedLoop:
         interconnection, order = self.interconnection, self.interconnection.state_order
         if not interconnection.protocol:
             return self.system, order
-        outputs = [
-            "e",
-            "y",
-            "u",
-            "message",
-            *interconnection.further_errors,
-            interconnection.problem.law.regulated_output,
-        ]
+        regulated = self.problem.law.regulated_output
+        outputs = ["e", "y", "u", "message", *interconnection.further_errors, regulated]
         whole = (self.connected | interconnection.protocol).realised(["state", "protocol"], outputs)
         return whole, np.r_[order, np.arange(len(order), interconnection.order)]
 
@@ -156,10 +147,9 @@ class ClosedLoop:
         """Return `Group.state_feedback` for each of any agents."""
         chosen = list(agents)
         found: dict[int, Channel] = {}
-        for alike in stacks.groups(self.group_numbers[i] for i in chosen):
-            stacked = self.stacked_state_feedback([chosen[k] for k in alike])
-            found.update(zip(alike, map(Channel, *stacked), strict=True))
-        return [found[k] for k in range(len(chosen))]
+        for alike in stacks.grouped(chosen, lambda i: self.group_numbers[i]):
+            found.update(zip(alike, map(Channel, *self.stacked_state_feedback(alike)), strict=True))
+        return [found[i] for i in chosen]
 
     @cached_property
     def group_numbers(self) -> list[int]:

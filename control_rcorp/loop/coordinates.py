@@ -5,17 +5,17 @@ over the response from rest and over a step at each control. L whitens the contr
 step does to the errors and the controls. Without that scaling an optimiser hardly moves.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 import scipy.linalg
 
 from control_rcorp.loop.closed_loop import ClosedLoop
-from control_rcorp.loop.node import Group, Observer
+from control_rcorp.loop.node import Group, Observer, realisation
 from control_rcorp.model.internal_models import looking_ahead
 from control_rcorp.numerics import stacks
-from control_rcorp.numerics.block import Block, Equations
+from control_rcorp.numerics.block import Block
 from control_rcorp.numerics.scaling import natural_units
 from control_rcorp.numerics.sparse import dense, shifted_solve
 from control_rcorp.support.types import Array, Stack
@@ -52,9 +52,17 @@ class Coordinates:
         """Without a response that was `seen`, the loop may be unstable."""
         self.origin, self.ports = origin, ports
         scalings = [_scaling(origin, port, seen) for port in ports]
-        self.inputs, self.outputs, free = zip(*scalings, strict=True)  # L and W, for each port
-        self.free = scipy.linalg.block_diag(*free)
+        L, W, self.free = (scipy.linalg.block_diag(*X) for X in zip(*scalings, strict=True))
         self.entries = np.nonzero(self.free)
+        nodes = origin.interconnection.nodes
+        self._block = Block({}, nodes.sizes)
+        for port, (port_L, port_W, _) in zip(ports, scalings, strict=True):
+            signal = {name: W[:, at] for name, at in nodes.places(port.sources).items()}
+            self._block |= {port.target: {"injection": L[: len(port_L)]}, "signal": signal}
+            L = L[len(port_L) :]
+            W = W[:, port_W.shape[1] :]
+        # These equations open a loop at Δ, which closes it by `injection` = -Δ `signal`.
+        self.wiring = self._block.equations
 
     def __len__(self) -> int:
         return len(self.entries[0])
@@ -65,51 +73,29 @@ class Coordinates:
         change[self.entries] = x
         return change
 
-    def _by_port(self) -> Iterator[tuple[GainPort, Array, dict[str, Array]]]:
-        """Yield each port with its rows of L, and its columns of W by source."""
-        L, W = (scipy.linalg.block_diag(*X) for X in (self.inputs, self.outputs))
-        for port, inputs, outputs in zip(self.ports, self.inputs, self.outputs, strict=True):
-            columns = self.origin.interconnection.nodes.places(port.sources)
-            yield port, L[: len(inputs)], {name: W[:, at] for name, at in columns.items()}
-            L, W = L[len(inputs) :], W[:, outputs.shape[1] :]
-
-    @property
-    def wiring(self) -> Equations:
-        """Opens a loop at Δ, which closes it by `injection` = -Δ `signal`."""
-        block = Block({})
-        for port, L, W in self._by_port():
-            block |= {port.target: {"injection": L}, "signal": W}
-        return block.equations
-
     def loop(self, x: Array) -> ClosedLoop:
         """Return the loop at a point."""
-        interconnection, change = self.origin.interconnection, self.change(x)
-        changes = {
-            (target, source): L @ change @ W
-            for (_, target), L, by_source in self._by_port()
-            for source, W in by_source.items()
-        }
+        interconnection = self.origin.interconnection
+        change = self.change(x)
 
-        def moved(gain: Stack, k: int, *port: str) -> Stack:
-            if port not in changes:
-                return gain
-            rows, columns = (
-                interconnection.places(group.node.sizes[name] for group in interconnection.groups)[
-                    k
-                ]
-                for name in port
-            )
-            return np.asarray(gain + changes[port][rows[..., None], columns[:, None]])
+        def changes(target: str, source: str) -> list[Stack]:
+            """Return each group's diagonal blocks of L Δ W, between these two signals."""
+            whole = self._block[target, "injection"] @ change @ self._block["signal", source]
+            places = zip(*map(interconnection.node_places, (target, source)), strict=True)
+            return [whole[rows[..., None], columns[:, None]] for rows, columns in places]
 
-        gains = [moved(K, k, "u", "feedback") for k, K in enumerate(self.origin.stacked_gains)]
+        gains = list(map(np.add, self.origin.stacked_gains, changes("u", "feedback")))
         if OBSERVER not in self.ports:
             return ClosedLoop(interconnection, gains)
-        observers = []
-        for k, (L, sensors, D) in enumerate(
-            filter(None, (g.observer for g in interconnection.groups))
-        ):
-            direct = None if D is None else moved(D, k, "u", "innovation")
-            observers.append(Observer(-moved(-L, k, "correction", "innovation"), sensors, direct))
+        observers = [
+            Observer(L - dL, sensors, None if D is None else D + dD)
+            for (L, sensors, D), dL, dD in zip(
+                filter(None, (group.observer for group in interconnection.groups)),
+                changes("correction", "innovation"),
+                changes("u", "innovation"),
+                strict=True,
+            )
+        ]
         return ClosedLoop(interconnection.observed(observers), gains)
 
 
@@ -119,25 +105,21 @@ def _scaling(loop: ClosedLoop, port: GainPort, seen: Excitation | None) -> list[
     errors, signals = _step_responses(loop, port, seen)
     blocks = [_whitening(errors[..., k].reshape(-1, len(k)).T, len(errors)).T for k in targets]
     L = scipy.linalg.block_diag(*blocks)
-    if (
-        port == OUTPUT_FEEDBACK
-    ):  # an observer knows of a step in u, so only a load gives an innovation
+    if port == OUTPUT_FEEDBACK:
+        # An observer knows of a step in u, so only a load gives an innovation.
         signals = np.vstack([signals, _step_responses(loop, port._replace(target="du"), seen)[1]])
     signals = (signals @ L).swapaxes(0, 1)
     samples = signals.reshape(len(signals), -1) / np.sqrt(signals.shape[1])
     if seen is not None:
         response = np.vstack([seen.signals[name] for name in port.sources])
         samples = np.hstack([samples, response / np.sqrt(response.shape[1])])
-    starts = {
-        name: place.start for name, place in interconnection.nodes.places(port.sources).items()
-    }
-    tuned = interconnection.by_agent(
-        [_tuned_signals(g, port)] * len(g.agents) for g in interconnection.groups
-    )
+    places = interconnection.nodes.places(port.sources)
+    tuned = [_tuned_signals(group, port) for group in interconnection.groups]
     rows = []
-    for i, E in enumerate(tuned):
+    for i, number in enumerate(loop.group_numbers):
+        E = tuned[number]
         sources = np.concatenate(
-            [interconnection.indices(name)[i] + starts[name] for name in starts]
+            [interconnection.indices(name)[i] + place.start for name, place in places.items()]
         )
         rows.append(np.zeros((len(E), len(samples))))
         rows[-1][:, sources] = _whitening(E @ samples[sources], 1) @ E
@@ -170,11 +152,7 @@ def _step_responses(loop: ClosedLoop, port: GainPort, seen: Excitation | None) -
     """
     size = loop.connected.sizes[port.target]
     block = loop.connected | loop.interconnection.converted({port.target: {"step": np.eye(size)}})
-    A, B, C, D = (
-        dense(block[rows, columns])
-        for rows in ("state+", ("e", "u", *port.sources))
-        for columns in ("state", "step")
-    )
+    A, B, C, D = map(dense, realisation(block, ("e", "u", *port.sources), "step"))
     if seen is None:
         radius = float(stacks.radius(A))
         A = A if radius < 1 else A / (1.1 * radius)

@@ -30,10 +30,8 @@ class Interconnection:
 
     def __init__(self, problem: Problem, groups: Sequence[Group]) -> None:
         self.problem, self.groups = problem, list(groups)
-        true = self.groups[0].plants
-        self.interaction = (
-            true.interaction if isinstance(true, SharedPlant) else problem.interaction
-        )
+        self.plants = plants = self.groups[0].plants or problem.plants  # the true ones
+        self.interaction = (plants if isinstance(plants, SharedPlant) else problem).interaction
         self.orders = np.array([agent.order for agent in problem.agents])
         self.orders += problem.law.further_states(problem.predictor, problem.reception)
         self.dense = self.orders.sum() <= MOST_DENSE_STATES
@@ -65,16 +63,11 @@ class Interconnection:
         """Take an observer or None for each agent, or no entries at all."""
         kinds = [X and (X.L.shape, X.sensors is None, X.is_current) for X in observers]
         plain = cls.of(problem, kinds)
-
-        def stacked(group: Group) -> Observer | None:
-            if not (members := [X for i in group.agents if (X := observers[i])]):
-                return None
-            L, sensors, direct = (
-                None if X[0] is None else np.array(X) for X in zip(*members, strict=True)
-            )
-            return Observer(np.asarray(L), sensors, direct)
-
-        return plain.observed(map(stacked, plain.groups)) if any(observers) else plain
+        if not any(observers):
+            return plain
+        fields = zip(*(X or (None, None, None) for X in observers), strict=True)
+        by_group = map(Observer, *map(plain.stacked_or_none, fields))
+        return plain.observed(None if X.L is None else X for X in by_group)
 
     def observed(self, observers: Iterable[Observer | None]) -> "Interconnection":
         """Return the interconnection with a stack of observers, or none, for each group."""
@@ -125,7 +118,7 @@ class Interconnection:
     @cached_property
     def on_other_graphs(self) -> list["Interconnection"]:
         """The interconnection on each further graph."""
-        return [Interconnection(problem, self.groups) for problem in self.problem.on_other_graphs()]
+        return [Interconnection(self.problem.on_only(X), self.groups) for X in self.problem.others]
 
     @cached_property
     def components(self) -> tuple[Component, ...]:
@@ -235,11 +228,14 @@ class Interconnection:
         starts = np.cumsum(each) - each
         return [starts[group.agents, None] + np.arange(size) for group, size in pairs]
 
+    def node_places(self, signal: str) -> list[Array]:
+        """Return the `places` of a signal of the nodes."""
+        return self.places(group.node.sizes[signal] for group in self.groups)
+
     def indices(self, signal: str) -> list[Array]:
         """Return where each agent's entries of a signal of the nodes stand."""
         if signal not in self._indices:
-            sizes = (group.node.sizes[signal] for group in self.groups)
-            self._indices[signal] = self.by_agent(self.places(sizes))
+            self._indices[signal] = self.by_agent(self.node_places(signal))
         return self._indices[signal]
 
     def matrix(self, X: Any) -> Any:
@@ -270,20 +266,24 @@ class Interconnection:
             }
             for name in blocks[0].equations
         }
-        E, H = (np.vstack(self.by_agent(g.true_plant[k] for g in self.groups)) for k in (4, 5))
-        drives = {"dx": E, "dy": H, "offset": self.offsets, "e": -self.F}
-        wiring = {name: {"v": self.matrix(X)} for name, X in drives.items()}
-        wiring["dx"]["state_load"] = self.matrix(sp.eye_array(len(E)))
-        wiring["e"]["y"] = self.matrix(sp.eye_array(len(self.F)))
+        plants = [self.plants[i] for i in range(len(self.problem))]
+        E = np.concatenate([plant.E for plant in plants])
+        H = np.concatenate([plant.H for plant in plants])
+        wiring = {
+            "dx": {"v": E, "state_load": sp.eye_array(len(E))},
+            "dy": {"v": H},
+            "offset": {"v": self.offsets},
+            "e": {"v": -self.F, "y": sp.eye_array(len(self.F))},
+        }
         if self.interaction:
-            A, B, C, D = map(self.matrix, self.interaction)
+            A, B, C, D = self.interaction
             wiring["dx"] |= {"plant": A, "applied": B}
             wiring["dy"]["plant"] = C
             if not any(group.samples_output_first for group in self.groups):
                 wiring["dy"]["applied"] = D
             elif abs(D).sum():
                 raise ModelError(ALGEBRAIC_LOOP)
-        return Block(equations) | wiring
+        return Block(equations) | self.converted(wiring)
 
     @cached_property
     def nodes(self) -> Block:
@@ -347,8 +347,10 @@ class Interconnection:
     @cached_property
     def state_order(self) -> Array:
         """The indices that sort the states into the order that users see: [x; z; the rest]."""
-        sizes = [[g.node.sizes[name] for name in ("plant", "z", "state")] for g in self.groups]
-        ranks = np.empty(sum(len(g.agents) * g.node.sizes["state"] for g in self.groups), int)
-        for entries, (n, nz, order) in zip(self.places(s[2] for s in sizes), sizes, strict=True):
-            ranks[entries] = np.repeat([0, 1, 2], [n, nz, order - n - nz])
+        places = self.node_places("state")
+        ranks = np.full(sum(map(np.size, places)), 2)
+        for group, entries in zip(self.groups, places, strict=True):
+            sizes = group.node.sizes
+            ranks[entries[:, : sizes["plant"] + sizes["z"]]] = 1
+            ranks[entries[:, : sizes["plant"]]] = 0
         return np.argsort(ranks, kind="stable")

@@ -9,9 +9,10 @@ import numpy as np
 from control_rcorp.errors import ModelError
 from control_rcorp.model.plant import Plant, delay_line
 from control_rcorp.network.problem import Problem, local_loop
-from control_rcorp.numerics.block import Block, Equations, Sum
+from control_rcorp.numerics import stacks
+from control_rcorp.numerics.block import Block, Equations, Names
 from control_rcorp.numerics.contraction import Channel
-from control_rcorp.support.types import Array, Stack
+from control_rcorp.support.types import Array, Matrix, Stack
 
 Plants = Sequence[Plant] | dict[int, Plant]  # by agent
 PORTS = ("plant", "y", "applied", "measurement", "local", "message")  # of a node
@@ -61,7 +62,8 @@ class Group:
         self.plants, self.input_gain = true_plants, input_gain
 
     def _stacked(self, plants: Plants) -> Plant:
-        return Plant(*map(np.array, zip(*(plants[i] for i in self.agents), strict=True)))
+        stacked: Plant = stacks.stack([plants[i] for i in self.agents.tolist()])
+        return stacked
 
     @cached_property
     def plant(self) -> Plant:
@@ -136,22 +138,22 @@ class Group:
         `value_noise` on the value, and `sensor_noise` on both where they are one sensor's.
         """
         A, B, C, D, *_ = self.true_plant
-        (n, m), p = B.shape[-2:], C.shape[-2]
+        if self.samples_output_first and D.any():
+            raise ModelError(ALGEBRAIC_LOOP)
+        feedthrough = {} if self.samples_output_first else {"applied": D}
+        n, m = B.shape[-2:]
+        p = self.problem.p
+        I_u, I_y = np.eye(m), np.eye(p)
         shift, entry, end, direct = delay_line(p, self.delay)
-        sensed = {"y": np.eye(p)} if self.sensors is None else {"plant": self.sensors}
+        sensed = {"y": I_y} if self.sensors is None else {"plant": self.sensors}
         noise = np.eye(self.controller.sizes["seen"])
         shared = np.eye(p, len(noise)) * (self.sensors is None)
         plain = Block(
             {
-                "applied": {"driven": self.input_gain * np.eye(m), "du": np.eye(m)},
+                "applied": {"driven": self.input_gain * I_u, "du": I_u},
                 "plant+": {"plant": A, "applied": B, "dx": np.eye(n)},
-                "y": {"plant": C, **self._feedthrough(D), "dy": np.eye(p)},
-                "output": {
-                    "y": np.eye(p),
-                    "offset": -np.eye(p),
-                    "value_noise": np.eye(p),
-                    "sensor_noise": shared,
-                },
+                "y": {"plant": C, **feedthrough, "dy": I_y},
+                "output": {"y": I_y, "offset": -I_y, "value_noise": I_y, "sensor_noise": shared},
                 "measurement": sensed | {"noise": noise, "sensor_noise": noise},
                 "late+": {"late": shift, "difference": entry},
                 "error": {"late": end, "difference": direct},
@@ -163,13 +165,6 @@ class Group:
     def samples_output_first(self) -> bool:
         """Whether the control needs the present output, which then cannot depend on it."""
         return self.observer is not None and self.observer.is_current and self.sensors is None
-
-    def _feedthrough(self, D: Stack) -> Sum:
-        if not self.samples_output_first:
-            return {"applied": D}
-        if D.any():
-            raise ModelError(ALGEBRAIC_LOOP)
-        return {}
 
     @property
     def law_ports(self) -> tuple[str, ...]:
@@ -184,12 +179,11 @@ class Group:
 
     def linear_loop(self, controller: Block) -> Block:
         """Join a controller to its surroundings, where no limit binds and no message is lost."""
-        m, p = self.plant.B.shape[-1], self.problem.p
+        I_y = np.eye(self.problem.p)
         wiring = {
-            "driven": {"u": np.eye(m)},
-            "difference": {"local": np.eye(p), "heard": -np.eye(p)},
+            "driven": {"u": np.eye(self.plant.B.shape[-1])},
+            "difference": {"local": I_y, "heard": -I_y, "loss_noise": I_y},
         }
-        wiring["difference"]["loss_noise"] = np.eye(p)
         return self.surroundings | controller | wiring
 
     @cached_property
@@ -257,6 +251,11 @@ def closed(block: Block, K: Array) -> Block:
     if "feedforward" in block.equations:
         control["feedforward"] = block.identity("feedforward")
     return block | {"u": control}
+
+
+def realisation(block: Block, outputs: Names, inputs: Names) -> list[Matrix]:
+    """Return the A, B, C and D between some signals of a block whose states are joined."""
+    return [block[rows, columns] for rows in ("state+", outputs) for columns in ("state", inputs)]
 
 
 def channel(node: Block) -> Channel:

@@ -15,6 +15,7 @@ from control_rcorp.network.problem import Problem
 from control_rcorp.numerics import rank, stacks
 from control_rcorp.numerics.scaling import in_natural_units
 from control_rcorp.support import arguments
+from control_rcorp.support.agents import read_each
 from control_rcorp.support.display import point
 from control_rcorp.support.types import Array
 
@@ -103,19 +104,18 @@ def read_sensor_sizes(
         [g.node.sizes[port]] * len(g.agents) for g in interconnection.groups
     )
     what = "a step" if name == "quantization" else "a standard deviation"
-    read: dict[tuple[int, int], Array] = {}  # most agents share one
-    sizes = []
-    for i, given in enumerate(interconnection.problem.lookup.per_agent(option, name)):
-        if (key := (id(given), counts[i])) not in read:
-            size = arguments.vector(0 if given is None else given, f"{name} of agent {i}")
-            if len(size) not in (1, counts[i]) or (size < 0).any():
-                raise ModelError(
-                    f"{name} of agent {i} must be {what} from 0 up: one number, or one for each "
-                    f"of its {kind} ({counts[i]}). To give each agent its own, use a mapping."
-                )
-            read[key] = np.broadcast_to(size, counts[i])
-        sizes.append(read[key])
-    return np.concatenate(sizes)
+
+    def read(i: int, given: object, count: int) -> Array:
+        size = arguments.vector(0 if given is None else given, f"{name} of agent {i}")
+        if len(size) not in (1, count) or (size < 0).any():
+            raise ModelError(
+                f"{name} of agent {i} must be {what} from 0 up: one number, or one for each of "
+                f"its {kind} ({count}). To give each agent its own, use a mapping."
+            )
+        return np.broadcast_to(size, count)
+
+    by_agent = interconnection.problem.lookup.per_agent(option, name)
+    return np.concatenate(read_each(read, by_agent, counts))
 
 
 def has_feedthrough(problem: Problem, i: int) -> bool:

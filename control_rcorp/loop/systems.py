@@ -7,11 +7,11 @@ import numpy as np
 
 from control_rcorp.loop.closed_loop import ClosedLoop
 from control_rcorp.loop.interconnection import Interconnection
-from control_rcorp.loop.node import closed
-from control_rcorp.model.plant import delay_line, labels, state_space
+from control_rcorp.loop.node import closed, realisation
+from control_rcorp.model.plant import delay_lines, labels, state_space
 from control_rcorp.network.network import require_dense
 from control_rcorp.numerics.block import Block, Sum
-from control_rcorp.numerics.sparse import block_diagonal, dense
+from control_rcorp.numerics.sparse import dense
 from control_rcorp.support.types import Array
 
 MOST_WHOLE_STATES = 400  # of an open loop; past this, only those that show in its response are kept
@@ -39,13 +39,13 @@ def closed_loop_system(loop: ClosedLoop) -> ct.StateSpace:
     whole, order = loop.augmented
     for agent, size in zip(problem.agents, interconnection.wiring.sizes, strict=True):
         states += labels(f"news_{agent.tag}", size)
-    A, B, C, D = (
-        dense(whole[rows, columns])
-        for rows in ("state+", (problem.law.error, "y", "u"))
-        for columns in ("state", "v")
-    )
+    A, B, C, D = map(dense, realisation(whole, (problem.law.error, "y", "u"), "v"))
     return state_space(
-        *(A[order][:, order], B[order], C[:, order], D, problem.dt),
+        A[order][:, order],
+        B[order],
+        C[:, order],
+        D,
+        problem.dt,
         inputs=labels("v", B.shape[1]),
         outputs=problem.labels("e", "y", "u"),
         states=[states[k] for k in order],
@@ -55,12 +55,12 @@ def closed_loop_system(loop: ClosedLoop) -> ct.StateSpace:
 
 def steady_state(loop: ClosedLoop) -> Array:
     """Return `Regulator.steady_state`."""
-    if loop.interconnection.wiring.is_lasting:
-        return loop.steady_state()[loop.augmented[1]]
-    interconnection, X = loop.interconnection, loop.steady_state()[loop.interconnection.state_order]
-    return np.vstack(
-        [X, interconnection.wiring.steady_state() @ interconnection.lasting.projection]
-    )
+    interconnection = loop.interconnection
+    X = loop.steady_state()
+    if interconnection.wiring.is_lasting:
+        return X[loop.augmented[1]]
+    of_protocol = interconnection.wiring.steady_state() @ interconnection.lasting.projection
+    return np.vstack([X[interconnection.state_order], of_protocol])
 
 
 def agent_loop_system(loop: ClosedLoop, i: int) -> ct.StateSpace:
@@ -68,10 +68,14 @@ def agent_loop_system(loop: ClosedLoop, i: int) -> ct.StateSpace:
     problem, (group, K) = loop.problem, loop.group_of(i)
     problem.refuse_coupled("agent_loop", "open_loop or closed_loop")
     problem.refuse_filters("agent_loop", "peak_plot for the gain from sender to follower")
-    node, agent = closed(group.node, K), problem.agents[i]
-    A, B, C, D = (node[row, column][0] for row in ("state+", "y") for column in ("state", "heard"))
+    agent = problem.agents[i]
+    A, B, C, D = realisation(closed(group.node, K).take(0), "y", "heard")
     return state_space(
-        *(A, B, C, D, problem.dt),
+        A,
+        B,
+        C,
+        D,
+        problem.dt,
         inputs=agent.labels("heard"),
         outputs=agent.labels("y"),
         states=signal_labels(agent.tag, group.node.sizes, group.node_states),
@@ -82,23 +86,23 @@ def agent_loop_system(loop: ClosedLoop, i: int) -> ct.StateSpace:
 def open_loop_system(loop: ClosedLoop, i: int) -> ct.StateSpace:
     """Return `Regulator.open_loop`. The cut is at the plant: an observer still gets the control."""
     interconnection, agent = loop.interconnection, loop.problem.agents[i]
-    whole, x = loop.augmented if interconnection.order <= MOST_WHOLE_STATES else (loop.system, None)
-    if x is None:
-        x = interconnection.among(
-            next(c.agents for c in interconnection.components if i in c.agents), "state"
-        )
+    if interconnection.order <= MOST_WHOLE_STATES:
+        whole, x = loop.augmented
+    else:
+        whole = loop.system
+        component = next(c for c in interconnection.components if i in c.agents)
+        x = interconnection.among(component.agents, "state")
     require_dense(len(x), "states", "open_loop", "regulation_info for the margins")
-    u = interconnection.among([i], "u")
-    A, B, U = (
-        dense(whole[pair][rows][:, columns])
-        for pair, rows, columns in (
-            (("state+", "state"), x, x),
-            (("state+", "du"), x, u),
-            (("u", "state"), u, x),
-        )
-    )
+    u = interconnection.indices("u")[i]
+    A, B, U, _ = realisation(whole, "u", "du")
+    B = dense(B[x][:, u])
+    U = dense(U[u][:, x])
     return state_space(
-        *(A - B @ U, B, -U, np.zeros((len(u), len(u))), loop.problem.dt),
+        dense(A[x][:, x]) - B @ U,
+        B,
+        -U,
+        np.zeros((len(u), len(u))),
+        loop.problem.dt,
         inputs=agent.labels("u"),
         outputs=labels(f"return_{agent.tag}", len(u)),
         name=f"open_loop_{agent.tag}",
@@ -111,8 +115,7 @@ def communication_system(interconnection: Interconnection) -> ct.StateSpace:
     require_dense(
         interconnection.order, "states", "communication", "regulation_response, which is sparse"
     )
-    lines = zip(*(delay_line(problem.p, agent.delay) for agent in problem.agents), strict=True)
-    shift, entry, end, direct = map(block_diagonal, lines)
+    shift, entry, end, direct = delay_lines(problem.p, (agent.delay for agent in problem.agents))
     offsets, identity = interconnection.offsets, np.eye(len(interconnection.F))
     equations: dict[str, Sum] = {
         "message": {"y": identity, "v": -offsets},
@@ -134,14 +137,14 @@ def communication_system(interconnection: Interconnection) -> ct.StateSpace:
     inputs = {"v": labels("v", offsets.shape[1]), "y": problem.labels("y")}
     if law.sent != "message":
         inputs[law.sent] = named(law.sent)
-    outputs = {signal: named(signal) for signal in law.delivered}
-    updates = [f"{name}+" for name in block.states]
-    A, B, C, D = (
-        block[list(r), list(c)] for r in (updates, outputs) for c in (block.states, inputs)
-    )
+    A, B, C, D = realisation(block.realised(block.states, law.delivered), law.delivered, [*inputs])
     return state_space(
-        *(A, B, C, D, problem.dt),
+        A,
+        B,
+        C,
+        D,
+        problem.dt,
         inputs=list(chain(*inputs.values())),
-        outputs=list(chain(*outputs.values())),
+        outputs=list(chain(*map(named, law.delivered))),
         name="communication",
     )

@@ -64,6 +64,7 @@ class Exosystem(Tabulated):
     v0: Array
     dt: Timebase
     _leader: Leader
+    _outputs: int  # the most rows that an F of its terms has, or 1
     _messages: dict[int, Array]  # by the number of outputs, since a leader asks every sample
 
     @guarded
@@ -82,8 +83,16 @@ class Exosystem(Tabulated):
                 f"The references have {' and '.join(map(str, rows))} entries. Give each one "
                 "entry for every output, or one for all."
             )
-        self._set(A0=leader.A0, v0=leader.v0, dt=leader.dt, _leader=leader, _messages={})
-        self._set(F=leader.reference(max(rows)) if len(rows) == len(leader.terms) else None)
+        outputs = max(rows, default=1)
+        self._set(
+            A0=leader.A0,
+            F=leader.reference(outputs) if len(rows) == len(leader.terms) else None,
+            v0=leader.v0,
+            dt=leader.dt,
+            _leader=leader,
+            _outputs=outputs,
+            _messages={},
+        )
 
     @classmethod
     def _stated(cls, A0: ArrayLike, F: Array, v0: ArrayLike, dt: Timebase, mode: Mode) -> Exosystem:
@@ -119,13 +128,16 @@ class Exosystem(Tabulated):
         """
         dt, omega = timebase.checked_timebase(dt), arguments.number(omega, "omega")
         sizes, phases = _columns(amplitude=amplitude, phase=phase).T
-        F = np.column_stack([np.cos(phases - phases[0]), np.sin(phases - phases[0])])
-        A0, mode = np.array([[0, omega], [-omega, 0]]), Mode(complex(0, abs(omega)))
-        if dt != 0:
-            angle = omega * timebase.period_of(dt)
-            A0 = np.array([[np.cos(angle), np.sin(angle)], [-np.sin(angle), np.cos(angle)]])
-            mode = _sampled(mode, timebase.period_of(dt))
-        return cls._stated(A0, sizes[:, None] * F, [np.sin(phases[0]), np.cos(phases[0])], dt, mode)
+        shifts = phases - phases[0]
+        F = sizes[:, None] * np.column_stack([np.cos(shifts), np.sin(shifts)])
+        A0 = [[0, omega], [-omega, 0]]
+        mode = Mode(complex(0, abs(omega)))
+        if period := timebase.period_of(dt):
+            cos = np.cos(omega * period)
+            sin = np.sin(omega * period)
+            A0 = [[cos, sin], [-sin, cos]]
+            mode = _sampled(mode, period)
+        return cls._stated(A0, F, [np.sin(phases[0]), np.cos(phases[0])], dt, mode)
 
     def __add__(self, other: Exosystem) -> Exosystem:
         if not isinstance(other, Exosystem):
@@ -205,8 +217,7 @@ class Exosystem(Tabulated):
         >>> rc.Exosystem.ramp(20, 3, dt=0.1).derivatives(1.5).round(9)
         array([[33., 20.]])
         """
-        p = max((len(term.F) for term in self._leader.terms if term.F is not None), default=1)
-        p = p if outputs is None else arguments.integer(outputs, "outputs", 1)
+        p = self._outputs if outputs is None else arguments.integer(outputs, "outputs", 1)
         if p > MOST_OUTPUTS:
             raise SizeError(f"outputs is {p:,}, and the limit is {MOST_OUTPUTS:,}.")
         v = self.trajectory([arguments.number(t, "t")])[:, 0]

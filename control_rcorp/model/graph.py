@@ -149,14 +149,13 @@ class Graph(Tabulated):
                     raise ModelError(f"The edge {j!r} → {i!r} is {fault}. Remove it.")
                 weights[index[i], index[j]] += weight
         table = weights.tocsr()
-        if leader is None:
-            return cls._built(_checked_weights(table[:-1, :-1]), None)
-        if not table[:, [len(nodes)]].nnz:
+        pinning = None if leader is None else table[:-1, [len(nodes)]].toarray()
+        if pinning is not None and not pinning.any():
             raise ModelError(
                 f"No edge leaves the leader {leader!r}, so nobody hears it. An edge j → i must "
                 "mean that i hears j; if yours mean the opposite, pass G.reverse()."
             )
-        return cls._built(table[:-1, :-1], table[:-1, [len(nodes)]].toarray())
+        return cls._built(table[:-1, :-1], pinning)
 
     def __len__(self) -> int:
         return len(self.pinning)

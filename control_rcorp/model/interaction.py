@@ -12,7 +12,7 @@ from control_rcorp.model.continuous import speed_matrix
 from control_rcorp.model.plant import Plant
 from control_rcorp.numerics import stacks
 from control_rcorp.numerics.scaling import in_natural_units
-from control_rcorp.numerics.sparse import block_diagonal
+from control_rcorp.numerics.sparse import block_diagonal, dense
 from control_rcorp.support.types import Array, Sparse
 
 FAINT = 1e-6  # of the strongest entry; a link that is weaker is rounding, or too faint to draw
@@ -24,21 +24,13 @@ class Shares(NamedTuple):
     states: tuple[Array, ...]
     controls: tuple[Array, ...]
 
-    def split(
-        self, A: Array, B: Array, C: Array, D: Array, exo: Array
-    ) -> tuple[list[Plant], "Interaction"]:
-        """Return the diagonal blocks and the rest. `exo` holds the places of the other inputs."""
-        outputs = np.split(np.arange(len(C)), len(self.states))
-        blocks = [
-            Plant(A[x][:, x], B[x][:, u], C[y][:, x], D[y][:, u], B[x][:, exo], D[y][:, exo])
-            for x, u, y in zip(*self, outputs, strict=True)
-        ]
+    def split(self, whole: Plant) -> tuple[list[Plant], "Interaction"]:
+        """Return the diagonal blocks of the user's plant, and the rest."""
+        outputs = np.split(np.arange(len(whole.C)), len(self.states))
+        blocks = list(map(whole.reordered, outputs, self.controls, self.states))
         x, u = map(np.concatenate, self)
-        whole = A[np.ix_(x, x)], B[np.ix_(x, u)], C[:, x], D[:, u]
-        rest = (
-            sp.csr_array(X) - block_diagonal([block[k] for block in blocks])
-            for k, X in enumerate(whole)
-        )
+        ordered = whole.reordered(slice(None), u, x)
+        rest = (sp.csr_array(ordered[k]) - X for k, X in enumerate(_diagonal_blocks(blocks)))
         return blocks, Interaction(*rest)
 
 
@@ -89,12 +81,17 @@ def with_blocks(plants: Sequence[Plant], blocks: Sequence[Plant]) -> Sequence[Pl
 
 def whole_plant(plants: Sequence[Plant], interaction: Interaction | None) -> Plant:
     """Return all the plants as one, with its signals in the agents' order."""
-    parts = [block_diagonal([plant[k] for plant in plants]) for k in range(4)]
+    parts = _diagonal_blocks(plants)
     if interaction:
         parts = [diagonal + rest for diagonal, rest in zip(parts, interaction, strict=True)]
-    return Plant(
-        *(X.toarray() for X in parts), *(np.vstack([p[k] for p in plants]) for k in (4, 5))
-    )
+    *_, E, H = zip(*plants, strict=True)
+    A, B, C, D = map(dense, parts)
+    return Plant(A, B, C, D, np.vstack(E), np.vstack(H))
+
+
+def _diagonal_blocks(plants: Sequence[Plant]) -> list[Sparse]:
+    """Return the A, B, C and D of the plants side by side."""
+    return [block_diagonal([plant[k] for plant in plants]) for k in range(4)]
 
 
 def physical_links(plants: Sequence[Plant], interaction: Interaction) -> Sparse:

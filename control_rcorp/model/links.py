@@ -3,6 +3,7 @@
 from __future__ import annotations  # keeps ArrayLike short in help()
 
 from collections.abc import Mapping
+from copy import copy
 from typing import NamedTuple
 
 import numpy as np
@@ -15,7 +16,7 @@ from control_rcorp.support.agents import AgentLookup
 from control_rcorp.support.display import Table, Tabulated
 from control_rcorp.support.types import Array, PerAgent
 
-Setting = float | tuple[tuple[int | str, float], ...]  # a mapping is kept as its items
+Setting = float | dict[int | str, float]
 
 
 class Links(Tabulated):
@@ -89,23 +90,23 @@ class Links(Tabulated):
 
     def _replay(self, times: Array) -> None:
         lost = np.isinf(times)
-        self._set(_recording=times, _loss=float(lost.mean()))
-        self._set(_delay=float(times[~lost].max(initial=0)))
+        longest = float(times[~lost].max(initial=0))
+        self._set(_recording=times, _delay=longest, _loss=float(lost.mean()))
 
     @property
-    def delay(self) -> float | dict[int | str, float]:
+    def delay(self) -> Setting:
         """The longest delay, as given."""
-        return dict(self._delay) if isinstance(self._delay, tuple) else self._delay
+        return copy(self._delay)
 
     @property
-    def loss(self) -> float | dict[int | str, float]:
+    def loss(self) -> Setting:
         """The probability of a loss, as given."""
-        return dict(self._loss) if isinstance(self._loss, tuple) else self._loss
+        return copy(self._loss)
 
     @property
-    def period(self) -> float | dict[int | str, float] | None:
+    def period(self) -> Setting | None:
         """The time between two messages, as given."""
-        return dict(self._period) if isinstance(self._period, tuple) else self._period
+        return copy(self._period)
 
     def _table(self) -> Table:
         title = (
@@ -138,17 +139,17 @@ class LinkParameters(NamedTuple):
 def reception_of(links: Links | None, lookup: AgentLookup, dt: Timebase) -> LinkParameters:
     """Return what each agent can expect of its messages."""
     links = Links() if links is None else arguments.instance(links, Links, "links")
-    delays, losses = (
-        np.array([value or 0.0 for value in lookup.per_agent(getattr(links, name), name)], float)
-        for name in ("delay", "loss")
-    )
+
+    def spread(setting: Setting | None, name: str) -> Array:
+        return np.array([value or 0 for value in lookup.per_agent(setting, name)], float)
+
+    delays = whole_samples(spread(links.delay, "delay"), dt)
+    losses = spread(links.loss, "loss")
+    period = links.period
+    of_leader = period.pop("leader", 0) if isinstance(period, dict) else period or 0
+    periods = whole_samples(np.append(spread(period, "period"), of_leader), dt)
     recording = None if links._recording is None else whole_samples(links._recording, dt)
-    given = links.period
-    of_leader = given.pop("leader", 0) if isinstance(given, dict) else given
-    periods = np.array([t or 0.0 for t in (*lookup.per_agent(given, "period"), of_leader)], float)
-    return LinkParameters(
-        whole_samples(delays, dt), losses, whole_samples(periods, dt).clip(1, 2**31), recording
-    )
+    return LinkParameters(delays, losses, periods.clip(1, 2**31), recording)
 
 
 def _setting(option: object, name: str, bound: float) -> Setting:
@@ -165,10 +166,8 @@ def _setting(option: object, name: str, bound: float) -> Setting:
 
     if not isinstance(option, Mapping):
         return checked(option)
-    return tuple(
-        (
-            str(key) if isinstance(key, str) else arguments.integer(key, f"A key of {name}", 0),
-            checked(value),
-        )
-        for key, value in option.items()
-    )
+    by_agent: dict[int | str, float] = {}
+    for key, value in option.items():
+        agent = str(key) if isinstance(key, str) else arguments.integer(key, f"A key of {name}", 0)
+        by_agent[agent] = checked(value)
+    return by_agent

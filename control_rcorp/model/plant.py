@@ -9,16 +9,16 @@ from typing import NamedTuple
 
 import control as ct
 import numpy as np
-import scipy.linalg
 from numpy.typing import ArrayLike
 
 from control_rcorp.errors import ModelError, SizeError
 from control_rcorp.model import systems
 from control_rcorp.model.timebase import Timebase, checked_timebase, period_of
 from control_rcorp.numerics import stacks
+from control_rcorp.numerics.sparse import block_diagonal, dense
 from control_rcorp.support import arguments
 from control_rcorp.support.display import counted
-from control_rcorp.support.types import Array
+from control_rcorp.support.types import Array, Matrix
 
 GENERIC = re.compile(r"[uyx](_\w+)?\[\d+\]")
 EXO_LABEL = re.compile(r"exo(?:\[(\d+)\])?")
@@ -48,7 +48,7 @@ class Plant(NamedTuple):
             dt,
             inputs=labels("u", self.B.shape[1]) + labels("exo", count),
             name=name,
-            **({"states": states} if states else {}),
+            states=states or None,
         )
 
     def reordered(self, y: Array | slice, u: Array | slice, x: Array | slice) -> Plant:
@@ -79,8 +79,7 @@ class Plant(NamedTuple):
         """Return the plant whose controls each act so much later. Their lines follow its state."""
         if not any(samples):
             return self
-        lines = zip(*(delay_line(1, count) for count in samples), strict=True)
-        shift, entry, end, direct = (scipy.linalg.block_diag(*X) for X in lines)
+        shift, entry, end, direct = delay_lines(1, samples)
         return self._replace(
             A=stacks.block([[self.A, self.B @ end], [None, shift]]),
             B=np.vstack([self.B @ direct, entry]),
@@ -103,8 +102,14 @@ class Plant(NamedTuple):
 
 def delay_line(p: int, samples: int) -> tuple[Array, ...]:
     """Return the A, B, C and D that hold p signals back by so many samples."""
-    none = np.zeros((p, 0))
-    return Plant(none[:0], none.T, none, np.eye(p), none[:0], none).delayed(samples)[:4]
+    n = p * samples
+    return np.eye(n, k=-p), np.eye(n, p), np.eye(p, n, n - p), np.eye(p, k=n)
+
+
+def delay_lines(p: int, samples: Iterable[int]) -> list[Array]:
+    """Return the same for several lines side by side."""
+    lines = [delay_line(p, count) for count in samples]
+    return [block_diagonal(blocks).toarray() for blocks in zip(*lines, strict=True)]
 
 
 def labels(base: str, count: int) -> list[str]:
@@ -113,10 +118,10 @@ def labels(base: str, count: int) -> list[str]:
 
 
 def state_space(
-    A: Array, B: Array, C: Array, D: Array, dt: Timebase, **names: str | list[str] | None
+    A: Matrix, B: Matrix, C: Matrix, D: Matrix, dt: Timebase, **names: str | list[str] | None
 ) -> ct.StateSpace:
     """Build a StateSpace that keeps every state, whatever python-control's defaults say."""
-    return ct.StateSpace(A, B, C, D, dt, remove_useless_states=False, **names)
+    return ct.StateSpace(*map(dense, (A, B, C, D)), dt, remove_useless_states=False, **names)
 
 
 def agent(

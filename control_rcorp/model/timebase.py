@@ -2,7 +2,6 @@
 
 from collections.abc import Iterable
 
-import control as ct
 import numpy as np
 from numpy.typing import DTypeLike
 
@@ -45,23 +44,17 @@ def common_timebase(owners: Iterable[tuple[str, Timebase]]) -> Timebase:
     """Combine the time bases of named things, or name two that clash."""
     source, common = "", None
     for owner, dt in owners:
-        if dt is None or (dt is True and common) or (dt == common and common is not True):
+        if dt is None or (dt is True and common):
             continue
-        try:
-            combined = ct.common_timebase(common, dt)
-            # python-control's absolute tolerance would join 10 ns and 20 ns.
-            clash = not is_open(common) and not is_open(dt) and abs(dt - combined) > 1e-5 * dt
-        except ValueError:
-            clash = True
-        if clash:
+        if common is None or (common is True and dt):
+            source, common = owner, dt
+        elif abs(dt - common) > 1e-5 * dt:  # python-control would also join 10 ns and 20 ns
             raise ModelError(
                 f"The sample times differ: {source} has dt={common} and {owner} has dt={dt}. "
                 "Give them one dt: sample continuous models with .sample(dt), and pass dt=0 to "
                 "every part of a continuous exosystem."
             )
-        if is_open(common):
-            source, common = owner, combined
-        elif len(repr(dt)) < len(repr(common)):
+        elif dt != common and len(repr(dt)) < len(repr(common)):
             common = dt  # 0.1 was meant, and 0.10000000149 has been through single precision
     return common
 

@@ -149,7 +149,7 @@ class Topology(Frozen):
                 "The graph has no leader, so it has no spanning tree rooted at one (Condition 1). "
                 "Give it pinning, or simulate a protocol of your own with network_response."
             )
-        cut_off = _cut_off(self.weights, self.pinning)
+        cut_off = self.unreached
         if not cut_off:
             return None
         remedy = "Pin one of them, or add an edge from an agent that it does reach."
@@ -177,7 +177,7 @@ class Topology(Frozen):
     @property
     def unreached(self) -> list[int]:
         """The agents to which no path leads from the leader."""
-        return list(_cut_off(self.weights, self.pinning))
+        return _cut_off(self.weights, self.pinning)
 
     def senders(self, i: int) -> tuple[Array, Array]:
         """Return whom agent i hears, the leader first, and their shares of its average."""
@@ -196,7 +196,7 @@ class Topology(Frozen):
 
     def with_links_of(self, other: "Topology") -> "Topology":
         """Return this graph with the further links that another has."""
-        further = other.weights - other.weights * (self.weights != 0)
+        further = other.weights - other.weights_on(self)
         pinning = np.where(self.pinning > 0, self.pinning, other.pinning)
         if not further.count_nonzero() and (pinning == self.pinning).all():
             return self
@@ -208,11 +208,8 @@ class Topology(Frozen):
 
     def heard_by(self, i: int) -> str:
         """List whom agent i hears, for a table."""
-        heard = self.weights.indices[self.weights.indptr[i] : self.weights.indptr[i + 1]]
-        others = listed(list(map(str, heard)), 6)
-        if self.pinning[i]:
-            return f"leader, {others}" if others else "leader"
-        return others or "nobody"
+        names = ["leader" if j == LEADER else str(j) for j in self.senders(i)[0]]
+        return listed(names, 7 if self.pinning[i] else 6) or "nobody"
 
 
 def _without_zeros(weights: Sparse) -> Sparse:

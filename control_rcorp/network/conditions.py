@@ -13,7 +13,7 @@ from control_rcorp.network.network import Network, problem_of
 from control_rcorp.network.problem import Problem
 from control_rcorp.numerics import rank, stacks
 from control_rcorp.numerics.scaling import in_natural_units
-from control_rcorp.numerics.sparse import block_diagonal
+from control_rcorp.numerics.sparse import block_diagonal, dense
 from control_rcorp.support.display import MOST_ROWS, Table, Tabulated, agent_list, counted, point
 from control_rcorp.support.guard import guarded
 from control_rcorp.support.types import Stack
@@ -128,7 +128,9 @@ def check_conditions(network: Network) -> ConditionReport:
         failures.append(Finding(2, None, None, growth_message(leader)))
     notes = [
         Finding(
-            *(2, None, mode.value),
+            2,
+            None,
+            mode.value,
             f"The exosystem's mode {point(mode.value)} decays (modulus {abs(mode.value):.10g}). "
             + (
                 "It has no internal model, and its part of the error fades with it."
@@ -229,7 +231,7 @@ def _whole_plant_failures(problem: Problem, known: Sequence[Finding]) -> list[Fi
     ]
     if failures or known:  # each would show as a fixed mode too
         return failures
-    A, B, C, D = (X.toarray() for X in problem.undelayed().pair())
+    A, B, C, D = map(dense, problem.undelayed().pair())
     A, B, *_ = in_natural_units(A, B, C, D)
     structure = block_diagonal([np.ones((m.controls, m.order - m.past)) for m in problem.agents])
     for mode in rank.fixed_modes(A, B, structure.toarray())[:1]:

@@ -8,6 +8,7 @@ import numpy as np
 from control_rcorp.errors import ModelError
 from control_rcorp.network.problem import Problem
 from control_rcorp.support import arguments
+from control_rcorp.support.agents import read_each
 from control_rcorp.support.frozen import freeze
 from control_rcorp.support.types import Array
 
@@ -48,18 +49,11 @@ class Limits(_Ranges):
 
 def read_limits(problem: Problem, upper: object, lower: object, rate: object = None) -> Limits:
     """Validate a user's limits."""
-    given = (problem.lookup.per_agent(X, name) for X, name in ((upper, "upper"), (lower, "lower")))
-    read: dict[tuple[int, int, int], tuple[Array, Array]] = {}
-    ranges = []
-    for i, (agent, top, bottom) in enumerate(zip(problem.agents, *given, strict=True)):
-        if (key := (id(top), id(bottom), agent.controls)) not in read:
-            read[key] = _range(i, agent.controls, top, bottom)
-        ranges.append(read[key])
-    limits = Limits(*zip(*ranges, strict=True))
-    if rate is None:
-        return limits
-    rates = enumerate(problem.lookup.per_agent(rate, "rate"))
-    return limits.with_rate([_rate(i, problem.agents[i].controls, X) for i, X in rates])
+    spread = problem.lookup.per_agent
+    controls = [agent.controls for agent in problem.agents]
+    ranges = read_each(_range, controls, spread(upper, "upper"), spread(lower, "lower"))
+    rates = None if rate is None else read_each(_rate, controls, spread(rate, "rate"))
+    return Limits(*zip(*ranges, strict=True)).with_rate(rates)
 
 
 def checked_limits(problem: Problem, limits: object) -> Limits:

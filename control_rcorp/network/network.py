@@ -21,17 +21,13 @@ from control_rcorp.model.internal_models import InternalModel, model_of
 from control_rcorp.model.law import Law, VirtualError
 from control_rcorp.model.leader import Leader
 from control_rcorp.model.links import Links
-from control_rcorp.model.plant import (
-    SignalNames,
-    delay_line,
-    state_space,
-)
+from control_rcorp.model.plant import SignalNames, delay_lines, state_space
 from control_rcorp.model.systems import sample_time
-from control_rcorp.model.topology import Topology
+from control_rcorp.model.topology import Topology, for_outputs
 from control_rcorp.network.problem import Problem
 from control_rcorp.network.reading import Described, Given, Shared, read_problem
 from control_rcorp.network.sharing import places_of, read_shares, split_plant
-from control_rcorp.numerics.sparse import block_diagonal
+from control_rcorp.numerics.sparse import dense
 from control_rcorp.support import arguments
 from control_rcorp.support.display import Table, Tabulated, counted, listed, point, some_rows
 from control_rcorp.support.frozen import freeze
@@ -136,19 +132,30 @@ class Network(Tabulated):
         law: Law | None = None,
         time_unit: str = "s",
     ) -> None:
-        topology, leader = topology_of(graph), _leader_on(graph, exosystem)
-        chosen = VirtualError() if law is None else _checked_law(law)
-        problem, given = read_problem(agents, topology, leader, internal_model, E, F, links, chosen)
+        topology = topology_of(graph)
+        leader = _leader_on(graph, exosystem)
+        if not isinstance(law, Law | None):
+            raise TypeError(f"law must be None or a law such as Relay(), not {law!r:.60}.")
         if not re.fullmatch(r"[^\W\d_]{1,20}", arguments.instance(time_unit, str, "time_unit")):
             raise ModelError(f'time_unit is {time_unit!r:.60}. Give a word, such as "ms" or "h".')
-        if time_unit != problem.time_unit:
-            problem = problem.changed(time_unit=time_unit)
-        members = problem.agents
+        problem, given = read_problem(
+            agents, topology, leader, internal_model, E, F, links, law or VirtualError(), time_unit
+        )
         require_order(graph, problem.lookup.names)
-        self._set(graph=graph, exosystem=exosystem, dt=problem.dt, _problem=problem, _given=given)
-        self._set(names=tuple(m.name for m in members), F=tuple(m.F for m in members))
-        self._set(internal_models=tuple(m.model for m in members))
-        self._set(E=tuple(m.plant.E for m in members), links=links, law=law, time_unit=time_unit)
+        self._set(
+            graph=graph,
+            exosystem=exosystem,
+            links=links,
+            law=law,
+            internal_models=tuple(agent.model for agent in problem.agents),
+            names=tuple(problem.lookup.names),
+            dt=problem.dt,
+            time_unit=time_unit,
+            E=tuple(plant.E for plant in problem.plants),
+            F=tuple(agent.F for agent in problem.agents),
+            _problem=problem,
+            _given=given,
+        )
 
     @classmethod
     @guarded
@@ -213,26 +220,19 @@ class Network(Tabulated):
 
     def __getstate__(self) -> dict[str, object]:
         # A StateSpace cannot be pickled.
-        return {
-            name: value for name, value in self.__dict__.items() if name not in ("agents", "plant")
-        }
+        return {name: X for name, X in vars(self).items() if name not in ("agents", "plant")}
 
     @cached_property
     def agents(self) -> tuple[ct.StateSpace, ...]:
         """The nominal plants as `control.StateSpace`, in the basis that the gains use."""
-        systems = self._problem.as_systems(self._problem.plants)
-        for system in systems:
-            freeze((system.A, system.B, system.C, system.D))
-        return systems
+        return tuple(map(_frozen, self._problem.as_systems(self._problem.plants)))
 
     @cached_property
     def plant(self) -> ct.StateSpace:
         """The whole nominal system, with any coupling. After `from_plant` it keeps your order."""
         problem = self._problem
         require_dense(sum(len(block.A) for block in problem.plants), "states", "plant", "agents")
-        system = problem.as_whole(problem.plants, problem.interaction)
-        freeze((system.A, system.B, system.C, system.D))
-        return system
+        return _frozen(problem.as_whole(problem.plants, problem.interaction))
 
     def replace(self, **changes: Any) -> Network:
         """Return the same network with some arguments of the constructor changed.
@@ -290,11 +290,15 @@ class Network(Tabulated):
         problem.refuse_filters("virtual_errors", "regulator.closed_loop(), or regulator.start(i)")
         size = len(self) * problem.p + sum(agent.past for agent in problem.agents)
         require_dense(size, "signals", "virtual_errors", "graph.adjacency for the same weights")
-        lines = [delay_line(problem.p, agent.delay) for agent in problem.agents]
-        A, B, C, D = (block_diagonal(blocks) for blocks in zip(*lines, strict=True))
-        W = problem.virtual_errors()
+        problem.topology.require_virtual_errors()
+        A, B, C, D = delay_lines(problem.p, (agent.delay for agent in problem.agents))
+        M = for_outputs(problem.topology.M, problem.p)
         return state_space(
-            *(A.toarray(), (B @ W).toarray(), C.toarray(), (D @ W).toarray(), self.dt),
+            A,
+            B - B @ M,
+            C,
+            D - D @ M,
+            self.dt,
             inputs=problem.labels("e"),
             outputs=problem.labels("ev"),
             states=problem.labels("late"),
@@ -309,7 +313,11 @@ class Network(Tabulated):
         agent = self._problem.agents[self._problem.lookup.index(i)]
         A, B, _, C, D = agent.loop()
         return state_space(
-            *(A, B, C, D, self.dt),
+            A,
+            B,
+            C,
+            D,
+            self.dt,
             inputs=agent.labels("u"),
             outputs=agent.labels("e"),
             states=agent.labels("x") + agent.labels("past") + agent.labels("z"),
@@ -324,9 +332,12 @@ class Network(Tabulated):
         require_dense(len(states), "states", "augmented_system", "local_system(i)")
         of_model = [np.arange(m.order) >= len(m.design_plant.A) for m in problem.agents]
         order = np.argsort(np.concatenate(of_model), kind="stable")
-        A, B, C, D = (X.toarray() for X in problem.pair())
+        A, B, C, D = map(dense, problem.pair())
         return state_space(
-            *(A[order][:, order], B[order], C[:, order], D),
+            A[order][:, order],
+            B[order],
+            C[:, order],
+            D,
             self.dt,
             inputs=problem.labels("u"),
             outputs=problem.labels("e"),
@@ -387,6 +398,11 @@ class Network(Tabulated):
         return Table("Signals", ["agent", *SignalNames._fields], some_rows(len(self), row))
 
 
+def _frozen(system: ct.StateSpace) -> ct.StateSpace:
+    freeze((system.A, system.B, system.C, system.D))
+    return system
+
+
 def _shared(
     plant: ct.StateSpace,
     shares: Shares,
@@ -412,12 +428,6 @@ def _leader_on(graph: Graph, exosystem: Exosystem | None) -> Leader:
     return leader_of(Exosystem.constant(0) if exosystem is None else exosystem)
 
 
-def _checked_law(law: object) -> Law:
-    if not isinstance(law, Law):
-        raise TypeError(f"law must be None or a law such as Relay(), not {law!r:.60}.")
-    return law
-
-
 def problem_of(network: Network) -> Problem:
     """Return what the library knows of a user's network."""
     return arguments.instance(network, Network, "network")._problem
@@ -425,21 +435,24 @@ def problem_of(network: Network) -> Problem:
 
 def with_graphs(problem: Problem, also_on: object) -> tuple[tuple[Graph, ...], Problem]:
     """Check the further graphs that a user names, and return them with the problem on them all."""
-    listed = () if also_on is None else [also_on] if isinstance(also_on, Graph) else also_on
-    graphs = arguments.instances(listed, Graph, "also_on")
+    if isinstance(also_on, Graph):
+        also_on = [also_on]
+    graphs = arguments.instances(() if also_on is None else also_on, Graph, "also_on")
+    further = list(map(topology_of, graphs))
+    names = problem.lookup.names
     for k, graph in enumerate(graphs):
         if len(graph) != len(problem):
             raise ModelError(
                 f"also_on[{k}] has {counted(len(graph), 'agent')}, and the network has "
                 f"{len(problem)}. Keep every agent, and remove only the links that fail."
             )
-        require_order(graph, problem.lookup.names)
-        problem.law.require_network(topology_of(graph), problem.lookup.names, problem.leader, True)
-        if message := topology_of(graph).unreached_message():
+        require_order(graph, names)
+        problem.law.require_network(further[k], names, problem.leader, True)
+        if message := further[k].unreached_message():
             raise ConditionError(f"On also_on[{k}] no gain can regulate. {message}")
     if not graphs:
         return graphs, problem
-    nominal, further = problem.topology.graph, list(map(topology_of, graphs))
+    nominal = problem.topology.graph
     known = reduce(Topology.with_links_of, further, nominal)
     by_graph = [problem.law.further_topologies(nominal, known, graph) for graph in further]
     numbers = [k for k, topologies in enumerate(by_graph, 1) for _ in topologies]

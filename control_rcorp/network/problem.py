@@ -97,9 +97,9 @@ class Problem(Frozen):
     reception: LinkParameters  # the declared links
     others: tuple[Topology, ...] = ()  # what is left after failures; the gains must serve these too
     graph_numbers: tuple[int, ...] = (0,)  # of each topology, where k is also_on[k - 1]
-    time_unit: str = "s"
-    shares: Shares | None = None  # if the user gave one whole plant
-    interaction: Interaction | None = None  # if its parts act on each other
+    time_unit: str
+    shares: Shares | None  # if the user gave one whole plant
+    interaction: Interaction | None  # if its parts act on each other
     reference: Array | None = None  # the `common_reference` of a larger problem that holds this one
 
     def __init__(self, agents: Iterable[Agent], **fields: Any) -> None:
@@ -235,10 +235,6 @@ class Problem(Frozen):
         """Return the problem on one topology, and on no other."""
         return self.changed(topology=topology, others=(), graph_numbers=(0,))
 
-    def on_other_graphs(self) -> list["Problem"]:
-        """Return the problem on each further graph alone."""
-        return [self.on_only(other) for other in self.others]
-
     @property
     def topologies(self) -> tuple[Topology, ...]:
         """Its own topology, and then the others."""
@@ -287,11 +283,6 @@ class Problem(Frozen):
         """How an estimate of the sender moves on, under a law that keeps one."""
         timing = self.reception.delays, self.heard_periods
         return self.law.predictor(self.leader, self.common_reference(), *timing)
-
-    def virtual_errors(self) -> Sparse:
-        """Return the paper's W, which maps every e_i to every e_vi."""
-        self.topology.require_virtual_errors()
-        return sp.eye_array(len(self) * self.p, format="csr") - for_outputs(self.topology.M, self.p)
 
     def labels(self, *signals: str) -> list[str]:
         """Return every agent's labels, for one signal after another."""
@@ -380,7 +371,11 @@ class Problem(Frozen):
             x, places = (np.concatenate(by_agent) for by_agent in self.shares)
             x, u = np.argsort(x), np.argsort(np.r_[places, np.setdiff1d(u, places)[:count]])
         return state_space(
-            *(A[x][:, x], B[x][:, u], C[:, x], D[:, u], self.dt),
+            A[x][:, x],
+            B[x][:, u],
+            C[:, x],
+            D[:, u],
+            self.dt,
             inputs=[inputs[k] for k in u],
             outputs=self.labels("y"),
             states=[states[k] for k in x],

@@ -1,15 +1,15 @@
 """Reads the arguments of a Network, and checks them against each other."""
 
 from collections.abc import Iterable, Mapping, Sequence
-from functools import cache
+from functools import cache, partial
 from typing import NamedTuple, TypeVar
 
 import numpy as np
 
 from control_rcorp.errors import ModelError, SizeError
-from control_rcorp.model import internal_models, timebase
+from control_rcorp.model import timebase
 from control_rcorp.model.interaction import Interaction, Shares
-from control_rcorp.model.internal_models import InternalModel
+from control_rcorp.model.internal_models import InternalModel, model_of, read_internal_model
 from control_rcorp.model.law import Law
 from control_rcorp.model.leader import Leader
 from control_rcorp.model.links import LinkParameters, Links, reception_of
@@ -19,7 +19,7 @@ from control_rcorp.model.topology import Topology
 from control_rcorp.network.problem import Agent, Problem
 from control_rcorp.numerics.modes import Mode
 from control_rcorp.support import arguments
-from control_rcorp.support.agents import AgentLookup
+from control_rcorp.support.agents import AgentLookup, read_each
 from control_rcorp.support.containers import is_cell
 from control_rcorp.support.display import counted
 from control_rcorp.support.frozen import freeze
@@ -29,7 +29,7 @@ LONGEST_PERIOD = 100_000  # samples; the wait for a message is simulated one sam
 MOST_PAST_OUTPUTS = 200  # of one agent: the samples of its delay, times its outputs
 
 Entry = TypeVar("Entry")
-Matrices = tuple[Array | None, ...] | dict[int, Array | None] | None
+Matrices = tuple[Array | None, ...] | dict[int, Array] | None
 
 
 class Described(NamedTuple):
@@ -53,7 +53,7 @@ class Given(NamedTuple):
     """Copies of a Network's arguments. What was left out stays so, to follow a later change."""
 
     agents: tuple[Described, ...]
-    internal_model: InternalModel | dict[int, InternalModel | None] | None
+    internal_model: InternalModel | dict[int, InternalModel] | None
     E: Matrices
     F: Matrices
 
@@ -67,20 +67,24 @@ def read_problem(
     F: object,
     links: Links | None,
     law: Law,
+    time_unit: str,
 ) -> tuple[Problem, Given]:
     """Return the problem, and the arguments from which it can be built again."""
-    count, n0 = len(topology.f), len(leader.A0)
-    shared = agents if isinstance(agents, Shared) else None
-    systems = _systems(shared.blocks if shared else agents, count)
-    described = _described(systems)
+    n0 = len(leader.A0)
+    agents, interaction, shares = agents if isinstance(agents, Shared) else (agents, None, None)
+    systems = _systems(agents, len(topology.f))
+    described = read_each(_described, systems)
     names, tags = distinct_names([agent.name for agent in described])
     lookup = AgentLookup(names)
     periods = [(f"agent {i}", agent.dt) for i, agent in enumerate(described)]
     dt = timebase.discrete_timebase([*periods, ("the exosystem", leader.dt)])
     p, law = _common_outputs(described), law.sampled(timebase.period_of(dt))
-    law.require_network(topology, names, leader, not (shared and shared.interaction))
+    law.require_network(topology, names, leader, not interaction)
     Es = _disturbances(lookup.one_each(E, "E"), systems, described, n0)
-    models = _models(_model_of_each(internal_model, lookup), leader, p)
+    if is_cell(internal_model):  # it is the one pair (G1, G2), and not an entry for each agent
+        internal_model = tuple(np.asarray(internal_model).flat)
+    pairs = lookup.per_agent(internal_model, "internal_model")
+    models = read_each(partial(_model, leader, p), pairs)
     Fs = _references(lookup.one_each(F, "F"), p, n0)
     common = leader.reference(p).copy() if any(F_i is None for F_i in Fs) else np.zeros((p, n0))
 
@@ -89,20 +93,19 @@ def read_problem(
     gaps = np.maximum(losses, 1 - 1 / topology.largest_heard(np.append(values.periods[:-1], 1)))
 
     checked, zeros = [], cache(np.zeros)  # agents share these arrays, which are frozen
-    leader_modes = _kept(leader.modes)
     for i, ((given_plant, *_), E_i, F_i) in enumerate(zip(described, Es, Fs, strict=True)):
         plant = given_plant.or_disturbed_by(
             zeros((len(given_plant.A), n0)), zeros((p, n0)), f"Agent {i}"
         )
         law.require_suitable(plant, f"Agent {i}")
-        model, given_modes = models[i]
+        model, modes, given_modes = models[i]
         plant, delay = plant if E_i is None else plant._replace(E=E_i), int(waits[i])
         checked.append(
             Agent(
                 plant=plant,
                 model=model,
                 F=common if F_i is None else F_i.repeat(p // len(F_i), axis=0),
-                modes=leader_modes if given_modes is None else _kept(given_modes),
+                modes=modes,
                 given_modes=given_modes,
                 disturbed=E_i is not None or given_plant.E.shape[1] > 0,
                 name=names[i],
@@ -114,24 +117,23 @@ def read_problem(
                 design_plant=regulated.delayed(delay),
             )
         )
-    given_models = [None if given_modes is None else model for model, given_modes in models]
-    kept = _by_agent(given_models) if isinstance(internal_model, Mapping) else given_models[0]
-    given = Given(tuple(described), kept, _in_form_of(E, Es), _in_form_of(F, Fs))
-    # A user's model need not hold the modes that decay, however slowly.
-    distinct = {id(model): (model, modes) for model, modes in models if modes is not None}
-    slow = [mode for mode in leader.lasting if mode.decays]
-    if any(internal_models.missing_modes(G, held, slow) for G, held in distinct.values()):
-        leader = leader._replace(tracks_decaying=False)
-    fields: dict[str, object] = {"leader": leader, "dt": dt, "law": law, "reception": reception}
-    if shared:
-        fields |= {"interaction": shared.interaction or None, "shares": shared.shares}
-    problem = Problem(checked, topology=law.topology(topology), **fields)
+    problem = Problem(
+        checked,
+        topology=law.topology(topology),
+        leader=leader,
+        dt=dt,
+        law=law,
+        reception=reception,
+        time_unit=time_unit,
+        interaction=interaction or None,
+        shares=shares,
+    )
+    if set(problem.untracked) & set(leader.lasting):  # a user's model may omit slow transients
+        problem = problem.changed(leader=leader._replace(tracks_decaying=False))
     _ = problem.predictor  # a leader without derivatives is refused now
-    return problem, given
-
-
-def _kept(modes: Sequence[Mode]) -> tuple[complex, ...]:
-    return tuple(mode.value for mode in modes if not mode.fades)
+    given_models = [None if agent.given_modes is None else agent.model for agent in checked]
+    kept = by_agent(given_models) if isinstance(internal_model, Mapping) else given_models[0]
+    return problem, Given(tuple(described), kept, _in_form_of(E, Es), _in_form_of(F, Fs))
 
 
 def _reception(
@@ -181,15 +183,11 @@ def _systems(agents: object, count: int) -> list[object]:
     return given
 
 
-def _described(systems: Sequence[object]) -> list[Described]:
-    read = {id(system): system for system in systems if isinstance(system, Described)}
-    for i, system in enumerate(systems):
-        if id(system) not in read:
-            plant = read_plant(system, f"Agent {i}")
-            read[id(system)] = Described(
-                plant, sample_time(system), given_name(system), SignalNames.of(system)
-            )
-    return [read[id(system)] for system in systems]
+def _described(i: int, system: object) -> Described:
+    if isinstance(system, Described):
+        return system
+    plant = read_plant(system, f"Agent {i}")
+    return Described(plant, sample_time(system), given_name(system), SignalNames.of(system))
 
 
 def _common_outputs(agents: Sequence[Described]) -> int:
@@ -235,30 +233,21 @@ def _references(F: Sequence[object], p: int, n0: int) -> list[Array | None]:
     return result
 
 
-def _model_of_each(option: object, lookup: AgentLookup) -> list[object]:
-    """Spread the argument, in which a cell array is the one pair (G1, G2)."""
-    pair = tuple(np.asarray(option).flat) if is_cell(option) else option
-    return lookup.per_agent(pair, "internal_model")
+def _model(
+    leader: Leader, p: int, i: int, pair: object
+) -> tuple[InternalModel, tuple[complex, ...], tuple[Mode, ...] | None]:
+    """Return agent i's `Agent.model`, `Agent.modes` and `Agent.given_modes`."""
+    if pair is None:
+        return model_of(leader, p), tuple(mode.value for mode in leader.lasting), None
+    model, modes = read_internal_model(pair, leader, p, f"internal_model of agent {i}")
+    return model, tuple(mode.value for mode in modes if not mode.fades), modes
 
 
-def _models(
-    pairs: Sequence[object], leader: Leader, p: int
-) -> list[tuple[InternalModel, tuple[Mode, ...] | None]]:
-    """Return each agent's internal model, with its modes if the user gave it."""
-    read: dict[int, tuple[InternalModel, tuple[Mode, ...] | None]]
-    read = {id(None): (internal_models.model_of(leader, p), None)}
-    for i, pair in enumerate(pairs):
-        if id(pair) not in read:
-            name = f"internal_model of agent {i}"
-            read[id(pair)] = internal_models.read_internal_model(pair, leader, p, name)
-    return [read[id(pair)] for pair in pairs]
-
-
-def _by_agent(entries: Sequence[Entry | None]) -> dict[int, Entry | None]:
-    return {i: freeze(entry) for i, entry in enumerate(entries) if entry is not None}
+def by_agent(entries: Sequence[Entry | None]) -> dict[int, Entry] | None:
+    """Return the entries that are not None as a mapping from agent index, if there are any."""
+    return {i: freeze(entry) for i, entry in enumerate(entries) if entry is not None} or None
 
 
 def _in_form_of(option: object, entries: Sequence[Array | None]) -> Matrices:
-    if option is None:
-        return None
-    return _by_agent(entries) if isinstance(option, Mapping) else tuple(entries)
+    """Keep a list as one, so that it is refused for another number of agents."""
+    return by_agent(entries) if isinstance(option, Mapping | None) else tuple(entries)

@@ -184,7 +184,8 @@ def split_plant(
     others = np.setdiff1d(range(len(inputs)), np.concatenate(shares.controls))
     if len(labelled := exo_places(inputs, owner)) == len(others):
         others = np.array(labelled, int)
-    return shares.split(A, B, C[outputs], D[outputs], others)
+    D = D[outputs]
+    return shares.split(Plant(A, B, C[outputs], D, B[:, others], D[:, others]))
 
 
 def _places(

@@ -1,6 +1,6 @@
 """Arguments that pick an agent, by index or by name, or hold something for each."""
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -9,6 +9,18 @@ from control_rcorp.errors import ModelError
 from control_rcorp.support import arguments
 from control_rcorp.support.containers import is_cell, is_counting, is_labelled, labels_of, order_for
 from control_rcorp.support.display import listed
+from control_rcorp.support.types import Value
+
+
+def read_each(read: Callable[..., Value], *columns: Sequence[object]) -> list[Value]:
+    """Return `read(i, ...)` of each agent's entries. Agents with the same objects share one."""
+    found: dict[tuple[int, ...], Value] = {}
+    results = []
+    for i, key in enumerate(zip(*(map(id, column) for column in columns), strict=True)):
+        if key not in found:
+            found[key] = read(i, *(column[i] for column in columns))
+        results.append(found[key])
+    return results
 
 
 class AgentLookup:
