@@ -50,12 +50,14 @@ def found_at(text: str, at: int) -> str:
 
 
 def line_of(text: str, steps: Steps) -> int:
-    """Return the line on which a value of this valid JSON starts."""
+    """Return the line on which a value of this valid JSON starts, or its object ends without it."""
     read, at = json.JSONDecoder().raw_decode, _past_gap(text, 0)
     for step in steps:
         at += 1
         for index in count():
             key, at = index, _past_gap(text, at)
+            if text[at] == "}":
+                return _line(text, at)
             if isinstance(step, str):
                 key, at = read(text, at)
                 at = _past_gap(text, at)

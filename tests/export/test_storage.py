@@ -357,6 +357,15 @@ def test_a_slip_is_named_with_its_line(old, new, cause, encoding, text, tmp_path
     assert re.search(cause, str(caught.value))
 
 
+@pytest.mark.parametrize(("entry", "key"), [("observer", "D"), ("limits", "rate")])
+def test_a_key_that_only_one_agent_lacks_is_named(entry, key, tmp_path):
+    record = json.loads(SAMPLE.with_name("version_3.json").read_text())
+    del record["agents"][1][entry][key]
+    (tmp_path / "a.json").write_text(json.dumps(record))
+    with pytest.raises(rc.ModelError, match=rf"line 1\. agents\[1\].{entry}.{key} must be"):
+        rc.load(tmp_path / "a.json")
+
+
 def test_an_endless_delay_margin_is_refused_in_a_design_too():
     with pytest.raises(rc.ModelError, match="Check its unit"):
         rc.design(PAIR, delay_margin=1e90)
