@@ -176,10 +176,12 @@ def quadruple_tank(
 
 
 def _positive(**values: object) -> list[float]:
-    numbers = [arguments.number(value, name) for name, value in values.items()]
-    for name, number in zip(values, numbers, strict=True):
+    numbers = []
+    for name, value in values.items():
+        number = arguments.number(value, name)
         if number < 1e-50:
             raise ModelError(f"{name} is {number:g}, but it must be positive.")
+        numbers.append(number)
     return numbers
 
 

@@ -244,7 +244,7 @@ class Regulator(Measured):
 
     @property
     def amplification_bound(self) -> float | None:
-        """The certified peak gain from a common reference to any agent's output, or None."""
+        """The certified H∞ norm from a common reference to any agent's output, or None."""
         return None if self.certificate is None else self.certificate.amplification
 
     @guarded
@@ -364,7 +364,7 @@ class Regulator(Measured):
 
         All the other loops stay closed. The sign is for negative feedback, so
         ``ct.feedback(open_loop)`` closes it again. If it has several poles at 1, give
-        ``ct.nyquist_plot`` an ``indent_radius`` such as 0.01: nearer, it drowns in rounding.
+        ``ct.nyquist_plot`` an ``indent_radius`` such as 0.01: any nearer, rounding dominates.
 
         Parameters
         ----------
@@ -499,8 +499,8 @@ def designed(
 ) -> Regulator:
     """Return a design's result. The constructor verifies it, so a failure there is ours.
 
-    `checked` is what the design's last check measured of these gains. `corners` lists true plants
-    for each scenario in which the goals were asked for.
+    `checked` is what the design's last check measured of these gains. `corners` lists the plants
+    at each vertex of a polytope at which the goals were asked for.
     """
     try:
         regulator = Regulator(

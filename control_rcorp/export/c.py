@@ -151,7 +151,7 @@ def _about(loop: ClosedLoop, i: int, implementation: Implementation) -> dict[str
         "quoted_name": _quoted(names[i]),
         "period": "not stated" if is_open(problem.dt) else repr(period_of(problem.dt)),
         "measures": f"its {sensed}, and estimates its state" if observer else "its plant's state",
-        "patience": implementation.transit_time,
+        "transit_time": implementation.transit_time,
         "heard": "\n".join(heard),
     }
 
@@ -197,18 +197,17 @@ def _rounding_notes(loop: ClosedLoop, i: int) -> list[str]:
         for name, terms in exact.equations.items()
     }
     states = ["state", *group.surroundings.states]
-    before, (A, Bf, C) = (
+    before, after = (
         channel(group.linear_loop(X).realised(states, ["message"])).take(0)
         for X in (exact, Block(rounded))
     )
-    if not stacks.radius(A) < 1 and stacks.radius(before.A) < 1:
+    if not stacks.radius(after.A) < 1 and stacks.radius(before.A) < 1:
         return [f"Rounding to float makes the loop of agent {i} unstable. Export it in double."]
     notes = []
     for mode in loop.problem.leader.lasting:
-        T = C @ shifted_solve(mode.value, A, Bf + 0j)
-        exactly = before.C @ shifted_solve(mode.value, before.A, before.B + 0j)
+        T, rounded_T = (C @ shifted_solve(mode.value, A, B + 0j) for A, B, C in (before, after))
         # Each hop from the leader adds as much, if every agent is exported so.
-        error = stacks.radius(exactly - T) * loop.problem.topology.hops()
+        error = stacks.radius(T - rounded_T) * loop.problem.topology.hops()
         if error > SPOILED:
             notes.append(
                 f"Rounding to float moves the internal model's mode {point(mode.value)}, which can "

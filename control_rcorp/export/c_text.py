@@ -50,7 +50,7 @@ class Precision(NamedTuple):
 
     @property
     def largest_derivative(self) -> float:
-        """The same for a message's time derivatives."""
+        """The largest usable time derivative in a message."""
         return self.endless * self.largest if self.narrow else self.largest
 
     @property

@@ -50,7 +50,7 @@ ADDED: Record = {
 }
 AGENT_KEYS = "name signals dt A B C D E H F internal_model gain observer limits input_limit"
 MOST_DENSE_ROWS = 10 * MOST_DENSE_AGENTS  # a few edges must not ask for gigabytes of zeros
-# The agents' loops may have this many entries, and so many times those that the gains bear out.
+# The agents' loops may have this many entries, plus so many times their gains' squared widths.
 FREE_ENTRIES, MOST_GROWTH = 2_000_000, 20
 
 
@@ -88,7 +88,7 @@ def regulator_from(record: Record) -> Regulator:
     owners = [(f"agent {i}", agent.described.dt) for i, agent in enumerate(agents)]
     dt = discrete_timebase([*owners, ("the exosystem", leader.dt)])
     law = law and law.as_in_version(version, period_of(dt))
-    _require_in_step(agents, given_models, leader, links, law or VirtualError(), dt)
+    _require_proportionate(agents, given_models, leader, links, law or VirtualError(), dt)
     described = tuple(agent.described for agent in agents)
     is_common = all(model is given_models[0] for model in given_models)
     network = Network(
@@ -148,7 +148,7 @@ def _law(entry: JsonValue) -> Law:
     return kind(**settings)
 
 
-def _require_in_step(
+def _require_proportionate(
     agents: Sequence[_StoredAgent],
     models: Sequence[InternalModel | None],
     leader: Leader,

@@ -11,11 +11,10 @@ from control_rcorp.loop.closed_loop import loop_of
 from control_rcorp.model.exosystem import Exosystem, leader_of
 from control_rcorp.model.graph import Graph, is_sparse, topology_of
 from control_rcorp.model.law import Law
-from control_rcorp.model.leader import Leader
 from control_rcorp.model.links import Links
 from control_rcorp.model.timebase import checked_timebase
 from control_rcorp.network.network import given_of
-from control_rcorp.network.problem import Problem
+from control_rcorp.network.problem import Agent, Problem
 from control_rcorp.numerics import stacks
 from control_rcorp.proofs.certificate import Certificate
 from control_rcorp.proofs.proof import Proof
@@ -39,10 +38,6 @@ def record_of(regulator: Regulator) -> Record:
             f"A file cannot name the law {network.law!r}, which is not one of the library's. Keep "
             "regulator.gains, and give them to Regulator with the same network."
         )
-    models = [
-        {"G1": agent.model.G1, "G2": agent.model.G2, "default": agent.given_modes is None}
-        for agent in problem.agents
-    ]
     alike = stacks.groups(
         (agent.given_modes is None, stacks.fingerprint(*agent.model)) for agent in problem.agents
     )
@@ -55,15 +50,13 @@ def record_of(regulator: Regulator) -> Record:
         and {"settling_time": goals.settling_time, "delay_margin": goals.delay_margin},
         "minimize": regulator.minimize and goal_record(regulator.minimize, regulator),
         "subject_to": [goal_record(goal, regulator) for goal in regulator.subject_to],
-        "exosystem": _exosystem(
-            leader_of(arguments.instance(network.exosystem, Exosystem, "exosystem"))
-        ),
+        "exosystem": _exosystem(arguments.instance(network.exosystem, Exosystem, "exosystem")),
         "graph": _graph(network.graph),
         "also_on": list(map(_graph, regulator.also_on)),
         "links": network.links and _links(network.links),
         "law": network.law and _law(network.law),
         "time_unit": network.time_unit,
-        "internal_models": [models[twins[0]] for twins in alike],
+        "internal_models": [_internal_model(problem.agents[twins[0]]) for twins in alike],
         "agents": list(_agents(regulator, stacks.spread(alike, range(len(alike))))),
         "coupling": _coupling(problem),
         "certificate": regulator.certificate and _certificate(regulator.certificate),
@@ -79,7 +72,8 @@ def record_of(regulator: Regulator) -> Record:
     }
 
 
-def _exosystem(leader: Leader) -> Record:
+def _exosystem(exosystem: Exosystem) -> Record:
+    leader = leader_of(exosystem)
     return {
         "dt": leader.dt,
         "A0": leader.A0,
@@ -92,6 +86,10 @@ def _exosystem(leader: Leader) -> Record:
     }
 
 
+def _internal_model(agent: Agent) -> Record:
+    return agent.model._asdict() | {"default": agent.given_modes is None}
+
+
 def _graph(graph: Graph) -> Record:
     edges = _entries(topology_of(graph).weights)
     return {"pinning": graph.pinning, "edges": edges, "sparse": is_sparse(graph)}
@@ -100,11 +98,10 @@ def _graph(graph: Graph) -> Record:
 def _coupling(problem: Problem) -> Record | None:
     if problem.shares is None:
         return None
-    record: Record = {
-        name: [places.tolist() for places in X] for name, X in problem.shares._asdict().items()
-    }
+    states, controls = ([places.tolist() for places in X] for X in problem.shares)
     parts = problem.interaction or [sp.csr_array((1, 1))] * 4
-    return record | dict(zip("ABCD", map(_entries, parts), strict=True))
+    A, B, C, D = map(_entries, parts)
+    return {"states": states, "controls": controls, "A": A, "B": B, "C": C, "D": D}
 
 
 def _entries(X: Sparse) -> list[tuple[int, int, float]]:

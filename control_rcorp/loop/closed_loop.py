@@ -1,4 +1,4 @@
-"""A interconnection with its gains: the one closed loop, from which every figure is read."""
+"""An interconnection with its gains: the one closed loop, from which every figure is read."""
 
 from collections.abc import Iterable, Sequence
 from functools import cached_property
@@ -129,7 +129,7 @@ class ClosedLoop:
 
     @cached_property
     def lag(self) -> Array:
-        """What stays of y less the reference, as a matrix on v, such as the gaps of a platoon."""
+        """The steady y less the reference, as a matrix on v, such as the gaps of a platoon."""
         if not self.interconnection.further_errors:
             return 0 * self.interconnection.F
         C, D = self.system["e", "state"], self.system["e", "v"]

@@ -148,7 +148,7 @@ def _tuned_signals(group: Group, port: GainPort) -> Array:
 def _step_responses(loop: ClosedLoop, port: GainPort, seen: Excitation | None) -> list[Array]:
     """Return the scaled errors and controls, and the port's sources, after a step at each target.
 
-    They are taken at samples that double, so that quick and slow motions count alike.
+    They are taken at samples that double, so that fast and slow modes count alike.
     """
     size = loop.connected.sizes[port.target]
     block = loop.connected | loop.interconnection.converted({port.target: {"step": np.eye(size)}})

@@ -1,13 +1,14 @@
 """A loop's gains, as a summary shows them."""
 
 from itertools import chain
+from operator import itemgetter
 
 import numpy as np
 
 from control_rcorp.loop.closed_loop import ClosedLoop
 from control_rcorp.model.plant import labels
 from control_rcorp.network.problem import Agent
-from control_rcorp.support.display import some_rows
+from control_rcorp.support.display import shown_rows
 
 MOST_COLUMNS, MOST_CONTROLS = 10, 4  # past these, each gain is only described
 
@@ -15,21 +16,20 @@ MOST_COLUMNS, MOST_CONTROLS = 10, 4  # past these, each gain is only described
 def gain_table(loop: ClosedLoop) -> tuple[list[str], list[list[object]], str]:
     """Return the header, a row for each control, and a sentence with the sign convention."""
     agents, gains = loop.problem.agents, loop.gains
-    shown = [row[0] for row in some_rows(len(agents), lambda i: [i])]
-    heads = {i: _heads(agents[i]) for i in shown if isinstance(i, int)}
-    kinds = zip(*heads.values(), strict=True)
-    columns = list(dict.fromkeys(head for kind in kinds for names in kind for head in names))
+    shown = shown_rows(len(agents))
+    heads = {i: _heads(agents[i]) for i in shown if i is not None}
+    columns = sorted(dict.fromkeys(chain(*heads.values())), key=itemgetter(0))
     most = max(len(gains[i]) for i in heads)
     is_small = len(columns) <= MOST_COLUMNS and most <= MOST_CONTROLS
     header = ["agent", "name", "K", *(head for _, head in columns if is_small)]
     rows: list[list[object]] = []
     for i in shown:
-        if not isinstance(i, int):
-            rows.append([i] * len(header))
+        if i is None:
+            rows.append(["..."] * len(header))
         elif is_small:
             controls = agents[i].signals.controls or labels("u", len(gains[i]))
             for control, gain in zip(controls, gains[i], strict=False):
-                entries = dict(zip(chain(*heads[i]), gain + 0, strict=True))
+                entries = dict(zip(heads[i], gain + 0, strict=True))
                 cells = (f"{entries[X]:.3g}" if X in entries else "" for X in columns)
                 rows.append([i, agents[i].name, control, *cells])
         else:
@@ -42,9 +42,9 @@ def gain_table(loop: ClosedLoop) -> tuple[list[str], list[list[object]], str]:
     return header, rows, text + (" and x is estimated." if loop.observers else ".")
 
 
-def _heads(agent: Agent) -> list[list[tuple[int, str]]]:
-    """Return the heads of its columns by kind. The number keeps a state named z[0] distinct."""
+def _heads(agent: Agent) -> list[tuple[int, str]]:
+    """Return the kind and the label of each column. The kind tells a state named z[0] from z."""
     order, states = len(agent.regulated.A), agent.signals.states or ()
     plant = states if len(set(states)) == order else labels("x", order)
     kinds = plant, labels("past", agent.past), labels("z", len(agent.model.G1))
-    return [[(k, head) for head in kind] for k, kind in enumerate(kinds)]
+    return [(k, head) for k, kind in enumerate(kinds) for head in kind]

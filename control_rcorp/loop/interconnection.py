@@ -60,7 +60,7 @@ class Interconnection:
     def with_observers(
         cls, problem: Problem, observers: Sequence[Observer | None]
     ) -> "Interconnection":
-        """Take an observer or None for each agent, or no entries at all."""
+        """Sort the agents also by their observers. An entry may be None, and the list empty."""
         kinds = [X and (X.L.shape, X.sensors is None, X.is_current) for X in observers]
         plain = cls.of(problem, kinds)
         if not any(observers):
@@ -168,7 +168,7 @@ class Interconnection:
 
     @cached_property
     def _references(self) -> Array:
-        """By agent, output and sample. n samples of a signal from n states show all of it."""
+        """By agent, output and sample. With n states, the first n samples determine the rest."""
         leader = self.problem.leader
         references = self.F @ leader.at_samples(np.arange(len(leader.A0) + 1))
         return references.reshape(len(self.problem), self.problem.p, -1)
@@ -201,7 +201,7 @@ class Interconnection:
         return [np.array([values[i] for i in group.agents]) for group in self.groups]
 
     def stacked_or_none(self, values: Sequence[Array | None]) -> list[Any]:
-        """Do the same, where the agents of a group may all have None."""
+        """Return the `stacked` arrays, with None for a group whose agents all have None."""
         return [X if X.ndim > 1 else None for X in self.stacked(values)]  # type: ignore[arg-type]
 
     def by_agent(self, parts: Iterable[Iterable[Any]]) -> list[Any]:
@@ -289,7 +289,7 @@ class Interconnection:
     def nodes(self) -> Block:
         """All the nodes, before any hears another."""
         whole = self.joined([group.node for group in self.groups])
-        ports = (*self.groups[0].tuned_ports, *self.groups[0].law_ports)
+        ports = self.groups[0].further_ports
         return whole.realised(["state"], ["y", "e", "local", "message", *ports])
 
     def converted(self, equations: Equations) -> Equations:
@@ -316,7 +316,7 @@ class Interconnection:
 
     @cached_property
     def steady_protocol(self) -> Equations:
-        """What stands for those once their transient is over."""
+        """The equations that replace the `protocol` once its transient is over."""
         return self.protocol if self.wiring.is_lasting else self.converted(self.wiring.steady)
 
     @property
@@ -338,7 +338,7 @@ class Interconnection:
         return state
 
     def first_state(self, of_plants: Array | None, size: int) -> Array:
-        """Return the same in the order of the blocks, which have `size` states. None is rest."""
+        """Return `initial_state` in the order of blocks with `size` states. None is rest."""
         state, places = np.zeros(size), self.state_order
         if of_plants is not None:
             state[places] = self.initial_state(of_plants)[: len(places)]

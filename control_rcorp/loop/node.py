@@ -167,12 +167,6 @@ class Group:
         return self.observer is not None and self.observer.is_current and self.sensors is None
 
     @property
-    def law_ports(self) -> tuple[str, ...]:
-        """The further outputs that the law's wiring reads."""
-        given = self.law.equations | self.surroundings.equations
-        return tuple(name for name in self.problem.law.outputs if name in given)
-
-    @property
     def node_states(self) -> list[str]:
         """The states of an agent's whole loop."""
         return ["plant", *self.states, *self.surroundings.states[1:]]
@@ -190,7 +184,7 @@ class Group:
     def node(self) -> Block:
         """The agent's linear loop, open at `u` and at `heard`, the mean of the messages."""
         loop = self.linear_loop(self.controller | self.unclipped) | self._observer_ports
-        return loop.realised(self.node_states, PORTS + self.tuned_ports + self.law_ports)
+        return loop.realised(self.node_states, PORTS + self.further_ports)
 
     @property
     def _observer_ports(self) -> Equations:
@@ -204,9 +198,11 @@ class Group:
         return {"innovation": innovation, "xhat+": {"correction": np.eye(n)}}
 
     @property
-    def tuned_ports(self) -> tuple[str, ...]:
-        """The outputs on which gains act."""
-        return self.commands if self.observer is None else (*self.commands, "innovation")
+    def further_ports(self) -> tuple[str, ...]:
+        """The outputs on which gains act, and those that the law's wiring reads."""
+        tuned = self.commands if self.observer is None else (*self.commands, "innovation")
+        given = self.law.equations | self.surroundings.equations
+        return *tuned, *(name for name in self.problem.law.outputs if name in given)
 
     @property
     def priming(self) -> Stack:

@@ -33,9 +33,8 @@ def read_gains(problem: Problem, gains: object, sign: object = -1) -> list[Array
         if agent.past and arguments.real_array(K, name).size == agent.controls * agent.order:
             K = arguments.matrix(K, name, agent.controls, agent.order)
         else:
-            K = looking_ahead(
-                arguments.matrix(K, name, agent.controls, n + model), agent.model, agent.delay
-            )
+            K = arguments.matrix(K, name, agent.controls, n + model)
+            K = looking_ahead(K, agent.model, agent.delay)
         checked.append(K * factor)
     return checked
 
@@ -58,9 +57,9 @@ def network_for_gains(network: Network, gains: object) -> Network:
 
 def read_sensors(plant: Plant, i: int, measured: object) -> Array | None:
     """Return the matrix of what agent i senses, or None for its output."""
-    if measured is None or (isinstance(measured, str) and measured == "outputs"):
-        return None
-    if isinstance(measured, str):
+    if isinstance(measured, str | None):
+        if measured in (None, "outputs"):
+            return None
         raise ModelError(
             f'measured is {measured!r:.60}. Give "outputs", or a matrix with a row for each sensor '
             "and a column for each state."

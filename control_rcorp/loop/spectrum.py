@@ -57,7 +57,7 @@ def _require_small(component: Component, order: int) -> None:
 
 
 def _balanced_cycle(component: Component, channels: Sequence[Channel]) -> Array:
-    """Return the state matrix in a basis that makes a lopsided graph nearly normal."""
+    """Return the state matrix in a basis that makes an unbalanced graph nearly normal."""
     M = component.M
     if len(channels) > FEW_AGENTS:
         scale = perron.evening_scales(M)

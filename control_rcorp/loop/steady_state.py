@@ -1,7 +1,7 @@
 """The steady state behind the leader, and the range of the steady controls over all time.
 
-Sines whose frequencies have no common period come into step sooner or later, so their ranges add.
-That is what a beat does. Harmonics keep their phases, and are scanned over their common period.
+The peaks of sines with incommensurate frequencies come arbitrarily close, so their ranges add.
+Harmonics keep their phases, and are scanned over their common period.
 """
 
 from fractions import Fraction
@@ -18,7 +18,7 @@ from control_rcorp.support.types import Array, Sparse
 
 MOST_CYCLES = 64  # in a common period; past this, adding the ranges errs by under a part in 800
 MOST_PERIOD = 4096  # samples; a longer period is as good as continuous
-SCAN = 256  # points to a cycle, which miss a crest by under a part in 10,000
+SCAN = 256  # points to a cycle, which miss a peak by under a part in 10,000
 ROUNDING = 1e-7  # a growing part of a control that cancels this well is not there
 
 

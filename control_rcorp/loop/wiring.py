@@ -18,7 +18,7 @@ class Wiring:
     The signal `leader` is the leader's message.
     """
 
-    is_lasting = False  # whether that state matters for good, and is a part of every closed loop
+    is_lasting = False  # whether that state outlasts a transient, so that every loop has it
 
     def __init__(self, problem: Problem) -> None:
         self.problem = problem
@@ -49,22 +49,22 @@ class Wiring:
 
     @property
     def transient(self) -> int:
-        """The samples that it lasts."""
+        """The length of the transient, in samples."""
         return 0 if self.arrivals is None else int(self.arrivals.max()) + 1
 
     @property
     def steady(self) -> Equations:
-        """What the state gives the agents after that, from v."""
+        """What the protocol gives the agents after its transient, from v."""
         return {}
 
     def steady_state(self) -> Array:
-        """Return the state itself after that, as a matrix on v."""
+        """Return the protocol's state after its transient, as a matrix on v."""
         return np.zeros((0, len(self.problem.leader.A0)))
 
     def missing(self, signals: Container[str], samples: Array) -> tuple[list[str], Array]:
-        """Return which of some signals it gives, and what they lack at these samples till then."""
+        """Return which of these signals it gives, and what they lack during the transient."""
         return [], np.zeros((0, len(samples)))
 
     def poles(self) -> Array:
-        """Return those of its state that are not zero."""
+        """Return the protocol's nonzero poles."""
         return np.zeros(0)

@@ -1,4 +1,4 @@
-"""Who hears whom."""
+"""The communication graph."""
 
 from __future__ import annotations  # keeps ArrayLike short in help()
 
@@ -186,7 +186,7 @@ class Graph(Tabulated):
 
     @guarded
     def peak_gain(self, max_amplification: float | None = 10) -> float:
-        """Return the peak gain γ that every agent may have.
+        """Return the H∞ norm γ, or peak gain, that every agent's closed loop may have.
 
         This is all that `design_agent` needs to know about the network.
 

@@ -38,7 +38,7 @@ class InternalModel(NamedTuple):
 
 
 def looking_ahead(K: Array, model: InternalModel, delay: int) -> Array:
-    """Turn a gain on [x; z], or a stack, into one on [x; past outputs; z], for late messages.
+    """Turn a gain on [x; z], or a stack, into one on [x; past outputs; z], for delayed links.
 
     z has taken in the errors up to `delay` samples ago. The new gain adds the agent's own outputs
     since then, so the agent's own loop keeps its poles.

@@ -1,4 +1,4 @@
-"""What a control law is, and the paper's own. docs/adding-a-law.md walks through another.
+"""The base of every control law, and the default one. See docs/adding-a-law.md.
 
 The library's other laws are in `laws/`, which nothing imports. So that they can change what later
 layers do, each such layer has a class for the default law, and asks a law for its `part` in place
@@ -42,14 +42,14 @@ class Law(Tabulated):
     nonlinear_inputs: tuple[str, ...] = ()  # those of them that the linear loop leaves at zero
     outputs: tuple[str, ...] = ()  # of its block or its sensors, which its wiring reads
     runtime_outputs: tuple[str, ...] = ()  # of its block, which only running controllers read
-    sent = "message"  # what goes on the air
+    sent = "message"  # the signal that is transmitted
     delivered: tuple[str, ...] = ("error",)  # what `Regulator.communication` gives a controller
     error = "e"  # what users know as the errors, over the whole network
     regulated_output = "y"  # an agent's share of that
-    primed: Mapping[str, str] = MappingProxyType({})  # states that start with a signal at zero
+    primed: Mapping[str, str] = MappingProxyType({})  # states whose start zeroes a given signal
 
-    # The first gain of the anti-windup, where the agent's loop has 1. A gain near 1 would repay
-    # each clipping at the loop's speed, and that lag keeps a poorly damped loop swinging.
+    # The highest anti-windup gain, relative to that of the agent's loop. Near 1 it would undo each
+    # saturation at the loop's bandwidth, and that lag keeps a poorly damped loop oscillating.
     recovery_gain = 0.25
     folds_controls = True  # see `GainSchedule._folded`
     bounds_motion = False  # whether its `MotionBounds` act even where no control has a limit
@@ -111,7 +111,7 @@ class Law(Tabulated):
 
         Its outputs are:
             message   what it sends
-            own       what it compares with the messages that it gets
+            local     what it compares with the messages that it gets
             compared  `local` of `delay` samples ago, by the model
             feedback  what the gain acts on: the states of the design plant, and then z
         """
@@ -151,7 +151,7 @@ class Law(Tabulated):
         return list(map(self.topology, [further] if is_same else [further, running]))
 
     def of_values(self, reception: LinkParameters) -> LinkParameters:
-        """Return the links as the agents' own values meet them. A value waits for its delay."""
+        """Return the link parameters that apply to the agents' values in the virtual errors."""
         return reception
 
     def early_delay(self, reception: LinkParameters) -> int:
@@ -161,7 +161,7 @@ class Law(Tabulated):
     def predictor(
         self, leader: Leader, F: Array, delays: Array, periods: Array
     ) -> Predictor | None:
-        """Return how an estimate of the sender moves on, given the leader's reference F v.
+        """Return how an estimate of the sender is propagated, given the leader's reference F v.
 
         `delays` and `periods` are those of the messages that each agent gets, in samples.
         """
@@ -172,11 +172,11 @@ class Law(Tabulated):
         return given[:, :order]
 
     def further_states(self, predictor: Predictor | None, reception: LinkParameters) -> Array | int:
-        """Return about how many more states each agent has than its gain acts on, for good."""
+        """Estimate each agent's closed-loop states beyond those that its gain acts on."""
         return 0
 
     def fixed_radius(self, graph: Topology, leader: Leader) -> float:
-        """Bound the poles that the messages have by themselves, which no gain moves."""
+        """Bound the moduli of the protocol's poles, which no gain moves."""
         return 0
 
     def _table(self) -> Table:

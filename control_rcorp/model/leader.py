@@ -42,7 +42,7 @@ class Leader(NamedTuple):
 
     @property
     def looks_continuous(self) -> bool:
-        """Whether it swings and grows here, but would not grow as dv/dt = A0 v."""
+        """Whether it oscillates and grows here, but would not grow as dv/dt = A0 v."""
         values = np.array([mode.value for mode in self.modes])
         swings = (np.abs(values[values.imag > 0]) > 1 / FADING).any()
         return bool(swings and values.real.max() <= 1e-9 * self.growth)

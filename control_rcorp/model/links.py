@@ -36,8 +36,8 @@ class Links(Tabulated):
         The probability that a message is lost, independently of all others. A mapping as above.
     period : float or mapping, optional
         The time between two messages of a sender, where the radio is slower than the controller.
-        It is rounded up to whole samples, and a sender speaks when its sample number is a multiple
-        of that. A mapping gives it by sender, or for ``"leader"``. It needs a law that
+        It is rounded up to whole samples, and a sender transmits when its sample number is a
+        multiple of that. A mapping gives it by sender, or for ``"leader"``. It needs a law that
         predicts: `Relay` or `Following`.
 
     See Also
@@ -137,7 +137,7 @@ class LinkParameters(NamedTuple):
 
 
 def reception_of(links: Links | None, lookup: AgentLookup, dt: Timebase) -> LinkParameters:
-    """Return what each agent can expect of its messages."""
+    """Return the parameters of a user's links, agent by agent."""
     links = Links() if links is None else arguments.instance(links, Links, "links")
 
     def spread(setting: Setting | None, name: str) -> Array:

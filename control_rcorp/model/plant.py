@@ -22,7 +22,7 @@ from control_rcorp.support.types import Array, Matrix
 
 GENERIC = re.compile(r"[uyx](_\w+)?\[\d+\]")
 EXO_LABEL = re.compile(r"exo(?:\[(\d+)\])?")
-DELAY_LABEL = re.compile(r"u(\d+)_delay\[\d+\]")  # of a state that holds a control back
+DELAY_LABEL = re.compile(r"u(\d+)_delay\[\d+\]")  # of a state in a control's delay line
 
 
 class Plant(NamedTuple):
@@ -39,17 +39,18 @@ class Plant(NamedTuple):
         self, dt: Timebase, name: str | None, disturbed: bool, states: list[str] | None = None
     ) -> ct.StateSpace:
         """Return the plant as an agent, with `exo` inputs if it is `disturbed`."""
-        count = self.E.shape[1] if disturbed else 0
+        B, D, exo = self.all_inputs(disturbed)
+        inputs = labels("u", self.B.shape[1]) + exo
         return state_space(
-            self.A,
-            np.hstack([self.B, self.E[:, :count]]),
-            self.C,
-            np.hstack([self.D, self.H[:, :count]]),
-            dt,
-            inputs=labels("u", self.B.shape[1]) + labels("exo", count),
-            name=name,
-            states=states or None,
+            self.A, B, self.C, D, dt, inputs=inputs, name=name, states=states or None
         )
+
+    def all_inputs(self, disturbed: bool) -> tuple[Array, Array, list[str]]:
+        """Return B and D with v as further inputs if it is `disturbed`, and the labels of those."""
+        _, B, _, D, E, H = self
+        if not disturbed:
+            return B, D, []
+        return np.hstack([B, E]), np.hstack([D, H]), labels("exo", E.shape[1])
 
     def reordered(self, y: Array | slice, u: Array | slice, x: Array | slice) -> Plant:
         """Return the plant with the outputs, controls and states that stand at these places."""
@@ -61,22 +62,22 @@ class Plant(NamedTuple):
         return self.C if sensors is None else sensors
 
     def delayed(self, samples: int) -> Plant:
-        """Return the plant whose output comes so much later. Its past outputs follow its state."""
+        """Return the plant with an output delay. Its past outputs are appended to its state."""
         if not samples:
             return self
-        p, past = len(self.C), samples * len(self.C)
-        entry = np.eye(past, p)
+        A, B, C, D, E, H = self
+        shift, entry, end, _ = delay_line(len(C), samples)
         return Plant(
-            A=stacks.block([[self.A, None], [entry @ self.C, np.eye(past, k=-p)]]),
-            B=np.vstack([self.B, entry @ self.D]),
-            C=np.eye(p, len(self.A) + past, len(self.A) + past - p),
-            D=np.zeros_like(self.D),
-            E=np.vstack([self.E, entry @ self.H]),
-            H=np.zeros_like(self.H),
+            A=stacks.block([[A, None], [entry @ C, shift]]),
+            B=np.vstack([B, entry @ D]),
+            C=np.hstack([np.zeros_like(C), end]),
+            D=np.zeros_like(D),
+            E=np.vstack([E, entry @ H]),
+            H=np.zeros_like(H),
         )
 
     def with_dead_time(self, samples: list[int]) -> Plant:
-        """Return the plant whose controls each act so much later. Their lines follow its state."""
+        """Return the plant with a delay at each control. The delay states come last."""
         if not any(samples):
             return self
         shift, entry, end, direct = delay_lines(1, samples)
@@ -101,7 +102,7 @@ class Plant(NamedTuple):
 
 
 def delay_line(p: int, samples: int) -> tuple[Array, ...]:
-    """Return the A, B, C and D that hold p signals back by so many samples."""
+    """Return the A, B, C and D that delay p signals by so many samples."""
     n = p * samples
     return np.eye(n, k=-p), np.eye(n, p), np.eye(p, n, n - p), np.eye(p, k=n)
 
@@ -193,7 +194,7 @@ def agent(
 
 
 def _dead_time(delay: object, controls: int, dt: Timebase) -> list[int]:
-    """Return each control's, in samples."""
+    """Return each control's dead time, in samples."""
     times = arguments.vector(delay, "delay")
     if len(times) not in (1, controls) or times.min() < 0:
         raise ModelError(

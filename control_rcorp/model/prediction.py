@@ -1,4 +1,4 @@
-"""An estimate of the leader: its reference with its derivatives, and how that moves on.
+"""An estimate of the leader: its reference with its derivatives, and how that is propagated.
 
 Every reference of an exosystem solves the differential equation of its minimal polynomial, of order
 q. So the value and q - 1 derivatives say all about its future, and v itself is never needed.

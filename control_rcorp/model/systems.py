@@ -104,8 +104,8 @@ def _entries(system: Any, owner: str) -> list[list[RationalFunction]]:
     entries = [[RationalFunction(*pair) for pair in row] for row in pairs]
     if not all(entry.is_proper for row in entries for entry in row):
         raise ModelError(
-            f"{owner} has a numerator of higher degree than its denominator, so it answers before "
-            "it is driven. Give a proper transfer function."
+            f"{owner} has a numerator of higher degree than its denominator, so it is not "
+            "causal. Give a proper transfer function."
         )
     return entries
 

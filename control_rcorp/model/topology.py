@@ -1,4 +1,4 @@
-"""A graph as the designs see it: averaging weights, cycles, and the gains that they allow."""
+"""A graph as the designs see it: averaging weights, cycles, and their small-gain bounds."""
 
 from collections.abc import Iterable, Sequence
 from functools import cache, cached_property
@@ -35,7 +35,7 @@ class Component(NamedTuple):
 
     @property
     def loop_peak(self) -> float:
-        """The peak gain that its agents may have and still be stable together."""
+        """The small-gain bound: the H∞ norm under which its agents are stable together."""
         return perron.loop_peak(self.root)
 
 
@@ -107,7 +107,7 @@ class Topology(Frozen):
         return float(perron.Resolvent(self.M).solve(1.0, np.ones(len(self.f))).max())
 
     def largest_peak(self, allowed: float) -> float:
-        """Return the largest γ with γρ(M) < 1 whose amplification is within `allowed`."""
+        """Return the largest γ with γρ(M) < 1 that keeps `amplification` within `allowed`."""
         self.require_reached()
         top = min(allowed, perron.loop_peak(self.root))
         if np.isinf(allowed) or top <= 1:
@@ -129,7 +129,7 @@ class Topology(Frozen):
         return float(1 + np.exp(brentq(excess, low, high, xtol=1e-9, disp=False) - 3e-9))
 
     def amplification(self, peaks: Array) -> float | None:
-        """Bound the amplification, given a bound on each agent's peak gain."""
+        """Bound the H∞ norm from the reference to any output, given a bound on each agent's."""
         if not np.isfinite(peaks).all():
             return None
         bound = self._amplification(perron.Resolvent(self.M), peaks)
@@ -161,7 +161,7 @@ class Topology(Frozen):
         return f"The leader does not reach {agent_list(cut_off)}. {remedy}"
 
     def require_reached(self) -> None:
-        """Raise unless the leader reaches every agent."""
+        """Raise unless a spanning tree is rooted at the leader."""
         if message := self.unreached_message():
             raise ConditionError(message)
 

@@ -12,6 +12,7 @@ from control_rcorp.model.plant import Plant
 from control_rcorp.network.network import Network, problem_of
 from control_rcorp.network.problem import Problem
 from control_rcorp.numerics import rank, stacks
+from control_rcorp.numerics.modes import Mode
 from control_rcorp.numerics.scaling import in_natural_units
 from control_rcorp.numerics.sparse import block_diagonal, dense
 from control_rcorp.support.display import MOST_ROWS, Table, Tabulated, agent_list, counted, point
@@ -32,7 +33,7 @@ WHOLE_PLANT_STATEMENTS = (
 )
 
 MOST_WHOLE_STATES = 800  # every step of a design is dense
-ANYWHERE = (0.37 + 1.21j, -0.83 + 0.59j)  # points at which no plant has a zero by design
+GENERIC_POINTS = (0.37 + 1.21j, -0.83 + 0.59j)  # generic points, for the normal rank
 
 
 class Finding(NamedTuple):
@@ -127,22 +128,17 @@ def check_conditions(network: Network) -> ConditionReport:
     if leader.looks_continuous and leader.growth * problem.topology.root >= 1:
         failures.append(Finding(2, None, None, growth_message(leader)))
     notes = [
-        Finding(
-            2,
-            None,
-            mode.value,
-            f"The exosystem's mode {point(mode.value)} decays (modulus {abs(mode.value):.10g}). "
-            + (
-                "It has no internal model, and its part of the error fades with it."
-                if mode in problem.untracked
-                else "It is tracked as given. If it should last, give A0 to full precision."
-            ),
-        )
-        for mode in leader.modes
-        if mode.decays
+        Finding(2, None, m.value, _decay_message(problem, m)) for m in leader.modes if m.decays
     ]
     failures.sort(key=lambda f: (f.condition, f.agent or 0))
     return ConditionReport(failures, notes, bool(problem.interaction))
+
+
+def _decay_message(problem: Problem, mode: Mode) -> str:
+    fact = f"The exosystem's mode {point(mode.value)} decays (modulus {abs(mode.value):.10g})."
+    if mode in problem.untracked:
+        return f"{fact} It has no internal model, and its part of the error fades with it."
+    return f"{fact} It is tracked as given. If it should last, give A0 to full precision."
 
 
 def growth_message(leader: Leader) -> str:
@@ -160,13 +156,13 @@ def regulable(network: Network) -> Problem:
 
 
 def separately_regulable(network: Network) -> Problem:
-    """Do the same for a method that designs each plant by itself."""
+    """Return the `regulable` problem, or raise if its plants are coupled."""
     problem_of(network).refuse_coupled("This method", "design or design_global")
     return regulable(network)
 
 
 def solvable(network: Network) -> Problem:
-    """Do the same for one that also knows no filters of a law."""
+    """Return the `separately_regulable` problem, or raise if its law has filters."""
     problem_of(network).refuse_filters()
     return separately_regulable(network)
 
@@ -182,12 +178,14 @@ def structure_failures(problem: Problem) -> list[Finding]:
     message = problem.topology.unreached_message()
     failures = [Finding(1, None, None, message)] if message else []
     for agents in stacks.groups(id(agent.model) for agent in problem.agents):
-        model, given_modes = problem.agents[agents[0]].model, problem.agents[agents[0]].given_modes
-        if given_modes is not None:
+        first = problem.agents[agents[0]]
+        if first.given_modes is not None:
             remedy = "Leave internal_model out, or build it with internal_model(exosystem, p)."
             failures += [
                 Finding(3, i, mode, f"In the internal model of agent {i}, {fault}. {remedy}")
-                for mode, fault in model_faults(model, given_modes, problem.leader.lasting)
+                for mode, fault in model_faults(
+                    first.model, first.given_modes, problem.leader.lasting
+                )
                 for i in agents
             ]
     return failures
@@ -199,8 +197,7 @@ def plant_failures(problem: Problem, plants: Sequence[tuple[int, Plant]]) -> lis
     keys = ((plant.B.shape, id(problem.agents[i].model)) for i, plant in plants)
     for group in stacks.groups(keys, stacks.MOST_CHECKED):
         agents = [plants[k][0] for k in group]
-        parts = (np.stack([plants[k][1][part] for k in group]) for part in range(4))
-        A, B, C, D = in_natural_units(*parts)
+        A, B, C, D = in_natural_units(*stacks.stack([plants[k][1] for k in group])[:4])
         for mode in problem.agents[agents[0]].lasting:
             for k in np.flatnonzero(rank.loses_rank(A, B, C, D, mode)):
                 message = _zero_message(f"agent {agents[k]}", mode, A[[k]], B[[k]], C[[k]], D[[k]])
@@ -251,7 +248,7 @@ def _zero_message(owner: str, mode: complex, A: Stack, B: Stack, C: Stack, D: St
             f"With {p} outputs and {counted(m, 'control input')}, {owner} cannot track: it "
             "needs at least as many inputs as outputs. Add an input or regulate fewer outputs."
         )
-    if all(rank.loses_rank(A, B, C, D, z)[0] for z in ANYWHERE):
+    if all(rank.loses_rank(A, B, C, D, z)[0] for z in GENERIC_POINTS):
         return (
             f"The outputs of {owner} are dependent: its inputs cannot move them separately at "
             "any frequency, as if it had a zero everywhere. Look for an output or an input that is "

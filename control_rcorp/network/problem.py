@@ -126,7 +126,7 @@ class Problem(Frozen):
 
     @property
     def skips_values(self) -> bool:
-        """Whether what agents say of themselves comes less often than the samples."""
+        """Whether some agent's value is transmitted less often than it is sampled."""
         periods = np.append(self.law.of_values(self.reception).periods[:-1], 1)
         return bool(periods.max() > 1 and self.known_graph.largest_heard(periods).max() > 1)
 
@@ -175,7 +175,7 @@ class Problem(Frozen):
 
     @property
     def fixed_radius(self) -> float:
-        """A bound on the poles that the law's messages have by themselves, on every graph."""
+        """A bound on the moduli of the protocol's poles, on every graph."""
         return max(self.law.fixed_radius(X.graph, self.leader) for X in self.topologies)
 
     @property
@@ -223,7 +223,7 @@ class Problem(Frozen):
         return self.changed(agents, law=law)
 
     def undelayed(self) -> "Problem":
-        """Return the problem with messages that come at once."""
+        """Return the problem without communication delays."""
         agents = (m._replace(delay=0, design_plant=m.regulated) for m in self.agents)
         return self.changed(agents=agents)
 
@@ -241,15 +241,15 @@ class Problem(Frozen):
         return (self.topology, *self.others)
 
     def loop_peaks(self) -> Array:
-        """Return the peak gain of each agent under which every topology is stable."""
+        """Return each agent's small-gain bound on its H∞ norm, over every topology."""
         return np.min([topology.loop_peaks() for topology in self.topologies], axis=0)
 
     def largest_peak(self, amplification: float) -> float:
-        """Return the peak gain that every agent may have on every topology."""
+        """Return the H∞ norm that every agent may have on every topology."""
         return min(topology.largest_peak(amplification) for topology in self.topologies)
 
     def amplification(self, peaks: Array) -> float | None:
-        """Bound the amplification on every topology, given each agent's peak gain."""
+        """Bound the network's H∞ norm on every topology, given each agent's."""
         bound = max(topology.amplification(peaks) or np.inf for topology in self.topologies)
         return bound if bound < np.inf else None
 
@@ -280,7 +280,7 @@ class Problem(Frozen):
 
     @cached_property
     def predictor(self) -> Predictor | None:
-        """How an estimate of the sender moves on, under a law that keeps one."""
+        """How an estimate of the sender is propagated, under a law that keeps one."""
         timing = self.reception.delays, self.heard_periods
         return self.law.predictor(self.leader, self.common_reference(), *timing)
 
@@ -362,18 +362,20 @@ class Problem(Frozen):
 
     def as_whole(self, plants: Sequence[Plant], interaction: Interaction | None) -> ct.StateSpace:
         """Return them as one system, with its signals in the order of the user's whole plant."""
-        A, B, C, D, E, H = whole_plant(plants, interaction)
-        count = len(self.leader.A0) * any(agent.disturbed for agent in self.agents)
-        B, D = np.hstack([B, E[:, :count]]), np.hstack([D, H[:, :count]])
-        states, inputs = self.labels("x"), self.labels("u") + labels("exo", count)
-        x, u = np.arange(len(A)), np.arange(len(inputs))
+        whole = whole_plant(plants, interaction)
+        B, D, exo = whole.all_inputs(any(agent.disturbed for agent in self.agents))
+        states = self.labels("x")
+        inputs = self.labels("u") + exo
+        x = np.arange(len(states))
+        u = np.arange(len(inputs))
         if self.shares:
-            x, places = (np.concatenate(by_agent) for by_agent in self.shares)
-            x, u = np.argsort(x), np.argsort(np.r_[places, np.setdiff1d(u, places)[:count]])
+            x, controls = map(np.concatenate, self.shares)
+            x = np.argsort(x)
+            u = np.argsort(np.r_[controls, np.setdiff1d(u, controls)[: len(exo)]])
         return state_space(
-            A[x][:, x],
+            whole.A[x][:, x],
             B[x][:, u],
-            C[:, x],
+            whole.C[:, x],
             D[:, u],
             self.dt,
             inputs=[inputs[k] for k in u],
@@ -399,7 +401,7 @@ class Problem(Frozen):
         ]
 
     def variant(self, i: int, system: ct.StateSpace, owner: str) -> Plant:
-        """Read a true plant or a corner of agent i."""
+        """Read a true plant of agent i, or a vertex of its polytope."""
         system = sampled(system, self.dt)
         plant = self._fitted(i, read_plant(system, owner), system, owner)
         return plant.reordered(*self.agents[i].signals.places_in(SignalNames.of(system), owner))

@@ -33,7 +33,7 @@ Matrices = tuple[Array | None, ...] | dict[int, Array] | None
 
 
 class Described(NamedTuple):
-    """What a user's system said, as arrays."""
+    """A user's system, as arrays."""
 
     plant: Plant
     dt: timebase.Timebase
@@ -42,7 +42,7 @@ class Described(NamedTuple):
 
 
 class Shared(NamedTuple):
-    """What a user's whole plant said. It stands in for a list of agents."""
+    """A user's whole plant, split. It stands in for a list of agents."""
 
     blocks: tuple[Described, ...]
     interaction: Interaction | None
@@ -160,7 +160,7 @@ def _reception(
 
 
 def require_links(reception: LinkParameters, law: Law, leader: Leader | None = None) -> None:
-    """Refuse links that the law cannot work with, or a radio that is too slow."""
+    """Refuse links that the law cannot work with, or whose period is too long."""
     law.require_links(reception, leader)
     if (longest := reception.periods.max()) > LONGEST_PERIOD:
         raise SizeError(

@@ -26,7 +26,7 @@ from control_rcorp.support.display import counted
 from control_rcorp.support.types import Array
 
 MOST_STATES = 3000  # of a shared plant, which is dense
-PLAINLY = 1.5  # times its effect on any other agent, that a control has on its own
+DOMINANCE = 1.5  # the least ratio of a control's effect on its agent to that on any other
 
 
 def read_shares(
@@ -54,16 +54,21 @@ def read_shares(
         )
     for i in (i for i, places in enumerate(shares.controls) if not places.size):
         raise ModelError(f"controls gives agent {i} none. Every agent needs at least one.")
-    _require_plain(system, shares, unlabelled, states, controls)
+    _require_unambiguous(system, inputs, shares, unlabelled, states, controls)
     return shares
 
 
-def _require_plain(
-    system: Any, shares: Shares, unlabelled: list[int], states: object, controls: object
+def _require_unambiguous(
+    system: Any,
+    inputs: list[str],
+    shares: Shares,
+    unlabelled: list[int],
+    states: object,
+    controls: object,
 ) -> None:
-    """Ask which signal is whose, where the plant does not bear out the order that was assumed."""
+    """Refuse an assumed order of states or controls that the plant's matrices do not confirm."""
     A, B, C, D = systems.matrices(system, "plant")
-    inputs, count = signal_names(system, "plant")[1], len(shares.states)
+    count = len(shares.states)
     if len(C) % count or not len(C):
         return  # `split_plant` says so
     for i, rows in enumerate(np.split(C, count) if states is None else ()):
@@ -75,19 +80,21 @@ def _require_plain(
     taken = np.concatenate(shares.controls)
     spare = np.setdiff1d(unlabelled, taken)
     owners = np.repeat(range(count), list(map(len, shares.controls)))
+
+    def are_local(places: Array | list[int]) -> bool:
+        return _are_local(A, B[:, places], C, D[:, places], owners)
+
     if controls is None and len(unlabelled) > len(C):
         stems = [re.sub(r"[\W\d_]+$", "", name) for name in inputs]
         is_alike = len(set(stems)) > 1 and {stems[k] for k in spare} & {stems[k] for k in taken}
-        is_plain = not is_alike and _are_local(A, B[:, taken], C, D[:, taken], owners)
+        is_clear = not is_alike and are_local(taken)
     elif spare.size and (taken == unlabelled[: len(taken)]).all() and _is_counts(controls):
-        last = unlabelled[-len(taken) :]
-        fits = (_are_local(A, B[:, places], C, D[:, places], owners) for places in (taken, last))
-        is_plain = next(fits) or not next(fits)
+        is_clear = are_local(taken) or not are_local(unlabelled[-len(taken) :])
     else:
         return
-    if not is_plain:
+    if not is_clear:
         raise ModelError(
-            f"The plant has the inputs {inputs!s:.200}, and it is not plain which are the controls "
+            f"The plant has the inputs {inputs!s:.200}, and it is not clear which are the controls "
             "of which agent. List them by name or index, with controls=[[...], ...]. The other "
             "inputs are then the exosystem's state."
         )
@@ -99,7 +106,7 @@ def _is_counts(option: object) -> bool:
 
 
 def _are_local(A: Array, B: Array, C: Array, D: Array, owners: Array) -> bool:
-    """Tell whether each control at first moves its own agent's outputs more than any other's."""
+    """Tell whether each control's first nonzero Markov parameter is largest at its own agent."""
     effects, moved = np.abs(D), B
     for _ in range(len(A) + 1):
         waiting = ~effects.any(axis=0)
@@ -108,7 +115,9 @@ def _are_local(A: Array, B: Array, C: Array, D: Array, owners: Array) -> bool:
             break
     by_agent = effects.reshape(owners.max() + 1, -1, len(owners)).max(axis=1)
     is_owner = np.arange(len(by_agent))[:, None] == owners
-    return bool((by_agent[is_owner.nonzero()] > PLAINLY * (by_agent * ~is_owner).max(axis=0)).all())
+    return bool(
+        (by_agent[is_owner.nonzero()] > DOMINANCE * (by_agent * ~is_owner).max(axis=0)).all()
+    )
 
 
 def _with_dead_time(shares: Shares, delayed: Mapping[int, int]) -> Shares:
@@ -138,9 +147,11 @@ def signal_names(system: Any, owner: str) -> tuple[list[str], list[str]]:
         )
     if systems.is_scipy(system):
         return labels("x", n), labels("u", m)
-    if (len(system.state_labels), len(system.input_labels)) != (n, m):
+    states = list(system.state_labels)
+    inputs = list(system.input_labels)
+    if len(states) != n or len(inputs) != m:
         raise ModelError(f"{owner} has signals with the same label. Give each its own.")
-    return list(system.state_labels), list(system.input_labels)
+    return states, inputs
 
 
 def places_of(system: Any, shares: Shares, owner: str, names: SignalNames) -> tuple[Array, Shares]:
@@ -152,10 +163,7 @@ def places_of(system: Any, shares: Shares, owner: str, names: SignalNames) -> tu
     n, p = (system.nstates, system.noutputs) if is_nonlinear(system) else system.C.shape[::-1]
     states, controls = map(np.concatenate, shares)
     if len(inputs) == len(controls):
-        shares = shares._replace(
-            controls=tuple(np.sort(controls).searchsorted(u) for u in shares.controls)
-        )
-        controls = np.concatenate(shares.controls)
+        controls = np.sort(controls).searchsorted(controls)
     if n != len(states) or len(inputs) <= controls.max():
         raise ModelError(
             f"{owner} has {counted(n, 'state')} and {counted(len(inputs), 'input')}, which do "
@@ -170,9 +178,13 @@ def places_of(system: Any, shares: Shares, owner: str, names: SignalNames) -> tu
     if not systems.is_scipy(system) and set(names.controls or [""]) <= set(inputs):
         controls = np.array([inputs.index(name) for name in names.controls or ()])
     y, u, x = names.places_in(SignalNames.of(system, (outputs, controls, states)), owner)
-    states_ends, controls_ends = (np.cumsum(list(map(len, X)))[:-1] for X in shares)
-    matched = np.split(states[x], states_ends), np.split(controls[u], controls_ends)
-    return outputs[y], Shares(*map(tuple, matched))
+    return outputs[y], Shares(
+        _split_like(states[x], shares.states), _split_like(controls[u], shares.controls)
+    )
+
+
+def _split_like(places: Array, by_agent: Sequence[Array]) -> tuple[Array, ...]:
+    return tuple(np.split(places, np.cumsum(list(map(len, by_agent)))[:-1]))
 
 
 def split_plant(
@@ -214,13 +226,11 @@ def _places(
         return tuple(np.split(np.array(free, int), ends)[:-1])
 
     def place(entry: object) -> int:
-        if isinstance(entry, str) and entry not in names:
-            raise ModelError(f"{what} names {entry!r:.60}, but the plant has {str(names)[:150]}.")
-        k = (
-            names.index(entry)
-            if isinstance(entry, str)
-            else arguments.integer(entry, f"An index in {what}", 0)
-        )
+        if isinstance(entry, str):
+            if entry not in names:
+                raise ModelError(f"{what} names {entry!r:.60}, but the plant has {names!s:.150}.")
+            return names.index(entry)
+        k = arguments.integer(entry, f"An index in {what}", 0)
         if k >= len(names):
             raise ModelError(f"{what} has the index {k}, but they run from 0 to {len(names) - 1}.")
         return k

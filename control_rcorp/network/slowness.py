@@ -1,4 +1,4 @@
-"""Says what in a problem keeps every design slow."""
+"""Finds what limits the bandwidth of every design: zeros, uncontrollable modes, the graph."""
 
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
@@ -15,7 +15,7 @@ from control_rcorp.support.display import point, radius_text
 from control_rcorp.support.types import Array
 
 MOST_PLANTS = 500  # that are looked at
-NEAR = 1e-4  # a zero or a stuck mode this close keeps a loop slow for 10,000 samples or more
+NEAR = 1e-4  # a zero or an uncontrollable mode this close means 10,000 samples or more to settle
 
 
 class Zero(NamedTuple):
@@ -27,7 +27,7 @@ class Zero(NamedTuple):
 
 
 def zeros(problem: Problem, agents: Sequence[int] | None = None) -> list[Zero]:
-    """Return the zeros of agents without spare inputs, which would steer around them."""
+    """Return the transmission zeros of the square plants. Spare inputs avoid them."""
     found = []
     for i, (A, B, C, D) in _distinct(problem, agents):
         modes = np.array(problem.agents[i].modes)
@@ -53,12 +53,12 @@ def _distinct(
 def causes(problem: Problem, agents: Sequence[int] | None = None, near: float = NEAR) -> list[str]:
     """Return a sentence for each cause that is found, among these agents or all."""
     lines = [growth_message(problem.leader)] if problem.leader.growth > 1 + ROUNDED else []
-    gaps, stuck = [], []
+    gaps, uncontrollable = [], []
     for i, (A, B, C, D) in _distinct(problem, agents):
         stack = A[None], B[None], C[None], D[None]
         gaps += [(rank.zero_distance(*stack, z)[0], i, z) for z in problem.agents[i].modes]
-        stuck += [(1 - abs(z), i, z) for z in rank.unreachable_modes(A, B)]
-    gap, i, z = min(stuck, key=lambda entry: entry[0], default=(1, 0, 0))
+        uncontrollable += [(1 - abs(z), i, z) for z in rank.unreachable_modes(A, B)]
+    gap, i, z = min(uncontrollable, key=lambda entry: entry[0], default=(1, 0, 0))
     if gap < near:
         lines.append(
             f"No control moves the mode {point(z)} of agent {i}, which is {gap:.1g} inside the "

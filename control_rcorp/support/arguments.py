@@ -1,4 +1,4 @@
-"""Validation at the door. Every function returns a fresh, clean value or names the fault."""
+"""Argument checks. Every function returns a fresh, clean value or names the fault."""
 
 import math
 import numbers

@@ -68,12 +68,16 @@ def _one_line(cell: object) -> str:
     return "".join(letter if letter.isprintable() else " " for letter in str(cell))
 
 
-def some_rows(count: int, row: Callable[[int], Sequence[object]]) -> list[Sequence[object]]:
-    """Return every row of a short table, and the first and last ones of a long table."""
+def shown_rows(count: int) -> list[int | None]:
+    """Return every index of a short table, or the first and last ones with None between them."""
     if count <= MOST_ROWS:
-        return [row(index) for index in range(count)]
-    first = [row(index) for index in range(MOST_ROWS // 2)]
-    return [*first, ["..."] * len(first[0]), row(count - 2), row(count - 1)]
+        return [*range(count)]
+    return [*range(MOST_ROWS // 2), None, count - 2, count - 1]
+
+
+def some_rows(count: int, row: Callable[[int], Sequence[object]]) -> list[Sequence[object]]:
+    """Return the `shown_rows`, with dots in place of the others."""
+    return [["..."] * len(row(0)) if i is None else row(i) for i in shown_rows(count)]
 
 
 def counted(count: int, noun: str) -> str:
