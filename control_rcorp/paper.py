@@ -60,7 +60,8 @@ def example_5() -> Example:
 
 def example_6() -> Example:
     """Return single and double integrators, with gains from the local LMI."""
-    single, double = agent(1, 1, 1), agent([[1, 1], [0, 1]], [0.5, 1], [1, 0])
+    single = agent(1, 1, 1)
+    double = agent([[1, 1], [0, 1]], [0.5, 1], [1, 0])
     adjacency = [[0, 0.2, 0, 0.1], [0.2, 0, 0.1, 0.1], [0, 0.2, 0, 0.1], [0, 0, 0, 0]]
     graph = Graph(adjacency, [0.5, 0, 0, 0.1])
     network = Network([single, double] * 2, graph, Exosystem.constant())

@@ -82,7 +82,8 @@ def planar_robot(
     control.StateSpace
         Its states are the two positions, then the two speeds.
     """
-    (mass,), drag = _positive(mass=mass), arguments.number(drag, "drag")
+    (mass,) = _positive(mass=mass)
+    drag = arguments.number(drag, "drag")
     A, B, C = (
         np.kron(np.array(X), np.eye(2))
         for X in ([[0, 1], [0, -drag / mass]], [[0], [1 / mass]], [1, 0])
@@ -195,7 +196,8 @@ def _sampled(
     dt: float,
     name: str | None,
 ) -> ct.StateSpace:
-    (dt,), entry = _positive(dt=dt), np.asarray(entry)
+    (dt,) = _positive(dt=dt)
+    entry = np.asarray(entry)
     E = None
     if disturbance is not None:
         E = entry @ arguments.matrix(disturbance, "disturbance", entry.shape[1])

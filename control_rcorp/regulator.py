@@ -160,7 +160,8 @@ class Regulator(Measured):
         notes: Sequence[str] = (),
         attempts: Sequence[Attempt] = (),
     ) -> None:
-        given, network = network, network_for_gains(network, gains)
+        given = network
+        network = network_for_gains(network, gains)
         graphs, problem = with_graphs(problem_of(network), also_on)
         if not network.graph.pinning.any():
             problem.topology.require_reached()

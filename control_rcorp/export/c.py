@@ -93,14 +93,17 @@ def export_c(
     ...     [path.name for path in rc.export_c(regulator, 0, folder, name="pump")]
     ['pump.h', 'pump.c']
     """
-    loop, folder = loop_of(regulator), files.checked_path(directory, "directory")
+    loop = loop_of(regulator)
+    folder = files.checked_path(directory, "directory")
     i = loop.problem.lookup.index(i)
     if not isinstance(precision, str) or precision not in PRECISIONS:
         raise ModelError(f'precision is {precision!r:.60}. Give "double" or "float".')
     kind = loop.problem.law.part(Implementation)
-    prefix, implementation = _prefix(loop, i, name), kind(loop, assessment_of(regulator).limits, i)
+    prefix = _prefix(loop, i, name)
+    implementation = kind(loop, assessment_of(regulator).limits, i)
     texts = c_files(implementation, prefix, PRECISIONS[precision], _about(loop, i, implementation))
-    header, source = folder / f"{prefix}.h", folder / f"{prefix}.c"
+    header = folder / f"{prefix}.h"
+    source = folder / f"{prefix}.c"
     if precision == "float":
         warn_of(_rounding_notes(loop, i))
     with files.reporting("write to", folder):
@@ -139,7 +142,8 @@ def _quoted(text: str) -> str:
 
 
 def _about(loop: ClosedLoop, i: int, implementation: Implementation) -> dict[str, object]:
-    problem, observer = loop.problem, loop.observers[i] if loop.observers else None
+    problem = loop.problem
+    observer = loop.observers[i] if loop.observers else None
     names = problem.lookup.names
     heard = (
         f" *   {j}: {'the leader' if j == LEADER else _quoted(names[j])}"

@@ -127,7 +127,9 @@ def c_files(
     unit: Implementation, name: str, real: Precision, about: Mapping[str, object]
 ) -> tuple[str, str]:
     """Return the header and the source. `about` fills in the header's first comment."""
-    block, sizes, waits = unit.block, unit.block.sizes, unit.transfer.window > 1
+    block = unit.block
+    sizes = unit.block.sizes
+    waits = unit.transfer.window > 1
     arrays = {signal: sizes[signal] for signal in unit.kept}
     updated = {signal: sizes[signal] for signal in block.states if sizes[signal]}
     if waits:

@@ -192,7 +192,9 @@ def _square(entry: JsonValue) -> Array:
 
 def _leader(entry: JsonValue) -> Leader:
     dt, matrix, v0, summands, stated = entry.fields("dt A0 v0 terms modes")
-    A0, terms, modes = _square(matrix), [], []
+    A0 = _square(matrix)
+    terms = []
+    modes = []
     for size, F in (term.fields("order F") for term in summands.items()):
         order = size.whole(1, len(A0))
         terms.append(Term(order, F.array(None, order) if F else None))
@@ -250,7 +252,8 @@ def _labels(entry: JsonValue, count: int) -> tuple[str, ...] | None:
 
 def _models(entry: JsonValue, leader: Leader, p: int) -> list[InternalModel | None]:
     """Return the stored models, with None for one that this version builds by itself."""
-    models, built = [], stacks.fingerprint(*model_of(leader, p))
+    models = []
+    built = stacks.fingerprint(*model_of(leader, p))
     for G1, G2, default in (model.fields("G1 G2 default") for model in entry.items()):
         model = InternalModel(_square(G1), G2.array(len(G1.of_type(list)), p))
         same = default.of_type(bool) and stacks.fingerprint(*model) == built
@@ -275,9 +278,11 @@ def _sparse(entry: JsonValue, shape: tuple[int, int], form: str) -> Sparse:
 
 def _shared(entry: JsonValue, agents: tuple[Described, ...]) -> Shared:
     *lists, A, B, C, D = entry.fields("states controls A B C D")
-    plants, places = [agent.plant for agent in agents], []
+    plants = [agent.plant for agent in agents]
+    places = []
     sizes = np.transpose([plant.B.shape for plant in plants])
-    (n, m), p = sizes.sum(axis=1).tolist(), sum(len(plant.C) for plant in plants)
+    n, m = sizes.sum(axis=1).tolist()
+    p = sum(len(plant.C) for plant in plants)
     if n > sharing.MOST_STATES:
         raise entry.fault(f"null, since a shared plant has {sharing.MOST_STATES:,} states at most")
     for given, counts, end in zip(lists, sizes, (n, m + plants[0].E.shape[1]), strict=True):

@@ -41,7 +41,8 @@ class JsonValue:
     __slots__ = ("steps", "value")
 
     def __init__(self, value: object, steps: Steps = ()) -> None:
-        self.value, self.steps = value, steps
+        self.value = value
+        self.steps = steps
 
     def __bool__(self) -> bool:
         return self.value is not None
@@ -92,7 +93,8 @@ class JsonValue:
 
         It may lack the `optional` ones, which a later version of the format added. They are null.
         """
-        given, wanted = self.of_type(dict), keys.split()
+        given = self.of_type(dict)
+        wanted = keys.split()
         if given.keys() ^ wanted:
             missing = [key for key in wanted if key not in given and key not in optional.split()]
             for key in (key for key in given if key not in wanted):

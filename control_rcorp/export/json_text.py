@@ -41,7 +41,8 @@ def parsed(data: bytes) -> tuple[object, str]:
 
 def found_at(text: str, at: int) -> str:
     """Say what stands where JSON cannot go on."""
-    found, line = text[at : at + 200].strip(), _line(text, at)
+    found = text[at : at + 200].strip()
+    line = _line(text, at)
     if not found:
         return f"it ends early, on line {line}"
     habit = next((f". {hint}" for start, hint in HABITS.items() if re.match(start, found)), "")
@@ -51,11 +52,13 @@ def found_at(text: str, at: int) -> str:
 
 def line_of(text: str, steps: Steps) -> int:
     """Return the line on which a value of this valid JSON starts, or its object ends without it."""
-    read, at = json.JSONDecoder().raw_decode, _past_gap(text, 0)
+    read = json.JSONDecoder().raw_decode
+    at = _past_gap(text, 0)
     for step in steps:
         at += 1
         for index in count():
-            key, at = index, _past_gap(text, at)
+            key = index
+            at = _past_gap(text, at)
             if text[at] == "}":
                 return _line(text, at)
             if isinstance(step, str):

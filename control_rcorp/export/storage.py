@@ -52,7 +52,8 @@ def save(regulator: Regulator, path: PathLike) -> None:
     True
     """
     loop_of(regulator)
-    target, text = files.checked_path(path, "path"), _text(record_of(regulator)) + "\n"
+    target = files.checked_path(path, "path")
+    text = _text(record_of(regulator)) + "\n"
     if len(text) > MOST_BYTES:
         raise SizeError(
             f"The file would have {len(text):,} bytes, and the limit is {MOST_BYTES:,}. Save the "
@@ -87,7 +88,8 @@ def load(path: PathLike) -> Regulator:
     save
     """
     source = files.checked_path(path, "path")
-    name, (record, text) = repr(str(source)), _parsed(source)
+    name = repr(str(source))
+    record, text = _parsed(source)
     if not isinstance(record, dict) or record.get("format") != FORMAT:
         raise _foreign(source, f'it lacks "format": "{FORMAT}"')
     if isinstance(version := record.get("version"), int | float) and version >= VERSION + 1:

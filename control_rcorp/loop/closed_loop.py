@@ -26,11 +26,9 @@ class ClosedLoop:
     """Each agent under u = -K · feedback. Nothing is assembled until it is asked for."""
 
     def __init__(self, interconnection: Interconnection, stacked_gains: Sequence[Stack]) -> None:
-        self.interconnection, self.problem, self.stacked_gains = (
-            interconnection,
-            interconnection.problem,
-            list(stacked_gains),
-        )
+        self.interconnection = interconnection
+        self.problem = interconnection.problem
+        self.stacked_gains = list(stacked_gains)
 
     @classmethod
     def of(
@@ -107,7 +105,8 @@ class ClosedLoop:
     @cached_property
     def augmented(self) -> tuple[Block, Array]:
         """The loop with the protocol's states, and the indices that sort its states for users."""
-        interconnection, order = self.interconnection, self.interconnection.state_order
+        interconnection = self.interconnection
+        order = self.interconnection.state_order
         if not interconnection.protocol:
             return self.system, order
         regulated = self.problem.law.regulated_output
@@ -117,7 +116,8 @@ class ClosedLoop:
 
     def steady_state(self) -> Array:
         """Return the X for which the state of a stable `system` tends to X v."""
-        interconnection, F = self.interconnection, self.problem.common_reference()
+        interconnection = self.interconnection
+        F = self.problem.common_reference()
         if interconnection.wiring.is_lasting or not interconnection.is_agentwise:
             loop = self.system
         else:  # every error is zero, so each agent hears the reference
@@ -132,7 +132,8 @@ class ClosedLoop:
         """The steady y less the reference, as a matrix on v, such as the gaps of a platoon."""
         if not self.interconnection.further_errors:
             return 0 * self.interconnection.F
-        C, D = self.system["e", "state"], self.system["e", "v"]
+        C = self.system["e", "state"]
+        D = self.system["e", "v"]
         return np.asarray(C @ self.steady_state() + D @ self.interconnection.lasting.projection)
 
     def channels(self) -> list[Channel]:

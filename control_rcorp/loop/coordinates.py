@@ -50,7 +50,8 @@ class Coordinates:
         self, origin: ClosedLoop, ports: Sequence[GainPort], seen: Excitation | None = None
     ) -> None:
         """Without a response that was `seen`, the loop may be unstable."""
-        self.origin, self.ports = origin, ports
+        self.origin = origin
+        self.ports = ports
         scalings = [_scaling(origin, port, seen) for port in ports]
         L, W, self.free = (scipy.linalg.block_diag(*X) for X in zip(*scalings, strict=True))
         self.entries = np.nonzero(self.free)
@@ -101,7 +102,8 @@ class Coordinates:
 
 def _scaling(loop: ClosedLoop, port: GainPort, seen: Excitation | None) -> list[Array]:
     """Return a port's L and W, and which entries of its Δ are free."""
-    interconnection, targets = loop.interconnection, loop.interconnection.indices(port.target)
+    interconnection = loop.interconnection
+    targets = loop.interconnection.indices(port.target)
     errors, signals = _step_responses(loop, port, seen)
     blocks = [_whitening(errors[..., k].reshape(-1, len(k)).T, len(errors)).T for k in targets]
     L = scipy.linalg.block_diag(*blocks)
@@ -161,14 +163,17 @@ def _step_responses(loop: ClosedLoop, port: GainPort, seen: Excitation | None) -
             np.ones(len(loop.interconnection.F)), natural_units(*loop.problem.whole_plant[:4])[1]
         ]
     else:
-        samples, units = seen.samples, np.r_[seen.errors, seen.controls]
+        samples = seen.samples
+        units = np.r_[seen.errors, seen.controls]
     # A load at a sine of the internal model shows the states that a step leaves alone.
     sines = [mode.value for mode in loop.problem.leader.lasting if mode.value.imag]
     steady = [C @ shifted_solve(z, A, B + 0j) + D for z in sines]
-    responses, states = [D, *np.real(steady), *np.imag(steady)], B
+    responses = [D, *np.real(steady), *np.imag(steady)]
+    states = B
     for _ in range(int(np.log2(samples + 1)) + 2):
         responses.append(C @ states + D)
-        states, A = states + A @ states, A @ A
+        states = states + A @ states
+        A = A @ A
     scaled, signals = np.split(np.array(responses), [len(units)], axis=1)
     return [scaled / units[:, None], signals]
 

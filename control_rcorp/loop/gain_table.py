@@ -15,7 +15,8 @@ MOST_COLUMNS, MOST_CONTROLS = 10, 4  # past these, each gain is only described
 
 def gain_table(loop: ClosedLoop) -> tuple[list[str], list[list[object]], str]:
     """Return the header, a row for each control, and a sentence with the sign convention."""
-    agents, gains = loop.problem.agents, loop.gains
+    agents = loop.problem.agents
+    gains = loop.gains
     shown = shown_rows(len(agents))
     heads = {i: _heads(agents[i]) for i in shown if i is not None}
     columns = sorted(dict.fromkeys(chain(*heads.values())), key=itemgetter(0))
@@ -33,7 +34,8 @@ def gain_table(loop: ClosedLoop) -> tuple[list[str], list[list[object]], str]:
                 cells = (f"{entries[X]:.3g}" if X in entries else "" for X in columns)
                 rows.append([i, agents[i].name, control, *cells])
         else:
-            (m, n), largest = gains[i].shape, np.abs(gains[i]).max(initial=0)
+            m, n = gains[i].shape
+            largest = np.abs(gains[i]).max(initial=0)
             rows.append([i, agents[i].name, f"{m} by {n}, entries up to {largest:.3g}"])
     text = loop.problem.law.control_text
     if any(agent.past for agent in agents):
@@ -44,7 +46,8 @@ def gain_table(loop: ClosedLoop) -> tuple[list[str], list[list[object]], str]:
 
 def _heads(agent: Agent) -> list[tuple[int, str]]:
     """Return the kind and the label of each column. The kind tells a state named z[0] from z."""
-    order, states = len(agent.regulated.A), agent.signals.states or ()
+    order = len(agent.regulated.A)
+    states = agent.signals.states or ()
     plant = states if len(set(states)) == order else labels("x", order)
     kinds = plant, labels("past", agent.past), labels("z", len(agent.model.G1))
     return [(k, head) for k, kind in enumerate(kinds) for head in kind]

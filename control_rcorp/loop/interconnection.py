@@ -29,7 +29,8 @@ class Interconnection:
     """The agents' groups. Signals of the whole network run agent by agent, in the user's order."""
 
     def __init__(self, problem: Problem, groups: Sequence[Group]) -> None:
-        self.problem, self.groups = problem, list(groups)
+        self.problem = problem
+        self.groups = list(groups)
         self.plants = plants = self.groups[0].plants or problem.plants  # the true ones
         self.interaction = (plants if isinstance(plants, SharedPlant) else problem).interaction
         self.orders = np.array([agent.order for agent in problem.agents])
@@ -176,7 +177,8 @@ class Interconnection:
     @cached_property
     def is_step(self) -> bool:
         """Whether every reference is constant."""
-        sizes, changes = np.abs(self._references), np.abs(np.diff(self._references))
+        sizes = np.abs(self._references)
+        changes = np.abs(np.diff(self._references))
         return bool(changes.max() <= 1e-12 * sizes.max())
 
     @cached_property
@@ -222,7 +224,8 @@ class Interconnection:
 
     def places(self, sizes: Iterable[int]) -> list[Array]:
         """Return where each group's entries of a signal stand, given its size in each group."""
-        pairs, each = list(zip(self.groups, sizes, strict=True)), np.zeros_like(self.controls)
+        pairs = list(zip(self.groups, sizes, strict=True))
+        each = np.zeros_like(self.controls)
         for group, size in pairs:
             each[group.agents] = size
         starts = np.cumsum(each) - each
@@ -245,7 +248,8 @@ class Interconnection:
     def diagonal(self, parts: Sequence[Stack]) -> Any:
         """Join a stack for each group along a diagonal."""
         rows, columns = (self.places(X.shape[axis] for X in parts) for axis in (-2, -1))
-        shape, entries = (sum(r.size for r in rows), sum(c.size for c in columns)), []
+        shape = (sum(r.size for r in rows), sum(c.size for c in columns))
+        entries = []
         for X, row, column in zip(parts, rows, columns, strict=True):
             X = np.broadcast_to(X, (len(row), *X.shape[-2:]))
             k, i, j = np.nonzero(X)
@@ -339,7 +343,8 @@ class Interconnection:
 
     def first_state(self, of_plants: Array | None, size: int) -> Array:
         """Return `initial_state` in the order of blocks with `size` states. None is rest."""
-        state, places = np.zeros(size), self.state_order
+        state = np.zeros(size)
+        places = self.state_order
         if of_plants is not None:
             state[places] = self.initial_state(of_plants)[: len(places)]
         return state

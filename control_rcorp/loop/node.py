@@ -57,9 +57,13 @@ class Group:
         input_gain: float = 1,
     ) -> None:
         """Take a stack of observers, and true plants in place of the nominal ones."""
-        self.problem, self.agents, self.observer = problem, np.array(agents), observer
-        self.model, self.delay = problem.agents[agents[0]].model, problem.agents[agents[0]].delay
-        self.plants, self.input_gain = true_plants, input_gain
+        self.problem = problem
+        self.agents = np.array(agents)
+        self.observer = observer
+        self.model = problem.agents[agents[0]].model
+        self.delay = problem.agents[agents[0]].delay
+        self.plants = true_plants
+        self.input_gain = input_gain
 
     def _stacked(self, plants: Plants) -> Plant:
         stacked: Plant = stacks.stack([plants[i] for i in self.agents.tolist()])
@@ -98,7 +102,9 @@ class Group:
     @cached_property
     def controller(self) -> Block:
         """The law with its observer. `seen` is the measurement, less what clipping has done."""
-        B, D, identity = self.plant.B, self.plant.D, np.eye(self.plant.A.shape[-1])
+        B = self.plant.B
+        D = self.plant.D
+        identity = np.eye(self.plant.A.shape[-1])
         if self.observer is None:
             return self.law | {"x": {"seen": identity}}
         L, sensors, direct = self.observer
@@ -143,7 +149,8 @@ class Group:
         feedthrough = {} if self.samples_output_first else {"applied": D}
         n, m = B.shape[-2:]
         p = self.problem.p
-        I_u, I_y = np.eye(m), np.eye(p)
+        I_u = np.eye(m)
+        I_y = np.eye(p)
         shift, entry, end, direct = delay_line(p, self.delay)
         sensed = {"y": I_y} if self.sensors is None else {"plant": self.sensors}
         noise = np.eye(self.controller.sizes["seen"])
@@ -191,7 +198,8 @@ class Group:
         """The `innovation` that L acts on, and a `correction` that stands for a change of L."""
         if self.observer is None:
             return {}
-        sensors, (n, count) = self.observer.sensors, self.observer.L.shape[-2:]
+        sensors = self.observer.sensors
+        n, count = self.observer.L.shape[-2:]
         innovation = {"seen": np.eye(count), "xhat": -self.plant.sensed(sensors)}
         if sensors is None:
             innovation["u"] = -self.plant.D
@@ -225,7 +233,8 @@ class Group:
         """
         if self.problem.has_filters:  # only designs read this; `CascadeProof` checks the whole node
             return local_loop(*self.regulated[:4], self.model).closed(K)
-        (A, B, C, D, *_), identity = self.plant, np.eye(self.problem.p)
+        A, B, C, D, *_ = self.plant
+        identity = np.eye(self.problem.p)
         loop = closed(self.law, K) | {
             "x+": {"x": A, "u": B},
             "output": {"x": C, "u": D},

@@ -28,7 +28,8 @@ def read_gains(problem: Problem, gains: object, sign: object = -1) -> list[Array
     checked = []
     for i, K in enumerate(_gain_of_each(problem, gains)):
         agent = problem.agents[i]
-        n, model = len(agent.regulated.A), len(agent.model.G1)
+        n = len(agent.regulated.A)
+        model = len(agent.model.G1)
         name = f"gains[{i}], which acts on {n} plant and {model} internal-model states,"
         if agent.past and arguments.real_array(K, name).size == agent.controls * agent.order:
             K = arguments.matrix(K, name, agent.controls, agent.order)
@@ -80,7 +81,8 @@ def dual_system(plant: Plant, sensors: Array | None) -> tuple[Array, Array, Arra
 
 def read_measured(problem: Problem, measured: object) -> list[Array | None]:
     """Return each agent's sensors, for observers that are to be designed."""
-    given, unseen = problem.lookup.per_agent(measured, "measured"), []
+    given = problem.lookup.per_agent(measured, "measured")
+    unseen = []
     sensors = list(map(read_sensors, problem.plants, range(len(problem)), given))
     duals = list(map(dual_system, problem.plants, sensors))
     for alike in stacks.groups(B.shape + C.shape for _, B, C, _ in duals):
@@ -134,7 +136,8 @@ def read_observers(
         return None
     gains_of = problem.lookup.one_each(gains, "observer_gains")
     measured_of = problem.lookup.one_each(measured, "measured")
-    direct_of, observers = problem.lookup.one_each(innovation_gains, "innovation_gains"), []
+    direct_of = problem.lookup.one_each(innovation_gains, "innovation_gains")
+    observers = []
     for i, plant in enumerate(problem.plants):
         sensors = read_sensors(plant, i, measured_of[i])
         shape = (len(plant.A), problem.p if sensors is None else len(sensors))

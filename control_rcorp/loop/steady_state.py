@@ -33,7 +33,9 @@ class Spectrum(NamedTuple):
     @classmethod
     def of(cls, leader: Leader) -> "Spectrum":
         """Split the leader's motion from v0."""
-        roots, amplitudes, growing = [], [], [np.zeros(len(leader.A0))]
+        roots = []
+        amplitudes = []
+        growing = [np.zeros(len(leader.A0))]
         for mode in leader.lasting:
             V, _, W = LastingPart.of(leader, mode.value)
             part = V @ W @ leader.v0 * (2 if mode.value.imag else 1)
@@ -62,11 +64,13 @@ class Spectrum(NamedTuple):
 
     def lasting_range(self, gain: Array) -> tuple[Array, Array]:
         """Return the least and the most that the modes which never decay give to `gain` · v."""
-        amplitudes, (low, high) = gain @ self.amplitudes, np.zeros((2, len(gain)))
+        amplitudes = gain @ self.amplitudes
+        low, high = np.zeros((2, len(gain)))
         for which, powers in self.periodic:
             pieces = np.array_split(powers, 1 + powers.shape[1] // SCAN, axis=1)
             ends = [(X.min(1), X.max(1)) for X in ((amplitudes[:, which] @ P).real for P in pieces)]
-            low, high = low + np.min(ends, axis=(0, 1)), high + np.max(ends, axis=(0, 1))
+            low = low + np.min(ends, axis=(0, 1))
+            high = high + np.max(ends, axis=(0, 1))
         scanned = [k for which, _ in self.periodic for k in which]
         single = np.setdiff1d(np.flatnonzero(np.abs(self.roots) >= 1 - LASTING), scanned)
         size = np.abs(amplitudes[:, single]).sum(axis=1)
@@ -103,7 +107,8 @@ def _commensurate(angles: Array, among: list[int], base: float, most: int) -> tu
             abs(ratio * base - angles[k]) <= 1e-12 * angles[k]
             and longer * max(1, float(ratio)) <= most
         ):
-            which, cycles = [*which, k], longer
+            which = [*which, k]
+            cycles = longer
     return np.array(which, int), cycles
 
 

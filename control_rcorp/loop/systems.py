@@ -26,7 +26,8 @@ def signal_labels(tag: str, sizes: dict[str, int], names: list[str]) -> list[str
 
 def closed_loop_system(loop: ClosedLoop) -> ct.StateSpace:
     """Return `Regulator.closed_loop`."""
-    interconnection, problem = loop.interconnection, loop.problem
+    interconnection = loop.interconnection
+    problem = loop.problem
     require_dense(
         interconnection.order, "states", "closed_loop", "regulation_response, which is sparse"
     )
@@ -65,7 +66,8 @@ def steady_state(loop: ClosedLoop) -> Array:
 
 def agent_loop_system(loop: ClosedLoop, i: int) -> ct.StateSpace:
     """Return `Regulator.agent_loop`."""
-    problem, (group, K) = loop.problem, loop.group_of(i)
+    problem = loop.problem
+    group, K = loop.group_of(i)
     problem.refuse_coupled("agent_loop", "open_loop or closed_loop")
     problem.refuse_filters("agent_loop", "peak_plot for the gain from sender to follower")
     agent = problem.agents[i]
@@ -85,7 +87,8 @@ def agent_loop_system(loop: ClosedLoop, i: int) -> ct.StateSpace:
 
 def open_loop_system(loop: ClosedLoop, i: int) -> ct.StateSpace:
     """Return `Regulator.open_loop`. The cut is at the plant: an observer still gets the control."""
-    interconnection, agent = loop.interconnection, loop.problem.agents[i]
+    interconnection = loop.interconnection
+    agent = loop.problem.agents[i]
     if interconnection.order <= MOST_WHOLE_STATES:
         whole, x = loop.augmented
     else:
@@ -111,12 +114,14 @@ def open_loop_system(loop: ClosedLoop, i: int) -> ct.StateSpace:
 
 def communication_system(interconnection: Interconnection) -> ct.StateSpace:
     """Return `Regulator.communication`."""
-    problem, law = interconnection.problem, interconnection.problem.law
+    problem = interconnection.problem
+    law = interconnection.problem.law
     require_dense(
         interconnection.order, "states", "communication", "regulation_response, which is sparse"
     )
     shift, entry, end, direct = delay_lines(problem.p, (agent.delay for agent in problem.agents))
-    offsets, identity = interconnection.offsets, np.eye(len(interconnection.F))
+    offsets = interconnection.offsets
+    identity = np.eye(len(interconnection.F))
     equations: dict[str, Sum] = {
         "message": {"y": identity, "v": -offsets},
         **{name: interconnection.heard[name] for name in ("heard", "leader")},

@@ -26,7 +26,8 @@ class Wiring:
     @cached_property
     def heard(self) -> Equations:
         """What every agent hears or senses of the others."""
-        topology, p = self.problem.topology, self.problem.p
+        topology = self.problem.topology
+        p = self.problem.p
         pinned = np.kron(topology.f[:, None], np.eye(p))
         return {"heard": {"message": for_outputs(topology.M, p), "leader": pinned}}
 

@@ -65,9 +65,11 @@ def logarithm(A: Array) -> Array:
     See Higham, "Functions of Matrices", chapter 11. SciPy's draws from the user's random generator.
     """
     T, U = scipy.linalg.schur(A, output="complex")
-    identity, roots = np.eye(len(A)), 0
+    identity = np.eye(len(A))
+    roots = 0
     while np.linalg.norm(T - identity, 1) > NEAR_IDENTITY:
-        T, roots = _triangular_root(T), roots + 1
+        T = _triangular_root(T)
+        roots = roots + 1
     nodes, weights = np.polynomial.legendre.leggauss(NODES)
     terms = np.linalg.solve(identity + stacks.each((nodes + 1) / 2) * (T - identity), T - identity)
     return np.asarray((U @ np.tensordot(2.0 ** (roots - 1) * weights, terms, 1) @ U.conj().T).real)

@@ -96,7 +96,8 @@ class Exosystem(Tabulated):
 
     @classmethod
     def _stated(cls, A0: ArrayLike, F: Array, v0: ArrayLike, dt: Timebase, mode: Mode) -> Exosystem:
-        A0, v0 = np.array(A0, float), np.array(v0, float)
+        A0 = np.array(A0, float)
+        v0 = np.array(v0, float)
         return cls(Leader(A0, (Term(len(A0), F),), v0, dt, (mode,)))
 
     @classmethod
@@ -126,7 +127,8 @@ class Exosystem(Tabulated):
         `omega` is in radians per unit of `dt`. The amplitude and the phase are scalars or have
         one entry per output; v has the phase of the first output.
         """
-        dt, omega = timebase.checked_timebase(dt), arguments.number(omega, "omega")
+        dt = timebase.checked_timebase(dt)
+        omega = arguments.number(omega, "omega")
         sizes, phases = _columns(amplitude=amplitude, phase=phase).T
         shifts = phases - phases[0]
         F = sizes[:, None] * np.column_stack([np.cos(shifts), np.sin(shifts)])

@@ -58,10 +58,12 @@ class Graph(Tabulated):
     _labels: tuple[str, ...]
 
     def __init__(self, adjacency: ArrayLike | Sparse, pinning: ArrayLike | None = None) -> None:
-        weights, labels = _checked_weights(adjacency), _labels(adjacency)
+        weights = _checked_weights(adjacency)
+        labels = _labels(adjacency)
         given = np.zeros(weights.shape[0]) if pinning is None else pinning
         gains = arguments.vector(given, "pinning (one gain for each agent)", weights.shape[0])
-        of_pinning, rows = labels_of(pinning), labels or list(map(str, range(len(gains))))
+        of_pinning = labels_of(pinning)
+        rows = labels or list(map(str, range(len(gains))))
         gains = gains[order_for(of_pinning, rows, "pinning and adjacency") or slice(None)]
         if (gains < 0).any():
             raise ModelError(f"pinning[{gains.argmin()}] is {gains.min():g}. Gains must be ≥ 0.")
@@ -70,7 +72,8 @@ class Graph(Tabulated):
                 "pinning is all zero, so nobody hears the leader. Pin at least one agent, for "
                 "example with pinning[0] = 1, or leave pinning out for a graph without a leader."
             )
-        topology, dense = Topology(weights, gains), not sp.issparse(adjacency)
+        topology = Topology(weights, gains)
+        dense = not sp.issparse(adjacency)
         self._set(pinning=gains, _topology=topology, _dense=dense, _labels=tuple(labels or ()))
 
     @classmethod
@@ -243,7 +246,8 @@ def require_order(graph: Graph, names: Sequence[str]) -> None:
 
 
 def _labels(adjacency: object) -> list[str] | None:
-    rows, columns = labels_of(adjacency), labels_of(adjacency, "columns")
+    rows = labels_of(adjacency)
+    columns = labels_of(adjacency, "columns")
     unnamed = (
         rows is not None and columns is not None and is_counting(rows) and set(rows) != set(columns)
     )
@@ -282,7 +286,8 @@ def _checked_weights(adjacency: ArrayLike | Sparse) -> Sparse:
     weights.sum_duplicates()
     weights.eliminate_zeros()
     rows, columns = weights.nonzero()
-    loops, negative = rows == columns, weights.data < 0
+    loops = rows == columns
+    negative = weights.data < 0
     if loops.any() and not loops.all() and ((loops != negative).all() or (loops == negative).all()):
         raise ModelError(
             "adjacency looks like a Laplacian L: its diagonal and its other entries have opposite "

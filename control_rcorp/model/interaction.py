@@ -100,7 +100,8 @@ def physical_links(plants: Sequence[Plant], interaction: Interaction) -> Sparse:
     Within a sample every part of a grid reaches every other. So the continuous model is asked too.
     """
     A, B, C, D = in_natural_units(*whole_plant(plants, interaction)[:4])
-    forms, change = [], A - np.eye(len(A))
+    forms = []
+    change = A - np.eye(len(A))
     speeds = [np.eye(len(A))]
     with contextlib.suppress(ModelError):
         speeds.append(speed_matrix(A, 1))
@@ -114,7 +115,8 @@ def physical_links(plants: Sequence[Plant], interaction: Interaction) -> Sparse:
 
 def _by_agent(X: Sparse, plants: Sequence[Plant]) -> Sparse:
     """Count the entries of [A B; C D] between each two agents."""
-    agents, entries = np.arange(len(plants)), sp.coo_array(X)
+    agents = np.arange(len(plants))
+    entries = sp.coo_array(X)
     x, u, y = (
         agents.repeat(sizes) for sizes in np.transpose([(*p.B.shape, len(p.C)) for p in plants])
     )

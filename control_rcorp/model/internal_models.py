@@ -44,7 +44,8 @@ def looking_ahead(K: Array, model: InternalModel, delay: int) -> Array:
     since then, so the agent's own loop keeps its poles.
     """
     n = K.shape[-1] - len(model.G1)
-    on_model, on_past = K[..., n:], []
+    on_model = K[..., n:]
+    on_past = []
     for _ in range(delay):
         on_past.append(on_model @ model.G2)
         on_model = on_model @ model.G1

@@ -213,7 +213,8 @@ def servo(regulated: Plant, model: InternalModel, delay: int) -> Block:
     The law gives it the state of the `regulated` plant, as a signal of that name. The past outputs
     come from the model, so they need no sensor.
     """
-    (p, n), past = regulated.C.shape[-2:], delay * regulated.C.shape[-2]
+    p, n = regulated.C.shape[-2:]
+    past = delay * regulated.C.shape[-2]
     on_plant, on_past, on_model = np.split(np.eye(n + past + len(model.G1)), [n, n + past], axis=1)
     return Block(
         {

@@ -49,10 +49,12 @@ class Leader(NamedTuple):
 
     def at_samples(self, samples: Array) -> Array:
         """Return v, with a column for each of these increasing sample numbers."""
-        v, power = np.repeat(self.v0[:, None], len(samples), axis=1), self.A0
+        v = np.repeat(self.v0[:, None], len(samples), axis=1)
+        power = self.A0
         for bit in range(int(samples[-1]).bit_length()):
             odd = (samples >> bit) % 2 == 1
-            v[:, odd], power = power @ v[:, odd], power @ power
+            v[:, odd] = power @ v[:, odd]
+            power = power @ power
         if not np.isfinite(v).all():
             raise ModelError("The exosystem's state overflows within timepts. Shorten them.")
         return v

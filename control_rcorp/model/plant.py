@@ -176,9 +176,12 @@ def agent(
     n = len(A)
     if n == 0:
         D = arguments.matrix(D, "D")
-        B, C = np.zeros((0, D.shape[1])), np.zeros((len(D), 0))
-    B, C = arguments.matrix(B, "B", rows=n), arguments.matrix(C, "C", columns=n)
-    p, m = len(C), B.shape[1]
+        B = np.zeros((0, D.shape[1]))
+        C = np.zeros((len(D), 0))
+    B = arguments.matrix(B, "B", rows=n)
+    C = arguments.matrix(C, "C", columns=n)
+    p = len(C)
+    m = B.shape[1]
     if not (p and m):
         raise ModelError("An agent needs at least one input and one output; B or C is empty.")
     D = arguments.real_array(0 if D is None else D, "D")

@@ -31,11 +31,13 @@ class Predictor(NamedTuple):
     def of(cls, leader: Leader, F: Array) -> "Predictor":
         """Return the predictor of the reference F v, or refuse one that has no derivatives."""
         require_smooth(leader)
-        period, rates = period_of(leader.dt), []
+        period = period_of(leader.dt)
+        rates = []
         for mode in leader.modes:
             rate = np.log(mode.value) / period if period else mode.value
             rates += list({rate, rate.conjugate()}) * mode.power
-        q, unit = len(rates), 1 / (np.abs(rates).max() or 1)
+        q = len(rates)
+        unit = 1 / (np.abs(rates).max() or 1)
         companion = np.eye(q, k=1)
         companion[-1] -= np.poly(np.multiply(rates, unit)).real[:0:-1]
         scales = unit ** -np.arange(q, dtype=float)

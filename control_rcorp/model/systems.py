@@ -138,7 +138,8 @@ def _converted(system: ct.TransferFunction) -> Realisation | None:
     except (ValueError, SlycotError):
         return None
     # python-control's arithmetic leaves common factors, which would pass for zeros.
-    (A, B, C), rows = minimal_part(unit.A, unit.B, unit.C, unit.D), outputs[:, None]
+    A, B, C = minimal_part(unit.A, unit.B, unit.C, unit.D)
+    rows = outputs[:, None]
     return Realisation(np.array(A), B * inputs, rows * C, rows * unit.D * inputs)
 
 

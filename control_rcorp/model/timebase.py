@@ -42,12 +42,14 @@ def whole_samples(times: Array | float, dt: Timebase) -> Array:
 
 def common_timebase(owners: Iterable[tuple[str, Timebase]]) -> Timebase:
     """Combine the time bases of named things, or name two that clash."""
-    source, common = "", None
+    source = ""
+    common = None
     for owner, dt in owners:
         if dt is None or (dt is True and common):
             continue
         if common is None or (common is True and dt):
-            source, common = owner, dt
+            source = owner
+            common = dt
         elif abs(dt - common) > 1e-5 * dt:  # python-control would also join 10 ns and 20 ns
             raise ModelError(
                 f"The sample times differ: {source} has dt={common} and {owner} has dt={dt}. "

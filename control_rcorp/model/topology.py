@@ -119,7 +119,8 @@ class Topology(Frozen):
             reached = self._amplification(resolvent, 1 + np.exp(log_step))
             return 1 - 2 / (1 + (reached - 1) / (allowed - 1))
 
-        low, high = np.log(1e-14), np.log(top - 1)
+        low = np.log(1e-14)
+        high = np.log(top - 1)
         if excess(high) <= 0:
             return top
         if low < high - 2 and excess(high - 2) < 0:  # as on most graphs with cycles
@@ -182,7 +183,8 @@ class Topology(Frozen):
     def senders(self, i: int) -> tuple[Array, Array]:
         """Return whom agent i hears, the leader first, and their shares of its average."""
         row = slice(*self.M.indptr[i : i + 2])
-        heard, shares = np.r_[LEADER, self.M.indices[row]], np.r_[self.f[i], self.M.data[row]]
+        heard = np.r_[LEADER, self.M.indices[row]]
+        shares = np.r_[self.f[i], self.M.data[row]]
         return heard[shares > 0], shares[shares > 0]
 
     def largest_heard(self, values: Array) -> Array:
@@ -190,7 +192,8 @@ class Topology(Frozen):
 
         Values are from 1 up.
         """
-        largest, links = np.where(self.pinning > 0, values[-1], 1.0), self.weights.tocoo()
+        largest = np.where(self.pinning > 0, values[-1], 1.0)
+        links = self.weights.tocoo()
         np.maximum.at(largest, links.row, values[links.col])
         return largest
 

@@ -205,7 +205,8 @@ class Network(Tabulated):
         >>> rc.design(network).is_stable
         True
         """
-        count, n0 = len(topology_of(graph).f), len(_leader_on(graph, exosystem).A0)
+        count = len(topology_of(graph).f)
+        n0 = len(_leader_on(graph, exosystem).A0)
         given = [None] * count if names is None else arguments.instances(names, str, "names")
         if len(given) != count:
             raise ModelError(
@@ -266,7 +267,8 @@ class Network(Tabulated):
                     "This network shares one plant, so new agents would lose its coupling. Give "
                     "plant=, or build a new Network."
                 )
-            blocks, graph = self._given.agents, changes.get("graph")
+            blocks = self._given.agents
+            graph = changes.get("graph")
             if isinstance(graph, Graph) and len(graph) != len(blocks):
                 raise ModelError(
                     f"The plant is shared among {len(blocks)} agents, but graph has {len(graph)}. "
@@ -274,7 +276,8 @@ class Network(Tabulated):
                 )
             kept["agents"] = Shared(blocks, self._problem.interaction, shares)
             if "plant" in changes:
-                names, signals = [block.name for block in blocks], self._problem.signals
+                names = [block.name for block in blocks]
+                signals = self._problem.signals
                 kept["agents"] = _shared(changes.pop("plant"), shares, names, signals)
         if unknown := sorted(set(changes) - set(kept)):
             known = ", ".join(kept).replace("agents", "plant" if shares else "agents")
@@ -382,13 +385,16 @@ class Network(Tabulated):
 
     def _signal_table(self) -> Table | None:
         """Name each agent's signals, if they were shared out or have labels."""
-        problem, shares = self._problem, self._problem.shares
+        problem = self._problem
+        shares = self._problem.shares
         if shares is None and not any(agent.signals.controls for agent in problem.agents):
             return None
 
         def row(i: int) -> list[object]:
             n, m = problem.plants[i].B.shape
-            outputs, states, controls = range(problem.p), range(n), range(m)
+            outputs = range(problem.p)
+            states = range(n)
+            controls = range(m)
             places: list[Iterable[int]] = [outputs, controls, states]
             if shares:
                 places = [np.add(outputs, i * problem.p), shares.controls[i], shares.states[i]]
@@ -474,10 +480,12 @@ def sized_for(network: Network, orders: Callable[[Problem], Sequence[float | Non
 
     `orders` says for each agent how many states of [x; z] those arrays are for, or None.
     """
-    problem, leader = problem_of(network), _leader_on(network.graph, network.exosystem)
+    problem = problem_of(network)
+    leader = _leader_on(network.graph, network.exosystem)
     if (brief := leader._replace(tracks_decaying=False)).lasting == leader.lasting:
         return network
-    model, agents = model_of(brief, problem.p), list(enumerate(problem.agents))
+    model = model_of(brief, problem.p)
+    agents = list(enumerate(problem.agents))
     given_models = {i: agent.model for i, agent in agents if agent.given_modes is not None}
     sizes = orders(problem)
     short = {

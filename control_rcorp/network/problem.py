@@ -202,8 +202,10 @@ class Problem(Frozen):
                     "delay: an agent's past outputs are then not those that it sends. Use design."
                 )
             x = block_diagonal([np.eye(m.order, len(m.plant.A)) for m in self.agents])
-            A, B = A + x @ dA @ x.T - Bf @ dC @ x.T, B + x @ dB - Bf @ dD
-            C, D = C + dC @ x.T, D + dD
+            A = A + x @ dA @ x.T - Bf @ dC @ x.T
+            B = B + x @ dB - Bf @ dD
+            C = C + dC @ x.T
+            D = D + dD
         self.topology.require_virtual_errors()
         heard = Bf @ for_outputs(self.topology.M, self.p)
         return A + heard @ C, B + heard @ D, C, D
@@ -215,7 +217,8 @@ class Problem(Frozen):
 
     def under(self, law: Law) -> "Problem":
         """Return the problem under a law of the same kind, with other settings."""
-        law, agents = law.sampled(timebase.period_of(self.dt)), []
+        law = law.sampled(timebase.period_of(self.dt))
+        agents = []
         for agent in self.agents:
             law.require_suitable(agent.plant, agent.name)
             seen = law.regulated(agent.plant)
@@ -261,7 +264,8 @@ class Problem(Frozen):
     @cached_property
     def untracked(self) -> tuple[Mode, ...]:
         """The leader's decaying modes that some agent has no model of, the slowest first."""
-        decaying, lacking = [mode for mode in self.leader.modes if mode.decays], set()
+        decaying = [mode for mode in self.leader.modes if mode.decays]
+        lacking = set()
         for agent in {id(agent.model): agent for agent in self.agents}.values():
             if agent.given_modes is None:
                 lacking |= {mode for mode in decaying if mode.fades}
@@ -329,7 +333,8 @@ class Problem(Frozen):
 
         `arrivals` are the samples at which each agent of this problem gets its first message.
         """
-        chosen, (delays, losses, periods, _) = list(agents), self.reception
+        chosen = list(agents)
+        delays, losses, periods, _ = self.reception
         delays = delays if arrivals is None else arrivals
         return self.changed(
             [self.agents[i] for i in chosen],
@@ -344,7 +349,8 @@ class Problem(Frozen):
 
     def with_output_units(self, units: Array) -> "Problem":
         """Return the design problem with its outputs in `units`. States and gains stay the same."""
-        rows, agents = units[:, None], []
+        rows = units[:, None]
+        agents = []
         models = {id(m.model): m.model._replace(G2=m.model.G2 * units) for m in self.agents}
         for agent in self.agents:
             _, _, C, D, _, H = agent.design_plant
@@ -421,7 +427,8 @@ class Problem(Frozen):
             )
         timebase.discrete_timebase([("the network", self.dt), (owner.lower(), sample_time(system))])
         self.law.require_suitable(plant, owner)
-        sizes, wanted = (*plant.B.shape, len(plant.C)), (*nominal.B.shape, self.p)
+        sizes = (*plant.B.shape, len(plant.C))
+        wanted = (*nominal.B.shape, self.p)
         if sizes != wanted:
             raise ModelError(
                 f"{owner} has (states, controls, outputs) = {sizes}, but agent {i} has {wanted}. "
@@ -435,7 +442,9 @@ class Problem(Frozen):
 def local_loop(A: Array, B: Array, C: Array, D: Array, model: InternalModel) -> LocalLoop:
     """Join a plant, or a stack of plants, to an internal model."""
     G1, G2 = model
-    stack, n, (nz, p) = A.shape[:-2], A.shape[-1], G2.shape[-2:]
+    stack = A.shape[:-2]
+    n = A.shape[-1]
+    nz, p = G2.shape[-2:]
     return LocalLoop(
         A=stacks.block([[A, None], [G2 @ C, G1]]),
         B=np.concatenate([B, G2 @ D], axis=-2),

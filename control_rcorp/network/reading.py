@@ -78,7 +78,8 @@ def read_problem(
     lookup = AgentLookup(names)
     periods = [(f"agent {i}", agent.dt) for i, agent in enumerate(described)]
     dt = timebase.discrete_timebase([*periods, ("the exosystem", leader.dt)])
-    p, law = _common_outputs(described), law.sampled(timebase.period_of(dt))
+    p = _common_outputs(described)
+    law = law.sampled(timebase.period_of(dt))
     law.require_network(topology, names, leader, not interaction)
     Es = _disturbances(lookup.one_each(E, "E"), systems, described, n0)
     if is_cell(internal_model):  # it is the one pair (G1, G2), and not an entry for each agent
@@ -99,7 +100,8 @@ def read_problem(
         )
         law.require_suitable(plant, f"Agent {i}")
         model, modes, given_modes = models[i]
-        plant, delay = plant if E_i is None else plant._replace(E=E_i), int(waits[i])
+        plant = plant if E_i is None else plant._replace(E=E_i)
+        delay = int(waits[i])
         checked.append(
             Agent(
                 plant=plant,

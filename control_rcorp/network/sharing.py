@@ -33,7 +33,8 @@ def read_shares(
     system: Any, names: Sequence[str | None], n0: int, states: object, controls: object
 ) -> Shares:
     """Return which of a plant's states and inputs belong to each agent."""
-    count, lookup = len(names), AgentLookup(distinct_names(list(names))[0])
+    count = len(names)
+    lookup = AgentLookup(distinct_names(list(names))[0])
     state_names, inputs = signal_names(system, "plant")
     free = [k for k, name in enumerate(inputs) if not EXO_LABEL.fullmatch(name)]
     unlabelled = free
@@ -107,10 +108,12 @@ def _is_counts(option: object) -> bool:
 
 def _are_local(A: Array, B: Array, C: Array, D: Array, owners: Array) -> bool:
     """Tell whether each control's first nonzero Markov parameter is largest at its own agent."""
-    effects, moved = np.abs(D), B
+    effects = np.abs(D)
+    moved = B
     for _ in range(len(A) + 1):
         waiting = ~effects.any(axis=0)
-        effects[:, waiting], moved = np.abs(C @ moved)[:, waiting], A @ moved
+        effects[:, waiting] = np.abs(C @ moved)[:, waiting]
+        moved = A @ moved
         if effects.any(axis=0).all():
             break
     by_agent = effects.reshape(owners.max() + 1, -1, len(owners)).max(axis=1)
@@ -159,7 +162,8 @@ def places_of(system: Any, shares: Shares, owner: str, names: SignalNames) -> tu
 
     Signals with the `names` of its model are matched. It may lack the inputs that are no controls.
     """
-    inputs, count = signal_names(system, owner)[1], len(shares.states)
+    inputs = signal_names(system, owner)[1]
+    count = len(shares.states)
     n, p = (system.nstates, system.noutputs) if is_nonlinear(system) else system.C.shape[::-1]
     states, controls = map(np.concatenate, shares)
     if len(inputs) == len(controls):
@@ -191,7 +195,8 @@ def split_plant(
     system: Any, shares: Shares, owner: str, names: SignalNames
 ) -> tuple[list[Plant], Interaction]:
     """Return a whole plant's blocks and the rest."""
-    inputs, (A, B, C, D) = signal_names(system, owner)[1], systems.matrices(system, owner)
+    inputs = signal_names(system, owner)[1]
+    A, B, C, D = systems.matrices(system, owner)
     outputs, shares = places_of(system, shares, owner, names)
     others = np.setdiff1d(range(len(inputs)), np.concatenate(shares.controls))
     if len(labelled := exo_places(inputs, owner)) == len(others):

@@ -53,7 +53,8 @@ def _distinct(
 def causes(problem: Problem, agents: Sequence[int] | None = None, near: float = NEAR) -> list[str]:
     """Return a sentence for each cause that is found, among these agents or all."""
     lines = [growth_message(problem.leader)] if problem.leader.growth > 1 + ROUNDED else []
-    gaps, uncontrollable = [], []
+    gaps = []
+    uncontrollable = []
     for i, (A, B, C, D) in _distinct(problem, agents):
         stack = A[None], B[None], C[None], D[None]
         gaps += [(rank.zero_distance(*stack, z)[0], i, z) for z in problem.agents[i].modes]

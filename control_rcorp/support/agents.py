@@ -93,7 +93,8 @@ class AgentLookup:
 
     def _rows(self, table: Any, name: str) -> object:
         """Return a table's rows, in the order of the agents if their labels say which is whose."""
-        labels, values = labels_of(table) or [], table.to_numpy()
+        labels = labels_of(table) or []
+        values = table.to_numpy()
         if set(labels).isdisjoint(self.names) and sorted(
             labels_of(table, "columns") or []
         ) == sorted(self.names):

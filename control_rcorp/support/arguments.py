@@ -163,7 +163,8 @@ def weight(value: object, name: str, order: int, *, definite: bool) -> Array:
         )
     size = np.sqrt(np.abs(np.diag(W)))
     size[size == 0] = size.max(initial=0) or 1
-    unit_free, slack = W / size / size[:, None], max(1e-8, 4 * order * _precision(W))
+    unit_free = W / size / size[:, None]
+    slack = max(1e-8, 4 * order * _precision(W))
     if not np.allclose(unit_free, unit_free.T, rtol=0, atol=slack):
         raise ModelError(f"{name} must be symmetric. Use (W + W.T) / 2 for a weight W.")
     values, vectors = np.linalg.eigh((unit_free + unit_free.T) / 2)

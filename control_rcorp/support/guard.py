@@ -33,9 +33,11 @@ def guarded(function: Callable[Arguments, Result]) -> Callable[Arguments, Result
 
 def warn_of(messages: Iterable[str]) -> None:
     """Issue our warning for each message, at the line of the user's own code."""
-    frame, level = inspect.currentframe(), 1
+    frame = inspect.currentframe()
+    level = 1
     inside = ("control_rcorp.", "numpy.")  # `guarded` passes through NumPy's errstate
     while frame is not None and frame.f_globals.get("__name__", "").startswith(inside):
-        frame, level = frame.f_back, level + 1
+        frame = frame.f_back
+        level = level + 1
     for message in messages:
         warnings.warn(message, RcorpWarning, stacklevel=level)
