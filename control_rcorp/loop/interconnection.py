@@ -293,8 +293,8 @@ class Interconnection:
     def nodes(self) -> Block:
         """All the nodes, before any hears another."""
         whole = self.joined([group.node for group in self.groups])
-        ports = self.groups[0].further_ports
-        return whole.realised(["state"], ["y", "e", "local", "message", *ports])
+        outputs = ["state+", "y", "e", "local", "message", *self.groups[0].further_ports]
+        return Block({name: whole.terms(name) for name in outputs}, whole.sizes)
 
     def converted(self, equations: Equations) -> Equations:
         """Return equations with each matrix as `matrix` gives it."""
