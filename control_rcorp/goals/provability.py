@@ -178,6 +178,10 @@ class Amplification(Condition):
         gains = response.gains(outputs, outputs % len(units), units, np.diag(units))
         return frequency_peaks(gains).times(1 / self.on_grid).excess()
 
+    def as_cause(self, performance: Performance) -> str:
+        """Name the bound."""
+        return f"The bound max_amplification={self.bound:.10g}. Raise it."
+
 
 class MeanSquareStability(Condition):
     """Stability at the loss of the links, with a margin."""

@@ -100,3 +100,10 @@ def test_a_stable_plant_of_thirty_states_can_follow():
     for _ in range(20_000):
         state = loop.A @ state + loop.B[:, 0]
     assert (loop.C @ state + loop.D[:, 0])[2:4] == pytest.approx(1, abs=1e-3)
+
+
+@pytest.mark.slow
+def test_a_refusal_gives_the_bound_on_the_amplification_that_was_asked_for():
+    network = rc.Network([rc.agent(1, 0.1, 1)], rc.Graph.chain(1), rc.Exosystem.ramp(1, dt=True))
+    with pytest.raises(rc.InfeasibleError, match=r"The bound max_amplification=1\.2\. Raise"):
+        rc.design(network, settling_time=3, max_amplification=1.2)
