@@ -233,7 +233,8 @@ class RegulationInfo(Tabulated):
             wording, basis = f"{text}{{scope}}.", "computed"
         elif assessment.loop.interconnection.is_agentwise:
             wording = (
-                "No margin is sure: on a cycle this large, each agent's peak gain must be lower."
+                "No margin is sure: on a cycle this large, each agent's H-infinity norm must be "
+                "lower."
             )
         else:
             wording = "No margin is known: too many plants act on each other to judge together."

@@ -1,7 +1,7 @@
 """A certified radius for errors in the plants.
 
 An error Δ_i = [δA δB; δC δD] feeds q_i = [x_i; u_i] back to d_i, which adds to [x_i⁺; y_i]. By the
-small-gain theorem the loop stays stable while every ‖Δ_i‖ is below the inverse of the peak gain
+small-gain theorem the loop stays stable while every ‖Δ_i‖ is below the inverse of the H∞ norm
 from d to q. Only cycles matter, and each agent's signals may be scaled at will.
 """
 
@@ -78,7 +78,7 @@ class RobustnessMargin(Tabulated):
         return Table("Robustness margin, for errors [dA dB; dC dD]", rows=rows)
 
 
-class _Exposure(NamedTuple):
+class _UncertainAgent(NamedTuple):
     """s⁺ = As + Bf w + Bd d, y = Cs + Dd d and q = Cq s, for one agent."""
 
     A: Array
@@ -89,7 +89,7 @@ class _Exposure(NamedTuple):
     Cq: Array
 
     @classmethod
-    def of(cls, node: Block, rows: Array, columns: Array) -> list[_Exposure]:
+    def of(cls, node: Block, rows: Array, columns: Array) -> list[_UncertainAgent]:
         """Return that of each agent of a group, given stacks of their weights."""
         Bd, Dd = (node[name, ("dx", "dy")] * rows[:, None] for name in ("state+", "message"))
         return list(
@@ -144,7 +144,7 @@ def robustness_margin(
     refuse(structure_failures(problem))
     require_stable(regulator, "It has no margin.")
     stacked = (loop.interconnection.stacked(side) for side in zip(*scales, strict=True))
-    exposures = loop.interconnection.by_agent(map(_Exposure.of, loop.nodes, *stacked))
+    models = loop.interconnection.by_agent(map(_UncertainAgent.of, loop.nodes, *stacked))
 
     peaks = np.full(len(problem), np.inf)
     if regulator.certificate is not None:
@@ -153,27 +153,27 @@ def robustness_margin(
     for number, other in zip(problem.graph_numbers[1:], loop.on_each_graph()[1:], strict=True):
         if regulator.certificate is None and not other.radius() < STABLE_RADIUS:
             raise ConditionError(f"On also_on[{number - 1}] the loop is unstable, with no margin.")
-    found = [_radii(exposures, topology, peaks, workers) for topology in problem.topologies]
+    found = [_radii(models, topology, peaks, workers) for topology in problem.topologies]
     radii = np.min([on_graph for on_graph, _ in found], axis=0)
-    on_worst, blame = min(found, key=lambda pair: pair[0].min())
-    agent = int(np.lexsort((-blame, on_worst))[0])
+    on_worst, shares = min(found, key=lambda pair: pair[0].min())
+    agent = int(np.lexsort((-shares, on_worst))[0])
     return RobustnessMargin(radii, agent, problem.agents[agent].name, scales)
 
 
 def _radii(
-    exposures: Sequence[_Exposure], topology: Topology, peaks: Array, workers: Workers
+    models: Sequence[_UncertainAgent], topology: Topology, peaks: Array, workers: Workers
 ) -> tuple[Array, Array]:
     """Return each agent's radius on one graph, and its share in the worst case of its cycle."""
 
     def order(component: Component) -> int:
-        return sum(len(exposures[i].A) for i in component.agents)
+        return sum(len(models[i].A) for i in component.agents)
 
     cycles = [c for c in topology.components if c.is_cycle]
-    loop_peaks = np.full(len(exposures), np.inf)
+    loop_peaks = np.full(len(models), np.inf)
     for component in cycles:
         small = order(component) <= JOINT_STATES
         loop_peaks[list(component.agents)] = np.nan if small else component.loop_peak
-    radii, blame = _agentwise(exposures, peaks, loop_peaks, workers), np.zeros(len(exposures))
+    radii, shares = _agentwise(models, peaks, loop_peaks, workers), np.zeros(len(models))
     for component in cycles:
         agents = list(component.agents)
         if (radii[agents] > 0).all():
@@ -181,16 +181,16 @@ def _radii(
         if order(component) > MOST_JOINT_STATES:
             raise SizeError(
                 f"The cycles through {agent_list(agents)} are too large to analyse as a whole "
-                f"(over {MOST_JOINT_STATES} states), and their agents' peak gains are too high "
-                "for the agent-wise bound. Use gains from design_small_gain, or monte_carlo."
+                f"(over {MOST_JOINT_STATES} states), and their agents' H-infinity norms are too "
+                "high for the agent-wise bound. Use gains from design_small_gain, or monte_carlo."
             )
-        radii[agents], blame[agents] = _joint([exposures[i] for i in agents], component)
+        radii[agents], shares[agents] = _joint([models[i] for i in agents], component)
     if not (radii > 0).all():
         raise SolverError(
             f"No margin could be proved for {agent_list(np.flatnonzero(~(radii > 0)))}: the loop "
             "is too ill-conditioned. Try weights='natural', or a slower design."
         )
-    return radii, blame
+    return radii, shares
 
 
 def _weights(plant: Plant, given: object, i: int) -> tuple[Array, Array]:
@@ -212,31 +212,31 @@ def _weights(plant: Plant, given: object, i: int) -> tuple[Array, Array]:
 
 
 def _agentwise(
-    exposures: Sequence[_Exposure], peaks: Array, loop_peaks: Array, workers: Workers
+    models: Sequence[_UncertainAgent], peaks: Array, loop_peaks: Array, workers: Workers
 ) -> Array:
-    """Return radii that keep each agent stable, with a peak gain under its `loop_peaks`.
+    """Return radii that keep each agent stable, with an H∞ norm under its `loop_peaks`.
 
-    `peaks` holds the nominal peak gains that are proved already.
+    `peaks` holds the nominal H∞ norms that are proved already.
     """
 
     def shape(twins: list[int]) -> Hashable:
-        first = exposures[twins[0]]
+        first = models[twins[0]]
         return first.Bd.shape, len(first.Cq), loop_peaks[twins[0]] == np.inf
 
     agents = np.flatnonzero(~np.isnan(loop_peaks)).tolist()
-    families = stacks.grouped(agents, lambda i: (stacks.fingerprint(*exposures[i]), loop_peaks[i]))
+    families = stacks.grouped(agents, lambda i: (stacks.fingerprint(*models[i]), loop_peaks[i]))
     chunks = stacks.grouped(families, shape, CHUNK)
 
     def bound(families: list[list[int]]) -> Array:
         chunk = [twins[0] for twins in families]
-        A, Bf, C, Bd, Dd, Cq = stacks.stack([exposures[i] for i in chunk])
+        A, Bf, C, Bd, Dd, Cq = stacks.stack([models[i] for i in chunk])
         d_to_q = contraction.peak_bound(Channel(A, Bd, Cq))
         if np.isinf(loop_peaks[chunk[0]]):
             return 1 / d_to_q
         w_to_y = peaks[chunk]
         if not (w_to_y < (1 + 3 * loop_peaks[chunk]) / 4).all():
-            rooms = np.geomspace(1e-6, 0.1, 6).tolist()
-            w_to_y = np.minimum(w_to_y, contraction.peak_bound(Channel(A, Bf, C), rooms))
+            excesses = np.geomspace(1e-6, 0.1, 6).tolist()
+            w_to_y = np.minimum(w_to_y, contraction.peak_bound(Channel(A, Bf, C), excesses))
         w_to_q = contraction.peak_bound(Channel(A, Bf, Cq))
         p = C.shape[-2]  # a delay of one sample takes in the feedthrough and keeps the norm
         delayed = Channel(
@@ -244,22 +244,22 @@ def _agentwise(
             np.concatenate([Bd, Dd], axis=-2),
             stacks.block([[np.zeros_like(C), np.eye(p)]]),
         )
-        spare = np.maximum(loop_peaks[chunk] - w_to_y, 0)
-        return np.asarray(1 / (d_to_q + contraction.peak_bound(delayed) * w_to_q / spare))
+        headroom = np.maximum(loop_peaks[chunk] - w_to_y, 0)
+        return np.asarray(1 / (d_to_q + contraction.peak_bound(delayed) * w_to_q / headroom))
 
     results = workers.map(bound, chunks, list(map(len, chunks)), "Bounding agents")
     radii = stacks.spread(chain(*chunks), chain(*results))
-    return np.array([radii.get(i, 0.0) for i in range(len(exposures))])
+    return np.array([radii.get(i, 0.0) for i in range(len(models))])
 
 
-def _joint(exposures: Sequence[_Exposure], component: Component) -> tuple[float, Array]:
+def _joint(models: Sequence[_UncertainAgent], component: Component) -> tuple[float, Array]:
     """Return a component's radius, and each agent's share in the worst case."""
-    A = networked(((X.A, X.Bf, X.C) for X in exposures), component.M).toarray()
-    B = networked(((X.Bd, X.Bf, X.Dd) for X in exposures), component.M).toarray()
-    C = scipy.linalg.block_diag(*(exposure.Cq for exposure in exposures))
-    count = len(exposures)
-    of_input = np.repeat(np.arange(count), [exposure.Bd.shape[1] for exposure in exposures])
-    of_output = np.repeat(np.arange(count), [len(exposure.Cq) for exposure in exposures])
+    A = networked(((X.A, X.Bf, X.C) for X in models), component.M).toarray()
+    B = networked(((X.Bd, X.Bf, X.Dd) for X in models), component.M).toarray()
+    C = scipy.linalg.block_diag(*(model.Cq for model in models))
+    count = len(models)
+    of_input = np.repeat(np.arange(count), [model.Bd.shape[1] for model in models])
+    of_output = np.repeat(np.arange(count), [len(model.Cq) for model in models])
 
     poles = np.linalg.eigvals(A)
     slowest = poles[np.argsort(-np.abs(poles))[:10]]
@@ -268,6 +268,7 @@ def _joint(exposures: Sequence[_Exposure], component: Component) -> tuple[float,
     G = G[np.argsort(-stacks.norm(G))[:8]]
 
     def worst_case(logs: Array) -> tuple[float, Array, Array]:
+        """Return the log of the norm under these D-scales, and each agent's part in it."""
         scaled = G * np.exp(np.clip(logs[of_output, None] - logs[of_input], -50, 50))
         U, sizes, V = np.linalg.svd(scaled[stacks.norm(scaled).argmax()], full_matrices=False)
         outputs, inputs = np.abs(U[:, 0]) ** 2, np.abs(V[0]) ** 2

@@ -58,7 +58,7 @@ class FreeResponse:
         self._agentwise = None if interconnection.dense else AgentwiseBound(loop, rough)
 
     def state(self, of_loop: Array, sample: int) -> Array:
-        """Return the state that stands for the loop's own at this sample."""
+        """Return s, given the closed loop's state at this sample."""
         v = self.leader.at_samples(np.array([sample]))[:, 0]
         return np.concatenate([of_loop - self.X @ v, self.fading @ v, v])
 
@@ -87,12 +87,12 @@ class FreeResponse:
         if self.informed >= self.longest:
             return
         if self.informed:
-            start = yield from self._spreading()
+            start = yield from self._until_informed()
         for now, states in self._blocks(start):
             yield now + self.informed, self.E @ states, self.U @ states, states[:, -1]
 
-    def _spreading(self) -> Generator[Signal, None, Array]:
-        """Yield the signals until the leader has reached every agent, and return the state then."""
+    def _until_informed(self) -> Generator[Signal, None, Array]:
+        """Yield the signals until every agent has heard of the leader, and return the state then."""
         connected, state, n = self.loop.connected, self.start, len(self.X)
         end, width = self.informed, max(1, MOST_BLOCK_VALUES // 4 // len(state))
         for first in range(0, end, width):

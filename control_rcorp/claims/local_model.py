@@ -81,7 +81,7 @@ def coordinates_about(
 
 
 class Memo:
-    """Keeps what is worked out once."""
+    """A cache of values by key."""
 
     def __init__(self) -> None:
         self._kept: dict[Hashable, Any] = {}
@@ -106,7 +106,7 @@ class Neighbourhood(Memo):
     ) -> None:
         """Take the samples in which the loop settles, which set the horizon.
 
-        Rows that smooth a goal over are to follow it the more closely, the higher the `sharpness`.
+        The higher the `sharpness`, the more closely smoothed rows follow their goal.
         """
         super().__init__()
         self.coordinates, self.scenario, self.samples = coordinates, scenario, samples

@@ -99,7 +99,7 @@ class Performance:
 
     @cached_property
     def subsystems(self) -> list[Subsystems]:
-        """Those of the `partition`."""
+        """The components and single agents of the `partition`, in stacks."""
         return list(self.partition.subsystems(self.loop, margins.ROUGH))
 
     def single_agents(self, allowed: Array) -> Iterable[Subsystems]:
@@ -117,7 +117,7 @@ class Performance:
 
     @cached_property
     def output_units(self) -> Array:
-        """Those in which the agents' H∞ norms are taken."""
+        """The units of the outputs in which the agents' H∞ norms are taken."""
         if self.setup.loop_peak is not None:
             return np.ones(self.problem.p)
         return margins.even_units(self.loop)
@@ -159,7 +159,7 @@ class Performance:
     @cached_property
     @guarded
     def disk_margin(self) -> float:
-        """The least over the controls, in degrees. On too large a cycle, each agent's own."""
+        """The least over the controls, in degrees. On too large a cycle, of each agent alone."""
         if self.stable is False:
             return 0
         if self.rough:
@@ -183,7 +183,7 @@ class Performance:
 
     @cached_property
     def regulator(self) -> Regulating:
-        """The loop as users know it."""
+        """The loop as a `Regulator`, for a user's goal."""
         assert self.setup.regulator is not None
         return self.setup.regulator(self.loop)
 

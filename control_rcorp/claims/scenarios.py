@@ -77,12 +77,12 @@ class Measurements:
 
     @property
     def scenarios(self) -> list[DesignScenario]:
-        """All that the loop has."""
+        """Every scenario of the loop."""
         return list(DesignScenario.every(self.loop.problem, len(self.setup.corners)))
 
     @property
     def of_graphs(self) -> list[DesignScenario]:
-        """Those of the nominal plants, on each topology."""
+        """The scenarios of the nominal plants, on each topology."""
         return self.scenarios[: len(self.loop.problem.topologies)]
 
     def adopt(self, other: "Measurements") -> None:
@@ -107,6 +107,6 @@ class Measured(Regulating):
 
 
 def measurements_of(regulator: Measured) -> Measurements:
-    """Return those of a user's regulator, from the start that its goals are judged on."""
+    """Return a regulator's measurements, from the initial state of its goals."""
     loop_of(regulator)
     return regulator._measurements

@@ -15,7 +15,7 @@ TIMED_PRICE = 2  # of the requirements that go by the settling time, where they 
 
 
 class LawGoals:
-    """Those of the default law."""
+    """The additions of the default law. Another law has a subclass."""
 
     def __init__(self, problem: Problem) -> None:
         self.problem = problem

@@ -117,7 +117,7 @@ class SmallGain(Condition):
         return joined(rows).times(1, -level)
 
     def shortfall(self, performance: Performance) -> str:
-        """Say what fails."""
+        """Describe the miss."""
         return "an agent's H-infinity norm is too high for a proof"
 
     def as_cause(self, performance: Performance) -> str:
@@ -127,11 +127,14 @@ class SmallGain(Condition):
                 "The proof on the polytope, for which each agent needs a low H-infinity norm at "
                 "every vertex. Narrow the models, pin more agents, or relax max_radius."
             )
-        return "The proof, for which each agent needs a low peak gain. Let more hear the leader."
+        return (
+            "The small-gain proof, for which each agent needs a low H-infinity norm. Let more "
+            "agents hear the leader."
+        )
 
 
 class Amplification(Condition):
-    """A bound on the gain from the reference to any agent's output, at every frequency."""
+    """A bound on the network's H∞ norm, from the reference to any agent's output."""
 
     bound: float
     on_grid: float  # a little lower, for peaks between the frequencies
@@ -144,14 +147,14 @@ class Amplification(Condition):
         self._set(bound=bound, on_grid=on_grid, agent_peak=agent_peak)
 
     def _units(self, performance: Performance) -> Array:
-        """Between metres and radians the usual bound means little. A tighter one was asked for."""
+        """Return balanced units for the default bound, and the user's for a tighter one."""
         if self.bound < DEFAULT_AMPLIFICATION:
             return np.ones(performance.problem.p)
         return performance.output_units
 
     @staticmethod
     def _as_a_whole(problem: Problem) -> bool:
-        """Tell whether the certificate can prove the network's own gain."""
+        """Tell whether the certificate can prove the network's H∞ norm directly."""
         return margins.is_small(problem.agents, margins.ROUGH) and not problem.others
 
     def excess(self, performance: Performance, level: float) -> float:
@@ -188,7 +191,7 @@ class MeanSquareStability(Condition):
 
     MOST_VARIANCE_GAIN = 0.5  # stability ends at 1, and here lost messages double the variance
     ROUNDS = 5  # of the power iteration, whose bound is then close enough to steer by
-    NOISE_PRICE = 3  # the proof for a large cycle prices the noise at about this times its own
+    NOISE_PRICE = 3  # the proof for a large cycle overestimates the noise by about this factor
     tests: list[loss.LossTest]
     title = "Stability under loss"
 
@@ -200,7 +203,7 @@ class MeanSquareStability(Condition):
         return not (scenario.graph or scenario.is_of_links)
 
     def for_part(self, whole: Interconnection, agents: Array) -> Self | None:
-        """Return nothing: agents that compare values are not independent."""
+        """Return None, since agents that exchange outputs are not independent."""
         return None
 
     def excess(self, performance: Performance, level: float) -> float:
@@ -224,7 +227,7 @@ class MeanSquareStability(Condition):
         return float(np.arcsinh(ratios.max()))
 
     def shortfall(self, performance: Performance) -> str:
-        """Say what fails."""
+        """Describe the miss."""
         return "it is not stable under the loss of messages"
 
     def as_cause(self, performance: Performance) -> str:

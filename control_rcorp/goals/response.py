@@ -454,7 +454,7 @@ class SyncError(Figure):
             )
 
     def for_part(self, whole: Interconnection, agents: Array) -> None:
-        """Return nothing: the two agents may be in different parts."""
+        """Return None, since the two agents may be in different parts."""
 
     def value_in(self, performance: Performance) -> float:
         """Return the difference."""
