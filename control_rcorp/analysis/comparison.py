@@ -13,7 +13,6 @@ from control_rcorp.errors import ModelError
 from control_rcorp.model.timebase import period_of
 from control_rcorp.network.network import problem_of
 from control_rcorp.plots import canvas
-from control_rcorp.plots.response import drawable
 from control_rcorp.regulator import Regulator
 from control_rcorp.support import arguments
 from control_rcorp.support.display import Table, Tabulated
@@ -51,8 +50,12 @@ class Comparison(Tabulated):
         rows = list(map(_figures_of, entries.values()))
         figures = tuple(dict.fromkeys(figure for row in rows for figure in row))
         values = np.array([[row.get(figure, np.nan) for figure in figures] for row in rows])
-        self._set(names=tuple(map(str, entries)), figures=figures, values=values)
-        self._set(_entries=tuple(entries.values()))
+        self._set(
+            names=tuple(map(str, entries)),
+            figures=figures,
+            values=values,
+            _entries=tuple(entries.values()),
+        )
 
     def to_pandas(self) -> Any:
         """Return a pandas DataFrame with a row for each entry and a column for each figure."""
@@ -77,19 +80,20 @@ class Comparison(Tabulated):
         """
         axes, top = canvas.axes_for(ax, 2, (8, 5)), 0.0
         for k, response in enumerate(map(self._simulated, self._entries)):
-            errors = drawable(np.abs(response.errors).max(axis=(0, 1)))
-            controls = drawable(np.abs(np.vstack(response.inputs)).max(axis=0))
+            errors = canvas.drawable(np.abs(response.errors).max(axis=(0, 1)))
+            controls = canvas.drawable(np.abs(np.vstack(response.inputs)).max(axis=0))
             for panel, signal in zip(axes, (errors, controls), strict=False):
                 panel.plot(response.time, signal, color=f"C{k}")
             top = max(top, np.nan_to_num(errors).max())
         for panel, label in zip(axes, ("largest error", "largest control"), strict=False):
             panel.set_ylabel(label)
             panel.grid(alpha=0.3)
-        axes[0].set_ylim((top or 1) / 10**DECADES, 3 * (top or 1))
-        axes[0].set_yscale("log")
-        axes[0].set_title(arguments.instance(title or "", str, "title"), parse_math=False)
-        labels = [f" {canvas.plain(name)}" for name in self.names]
-        axes[0].legend(axes[0].lines[-len(labels) :], labels, fontsize="small")
+        first, top = axes[0], top or 1
+        first.set_ylim(top / 10**DECADES, 3 * top)
+        first.set_yscale("log")
+        first.set_title(arguments.instance(title or "", str, "title"), parse_math=False)
+        labels = list(map(canvas.plain, self.names))
+        first.legend(first.lines[-len(labels) :], labels, fontsize="small")
         axes[-1].set_xlabel(problem_of(self._entries[0].network).time_label)
         return canvas.control_plot(axes)
 

@@ -80,12 +80,20 @@ class RegulationResponse(Tabulated):
         states: Sequence[Array] | None = None,
         messages: Array | None = None,
     ) -> None:
-        self._set(network=network or (regulator and regulator.network), messages=messages)
-        self._set(_states=None if states is None else tuple(states))
-        self._set(regulator=regulator, time=time, outputs=outputs, references=references)
-        errors = outputs - references if errors is None else errors
-        self._set(errors=errors, inputs=tuple(inputs), final_state=final_state)
-        self._set(_decay=RunFacts(samples, nominal, linear), _notes=tuple(notes))
+        self._set(
+            time=time,
+            errors=outputs - references if errors is None else errors,
+            outputs=outputs,
+            references=references,
+            inputs=tuple(inputs),
+            final_state=final_state,
+            messages=messages,
+            network=network or (regulator and regulator.network),
+            regulator=regulator,
+            _states=None if states is None else tuple(states),
+            _decay=RunFacts(samples, nominal, linear),
+            _notes=tuple(notes),
+        )
 
     @property
     def states(self) -> tuple[Array, ...]:

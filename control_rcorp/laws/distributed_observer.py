@@ -70,11 +70,6 @@ def _gain_of(problem: Problem) -> float:
     return problem.law.gain
 
 
-def _growth(leader: Leader) -> float:
-    """Return the spectral radius of Φ."""
-    return max(abs(mode.value) for mode in leader.modes)
-
-
 class ObserverWiring(EstimatingWiring):
     """The estimates are states of the loop."""
 
@@ -88,16 +83,14 @@ class ObserverWiring(EstimatingWiring):
     @cached_property
     def protocol(self) -> Equations:
         """The estimates, before and after each sample's messages."""
-        graph, gain, step = self.problem.topology.graph, _gain_of(self.problem), self.predictor.step
+        problem, step = self.problem, self.predictor.step
+        graph, gain, entries = problem.topology.graph, _gain_of(problem), np.eye(len(step))
         graph.require_virtual_errors()
-        agents, entries = sp.eye_array(len(self.problem)), sp.eye_array(len(step))
-        mixed = sp.kron((1 - gain) * agents + gain * graph.M, entries)
+        agents = sp.eye_array(len(problem))
+        mixed = sp.kron((1 - gain) * agents + gain * graph.M, sp.csr_array(entries))
         return {
             "protocol+": {"fresh": sp.kron(agents, step)},
-            "fresh": {
-                "protocol": mixed,
-                "leader": gain * np.kron(graph.f[:, None], np.eye(len(step))),
-            },
+            "fresh": {"protocol": mixed, "leader": gain * np.kron(graph.f[:, None], entries)},
         }
 
     def poles(self) -> Array:
@@ -121,7 +114,7 @@ class ObserverImplementation(EstimatingImplementation):
 
     @property
     def gain(self) -> float:
-        """The law's."""
+        """The gain of the consensus."""
         return _gain_of(self.problem)
 
     @property
@@ -133,12 +126,14 @@ class ObserverImplementation(EstimatingImplementation):
 class ObserverReceiver(EstimatingReceiver):
     """Only the estimates of the present sample count."""
 
+    implementation: ObserverImplementation
+
     def message(self, signals: Array, sent: Array, waiting: bool) -> Array:
         """Return the estimate."""
         return np.asarray(signals[self.places["estimate"]])
 
     def receive(self, place: int, message: ArrayLike, sample: int | None) -> bool:
-        """Take an estimate. One of an agent's that is malformed is ignored."""
+        """Take an estimate. A malformed one from another agent is ignored."""
         from_leader = self.implementation.heard[place] == LEADER
         estimate = self.of_leader(message) if from_leader else numbers(message).ravel()
         return len(estimate) == len(self.predictor.step) and super().receive(
@@ -147,7 +142,7 @@ class ObserverReceiver(EstimatingReceiver):
 
     def error(self, signals: Array, local: Array) -> Array:
         """Correct the estimate, and return the agent's value less the reference in it."""
-        estimate, gain = self.estimate(signals, local), _gain_of(self.implementation.problem)
+        estimate, gain = self.estimate(signals, local), self.implementation.gain
         fresh = signals[self.places["fresh"]] = estimate - gain * self.mailbox.error(estimate)
         return np.asarray(local - fresh[:: self.predictor.order])
 
@@ -191,7 +186,7 @@ class ObserverAssessment(EstimatingAssessment):
 
     def _of_loss(self) -> list[Claim]:
         # An estimate that is left behind by a growing leader may never catch up.
-        return super()._of_loss() if _growth(self.loop.problem.leader) <= 1 else []
+        return super()._of_loss() if self.loop.problem.leader.growth <= 1 else []
 
 
 class DistributedObserver(Estimating, VirtualError, saved_as="distributed_observer"):
@@ -244,8 +239,14 @@ class DistributedObserver(Estimating, VirtualError, saved_as="distributed_observ
     title = "distributed observer"
     settings = MappingProxyType({"gain": float})
     parts = (
-        *(ObserverWiring, EstimatingStart, ObserverImplementation, ObserverReceiver),
-        *(ObserverExchange, AnyLossTest, EstimatingGoals, ObserverAssessment),
+        ObserverWiring,
+        EstimatingStart,
+        ObserverImplementation,
+        ObserverReceiver,
+        ObserverExchange,
+        AnyLossTest,
+        EstimatingGoals,
+        ObserverAssessment,
     )
 
     def __init__(self, gain: float = 1) -> None:
@@ -260,7 +261,7 @@ class DistributedObserver(Estimating, VirtualError, saved_as="distributed_observ
 
     def fixed_radius(self, graph: Topology, leader: Leader) -> float:
         """Return the spectral radius of the estimation errors."""
-        return (1 - self.gain * (1 - graph.root)) * _growth(leader)
+        return (1 - self.gain * (1 - graph.root)) * leader.growth
 
     def require_network(
         self, graph: Topology, names: Sequence[str], leader: Leader, separate: bool
@@ -274,11 +275,11 @@ class DistributedObserver(Estimating, VirtualError, saved_as="distributed_observ
             )
 
     def require_links(self, reception: LinkParameters, leader: Leader | None) -> None:
-        """Refuse a slow radio, and for a design a delay, or loss behind a leader that grows."""
+        """Refuse a period. For a design, also refuse a delay, and loss if the leader grows."""
         fault = "a period" if reception.periods.max() > 1 else ""
         if leader is not None and reception.delays.any():
             fault = "a delay"
-        elif leader is not None and reception.losses.any() and _growth(leader) > 1:
+        elif leader is not None and reception.losses.any() and leader.growth > 1:
             fault = "a loss, and the leader grows exponentially"
         if fault:
             raise ModelError(

@@ -233,7 +233,7 @@ class Estimating(Law):
         return reception.prompt()
 
     def predictor(self, leader: Leader, F: Array, delays: Array, periods: Array) -> Predictor:
-        """Return the exosystem's own."""
+        """Return that of the exosystem."""
         return Predictor.of(leader, F)
 
     def leader_message(self, given: Array, order: int, name: str) -> Array:

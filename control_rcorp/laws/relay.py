@@ -47,21 +47,18 @@ def _law_of(problem: Problem) -> "Relay":
     return problem.law
 
 
-class RelayImplementation(FloodingImplementation):
+class CohesiveImplementation(FloodingImplementation):
     """With cohesion, an agent sends its value too."""
 
-    @property
-    def sends_value(self) -> bool:  # type: ignore[override]
-        """Whether it does."""
-        return _law_of(self.problem).cohesion > 0
+    sends_value = True
 
 
-class RelayExchange(FloodingExchange):
+class CohesiveExchange(FloodingExchange):
     """With cohesion, the values that come in time count beside the estimate."""
 
     def notes(self) -> list[str]:
         """Say so if most of those values come too late."""
-        return self.channels.notes() if _law_of(self.problem).cohesion else []
+        return self.channels.notes()
 
     @cached_property
     def _shares(self) -> Array:
@@ -75,8 +72,6 @@ class RelayExchange(FloodingExchange):
         return self.channels.shares.copy()
 
     def _compared(self, reference: Array, messages: Array, links: Array, times: Array) -> Array:
-        if not _law_of(self.problem).cohesion:
-            return reference
         weights, timely = self._weights, self.channels.in_time(links, times)
         weights.data[:] = 0
         weights.data[timely] = self._shares[timely]
@@ -105,30 +100,12 @@ class RelayGoals(EstimatingGoals):
 
 
 class RelayAssessment(EstimatingAssessment):
-    """With cohesion, the claims depend on the neighbours' values."""
+    """Without cohesion, each agent's loop is driven by its estimate alone."""
 
-    @property
-    def on_any_links(self) -> str:  # type: ignore[override]
-        """The wording of that claim."""
-        if _law_of(self.loop.problem).cohesion:
-            return "No pattern of missing messages can make it unstable{scope}."
-        return "No late or lost message, and no link that comes or goes, can make it unstable."
-
-    @property
-    def on_tracking(self) -> str:  # type: ignore[override]
-        """The wording of that claim."""
-        if _law_of(self.loop.problem).cohesion:
-            return ""
-        return " Errors go to zero as long as the leader's messages keep reaching every agent."
-
-    @property
-    def _proved_links(self) -> str:
-        return self.lossless if _law_of(self.loop.problem).cohesion else "declared"
+    on_any_links = "No late or lost message, and no link that comes or goes, can make it unstable."
+    on_tracking = " Errors go to zero as long as the leader's messages keep reaching every agent."
 
     def _of_loss(self) -> list[Claim]:
-        problem = self.loop.problem
-        if _law_of(problem).cohesion and not problem.losses.any():
-            return []
         if self.under_loss is Stability.STABLE:
             return super()._of_loss()
         cause = "its peaks are too high for its cohesion. Lower that"
@@ -150,6 +127,19 @@ class RelayAssessment(EstimatingAssessment):
             "feedforward=False."
         )
         return [Claim("feedforward", True, "computed", wording)]
+
+
+class CohesiveAssessment(RelayAssessment):
+    """With cohesion, the claims depend on the neighbours' values."""
+
+    on_any_links, on_tracking = "No pattern of missing messages can make it unstable{scope}.", ""
+
+    @property
+    def _proved_links(self) -> str:
+        return self.lossless
+
+    def _of_loss(self) -> list[Claim]:
+        return super()._of_loss() if self.loop.problem.losses.any() else []
 
 
 class Relay(Flooding, VirtualError, saved_as="relay"):
@@ -205,10 +195,6 @@ class Relay(Flooding, VirtualError, saved_as="relay"):
     feedforward: bool
     title = "relay (distributed observer by flooding)"
     settings = MappingProxyType({"cohesion": float, "feedforward": bool})
-    parts = (
-        *(Routes, EstimatingStart, RelayImplementation, FloodingReceiver, RelayExchange),
-        *(AnyLossTest, RelayGoals, RelayAssessment),
-    )
 
     def __init__(self, cohesion: float = 0, feedforward: bool = False) -> None:
         share = arguments.number(cohesion, "cohesion")
@@ -218,6 +204,14 @@ class Relay(Flooding, VirtualError, saved_as="relay"):
                 "leader would count for nothing; that is the default law, law=None."
             )
         self._set(cohesion=share, feedforward=arguments.flag(feedforward, "feedforward"))
+
+    @property
+    def parts(self) -> tuple[type, ...]:  # type: ignore[override]
+        """Its subclasses of the classes in later layers, of which cohesion changes three."""
+        shared = Routes, EstimatingStart, FloodingReceiver, AnyLossTest, RelayGoals
+        if self.cohesion:
+            return *shared, CohesiveImplementation, CohesiveExchange, CohesiveAssessment
+        return *shared, FloodingImplementation, FloodingExchange, RelayAssessment
 
     @property
     def delivered(self) -> tuple[str, ...]:  # type: ignore[override]
@@ -248,5 +242,5 @@ class Relay(Flooding, VirtualError, saved_as="relay"):
         X, U = regulator_equations(plant, predictor)
         back = np.linalg.inv(predictor.step)
         past = [predictor.value @ np.linalg.matrix_power(back, k + 1) for k in range(delay)]
-        wished = stacks.block([[X], *([Y] for Y in past), [np.zeros((len(model.G1), len(back)))]])
-        return {"feedback": {"estimate": -wished}, "feedforward": {"estimate": U}}
+        wanted = stacks.block([[X], *([Y] for Y in past), [np.zeros((len(model.G1), len(back)))]])
+        return {"feedback": {"estimate": -wanted}, "feedforward": {"estimate": U}}

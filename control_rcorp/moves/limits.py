@@ -46,14 +46,11 @@ class Bound:
     def __init__(
         self, name: Callable[[int], str], signals: Array, bounds: Array, sign: int = 1
     ) -> None:
-        """`name` says what the k-th of the signals is."""
+        """`signals` are rising rows, and `name` says what the k-th of them is."""
         self.kept = np.flatnonzero(np.isfinite(bounds))
         self.name, self.sign = name, sign
         self.signals, self.bounds = signals[self.kept], sign * bounds[self.kept]
-        self.headroom, self.sizes = np.abs(self.bounds), np.abs(self.bounds)
-
-    def __len__(self) -> int:
-        return len(self.signals)
+        self.headroom = self.sizes = np.abs(self.bounds)
 
     def fit(self, step: Array) -> None:
         """Take the headroom from the ends of the response to a plain step."""
@@ -67,8 +64,8 @@ class Bound:
         kept = self.bounds - MARGIN * self.headroom
         excess = (self.sign * signals[:, self.signals] - kept[:, None]) / self.sizes[:, None]
         excess = excess.reshape(-1, signals.shape[-1])
-        gains, k = np.divmod(excess.argmax(axis=0), len(self))
-        rows, nothing = gains * signals.shape[1] + self.signals[k], np.full(len(k), -1)
+        gains, k = np.divmod(excess.argmax(axis=0), len(kept))
+        rows, nothing = gains * signals.shape[1] + self.signals[k], np.full_like(k, -1)
         plus, minus = (rows, nothing) if self.sign > 0 else (nothing, rows)
         sizes = self.bounds[k], self.headroom[k], self.sizes[k]
         return Worst(excess.max(axis=0), plus, minus, *sizes)
@@ -85,8 +82,8 @@ class Bound:
 
     def described(self, row: int) -> tuple[str, float]:
         """Return the name of the signal in that row of one gain's, and its limit."""
-        k = int(np.flatnonzero(self.signals == row)[0])
-        return self.name(int(self.kept[k])), float(self.sign * self.bounds[k]) + 0
+        k = np.searchsorted(self.signals, row)
+        return self.name(self.kept[k]), self.sign * self.bounds[k] + 0
 
 
 class Band(Bound):
@@ -117,16 +114,16 @@ class Synchrony(Bound):
             first, last = high.argmax(axis=0), low.argmin(axis=0)
             high[last, samples], low[first, samples] = -np.inf, np.inf  # none differs from itself
             agents = np.array([[first, high.argmax(axis=0)], [low.argmin(axis=0), last]])
-            ends = values[:, agents[0], samples], -values[:, agents[1], samples]
-            gains = np.array([X.argmax(axis=0) for X in ends])
+            highs, lows = values[:, agents, samples].swapaxes(0, 1)
+            gains = np.array([highs.argmax(axis=0), lows.argmin(axis=0)])
         else:
             agents = np.array([values.argmax(axis=1), values.argmin(axis=1)])
-            gains = np.broadcast_to(np.arange(len(values))[:, None], agents.shape)
-        plus, minus = values[gains, agents, samples]
+            gains = np.arange(len(values))[:, None]
+        differences = np.subtract(*values[gains, agents, samples])
         rows = gains * signals.shape[1] + self.signals[agents]
-        ahead, behind = rows[:, (plus - minus).argmax(axis=0), samples]
+        ahead, behind = rows[:, differences.argmax(axis=0), samples]
         limit = np.full(len(samples), self.bounds[0])
-        excess = (plus - minus).max(axis=0) / limit - 1 + MARGIN
+        excess = differences.max(axis=0) / limit - 1 + MARGIN
         return Worst(excess, ahead, behind, limit, limit, limit)
 
 
@@ -134,7 +131,8 @@ def both_sides(
     name: Callable[[int], str], signals: Array, lower: Array, upper: Array
 ) -> list[Bound]:
     """Return the bounds of a range, unless they are all infinite."""
-    return [X for X in (Bound(name, signals, upper), Bound(name, signals, lower, -1)) if len(X)]
+    sides = Bound(name, signals, upper), Bound(name, signals, lower, -1)
+    return [side for side in sides if side.signals.size]
 
 
 def read_range(given: Any, name: str, count: int) -> Array:
@@ -157,32 +155,34 @@ def read_range(given: Any, name: str, count: int) -> Array:
     return np.array([np.broadcast_to(side, count) for side in sides])
 
 
-def read_state_limits(problem: Problem, given: object) -> tuple[Array, list[str], Array]:
-    """Return the places of the limited states among the plants', their names, and their ranges."""
+def read_state_limits(problem: Problem, given: object) -> tuple[Array, Array, Array, Array]:
+    """Return each limited state's label, agent and place among the plants', and the ranges."""
     if given is not None and not isinstance(given, Mapping):
         raise ModelError(
             f"state_limits is {given!r:.60}. Give a mapping from a state's index or label to its "
             'limit, such as {1: 100} or {"speed": (0, 100)}.'
         )
     starts = np.cumsum([0, *(len(plant.A) for plant in problem.plants)])
-    places: list[int] = []
-    names, ranges = [], []
+    keys, places = [], []
+    ranges: list[Array] = []
     for key, option in (given or {}).items():
-        name, before = f"state_limits[{key!r:.40}]", len(places)
+        name, label = f"state_limits[{key!r:.40}]", f"state {key!r:.40}"
+        before = len(ranges)
         for i, limit in enumerate(problem.lookup.per_agent(option, name)):
             if (k := _state_index(problem, i, key)) is not None:
-                places.append(starts[i] + k)
-                names.append(f"state {key!r:.40} of {problem.agent_name(i)}")
-                ranges.append(read_range(limit, name, 1)[:, 0])
-        if len(places) == before:
+                keys.append(label)
+                places.append((i, starts[i] + k))
+                ranges.append(read_range(limit, name, 1))
+        if len(ranges) == before:
             labels = dict.fromkeys(
                 X for agent in problem.agents for X in agent.signals.states or ()
             )
             raise ModelError(
-                f"No agent has the state {key!r:.40}. Give an index among an agent's own states"
+                f"No agent has the {label}. Give an index among an agent's own states"
                 + (f", or one of {listed(list(labels), 8)}." if labels else ", from 0 up.")
             )
-    return np.array(places, int), names, np.reshape(ranges, (-1, 2)).T
+    agents, states = np.array(places, int).reshape(-1, 2).T
+    return np.array(keys), agents, states, np.reshape(ranges, (-1, 2)).T
 
 
 def _state_index(problem: Problem, i: int, key: object) -> int | None:

@@ -12,10 +12,9 @@ from numpy.typing import ArrayLike
 
 from control_rcorp.errors import InfeasibleError, ModelError, NotApplicableError, SolverError
 from control_rcorp.loop.closed_loop import loop_of
-from control_rcorp.moves.limits import ROUNDING, Synchrony
-from control_rcorp.moves.problem import MoveProblem, MoveRequest
+from control_rcorp.moves.limits import ROUNDING, Nearest, Synchrony
+from control_rcorp.moves.problem import MoveProblem
 from control_rcorp.moves.program import OVERHANG, Plan, Planner
-from control_rcorp.moves.responses import driven_loops
 from control_rcorp.network.conditions import refuse, structure_failures
 from control_rcorp.plots import canvas
 from control_rcorp.regulator import Regulator, require_stable
@@ -71,27 +70,32 @@ class Move(Tabulated):
     _time_label: str
 
     def __init__(
-        self, move: MoveProblem, messages: Array, signals: Array, notes: Sequence[str]
+        self,
+        move: MoveProblem,
+        messages: Array,
+        signals: Array,
+        nearest: Sequence[Nearest],
+        notes: Sequence[str],
     ) -> None:
         problem = move.problem
         settled, end = move.settling(signals), move.settling(signals, SETTLED)
         count = min(max(end, len(messages), int(OVERHANG * settled)) + 1, signals.shape[-1])
         sent = np.vstack([messages, np.tile(move.final, (count - len(messages), 1))]).T
         shape = (problem.p, count) if move.derivatives == 1 else (problem.p, -1, count)
-        self._set(time=np.arange(count) * move.period, reference=sent.reshape(shape))
-        self._set(duration=float(settled * move.period), target=move.target)
         rows = [
             [X.name, f"{X.limit:.4g}", f"{X.value:.4g}", "binds" if X.spare < BINDS else ""]
-            for X in (limit.nearest(signals) for limit in move.limits)
+            for X in nearest
         ]
-        self._set(binding=tuple(dict.fromkeys(row[0] for row in rows if row[-1])))
         target = ", ".join(f"{value:.4g}" for value in move.target)
         title = f"Move: {counted(len(problem), 'agent')} to {target} in {problem.duration(settled)}"
         self._set(
-            _summary=Table(title, ["signal", "limit", "reached", ""] if rows else (), rows, notes)
-        )
-        self._set(_panels=tuple(_panels(move, signals[len(signals) // 2, :, :count])))
-        self._set(
+            time=np.arange(count) * move.period,
+            reference=sent.reshape(shape),
+            duration=float(settled * move.period),
+            target=move.target,
+            binding=tuple(dict.fromkeys(X.name for X in nearest if X.spare < BINDS)),
+            _summary=Table(title, ["signal", "limit", "reached", ""] if rows else (), rows, notes),
+            _panels=tuple(_panels(move, signals[len(signals) // 2, :, :count])),
             _names=tuple(problem.lookup.names),
             _time_label=problem.time_label,
         )
@@ -109,24 +113,19 @@ class Move(Tabulated):
         control.ControlPlot
         """
         axes = canvas.axes_for(ax, len(self._panels), (8, 1.8 * len(self._panels) + 0.6))
-        count, lines = len(self._names), {}
-        shown = canvas.shown_agents(count, 0)
+        plot = canvas.AgentPlot(axes, self._names)
         for panel, (label, agents, signals, limits) in zip(axes, self._panels, strict=False):
             for i, signal in zip(agents, signals, strict=True):
-                if i in shown:
-                    lines[i] = panel.plot(self.time, signal, **canvas.agent_style(i, count))[0]
+                if i in plot.shown:
+                    panel.plot(self.time, signal, **plot.style(i))
             for limit in limits[np.abs(limits) < canvas.FAR_LIMIT * np.abs(signals).max()]:
                 panel.axhline(limit, **canvas.LIMIT)
             panel.set_ylabel(canvas.plain(label))
-            panel.grid(alpha=0.3)
         values = self.reference.reshape(len(self.target), -1, len(self.time))[:, 0]
         for panel, value in zip(axes, values, strict=False):
             reference = panel.plot(self.time, value, **canvas.REFERENCE)[0]
         axes[-1].set_xlabel(self._time_label)
-        canvas.agent_key(
-            axes, list(lines.values()), self._names, [reference, Line2D([], [], **canvas.LIMIT)]
-        )
-        return canvas.control_plot(axes)
+        return plot.with_key([reference, Line2D([], [], **canvas.LIMIT)])
 
     def _table(self) -> Table:
         return self._summary
@@ -200,30 +199,32 @@ def plan_move(
     >>> round(move.duration), bool(response.states[0][1].max() <= 10)
     (13, True)
     """
-    problem, error = loop_of(regulator).problem, arguments.number(gain_error, "gain_error")
+    loop, error = loop_of(regulator), arguments.number(gain_error, "gain_error")
     if not 0 <= error < 1:
         raise ModelError(
             f"gain_error is {error:g}. Give a share from 0 up to below 1, such as 0.1."
         )
-    if loop_of(regulator).interconnection.further_errors:
+    if loop.interconnection.further_errors:
         raise NotApplicableError(
             f"plan_move needs agents that follow a reference, but under {regulator.network.law} "
             "each follows the one ahead. Use law=Relay() with offsets F, or drive the leader."
         )
-    refuse(structure_failures(problem))
+    refuse(structure_failures(loop.problem))
     require_stable(regulator, "It can make no move.")
-    request = MoveRequest(target, start, output_limits, state_limits, sync_error, tolerance)
-    move = MoveProblem(regulator, request, error)
+    move = MoveProblem(
+        regulator, target, start, output_limits, state_limits, sync_error, tolerance, error
+    )
     gains = np.unique(np.linspace(1 - error, 1 + error, CHECKED_GAINS))
-    loops = driven_loops(move.loop, gains, move.start, move.states)
+    loops = move.driven_loops(gains)
     for is_last in (False, True):
         move.require_ends_within_limits()
         plan, notes = _planned(move)
         messages = plan.changes.reshape(len(move.final), -1).T + move.final
-        signals = np.array([move.simulate(loop, messages) for loop in loops])
-        is_within = all(X.nearest(signals).spare >= -10 * ROUNDING for X in move.limits)
+        signals = np.array([driven.simulate(messages, move.horizon) for driven in loops])
+        nearest = [limit.nearest(signals) for limit in move.limits]
+        is_within = all(X.spare >= -10 * ROUNDING for X in nearest)
         if is_within and (is_last or move.settling(signals) <= plan.duration):
-            return Move(move, messages, signals, [*notes, *_scope(move, error)])
+            return Move(move, messages, signals, nearest, [*notes, *_scope(move, error)])
         move.use_gains(gains)
     raise SolverError(
         "The plan broke a limit when it was simulated: the loop is too ill-conditioned. Give the "
@@ -233,14 +234,13 @@ def plan_move(
 
 def _planned(move: MoveProblem) -> tuple[Plan, list[str]]:
     """Return the plan and its notes. The wish for no overshoot gives way to the limits."""
-    guess = max(move.settling(move.step), 1)
-    if not (plan := Planner(move.task(is_strict=True)).quickest(guess)).cause:
+    if not (plan := Planner(move, may_overshoot=False).quickest()).cause:
         return plan, []
-    if not (plan := Planner(move.task(is_strict=False)).quickest(guess)).cause:
+    if not (plan := Planner(move, may_overshoot=True).quickest()).cause:
         return plan, [
             "No plan without overshoot was found, so the outputs or the reference have some."
         ]
-    name, bound = plan.cause[0].described(plan.cause[1])
+    name, bound = plan.cause
     raise InfeasibleError(
         f"No plan was found, however slow: {name} passes its limit of {bound:.4g}. The start, an "
         "offset or a disturbance may cause that before any reference can act. Widen that limit, or "
@@ -278,11 +278,11 @@ def _panels(move: MoveProblem, signals: Array) -> list[Panel]:
 
     owners, p = everyone.repeat(move.loop.interconnection.controls), problem.p
     panels = [panel(f"output {k}" if p > 1 else "output", everyone, move.y[k::p]) for k in range(p)]
-    keys = np.array([name.rpartition(" of agent ")[0] for name in move.state_names])
-    holders = everyone.repeat([len(plant.A) for plant in problem.plants])[move.states]
-    panels += [panel(key, holders[keys == key], move.x[keys == key]) for key in dict.fromkeys(keys)]
+    for label in dict.fromkeys(move.state_labels):
+        chosen = move.state_labels == label
+        panels.append(panel(label, move.state_agents[chosen], move.x[chosen]))
     panels.append(panel("control", owners, move.u))
-    if move.has_rates:
+    if move.rates.size:
         panels.append(panel("rate of control", owners, move.rates))
     for limit in move.limits:
         if isinstance(limit, Synchrony):

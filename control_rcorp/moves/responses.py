@@ -1,72 +1,77 @@
 """The linear loop from the leader's message to the signals that have limits."""
 
-from collections.abc import Sequence
-from typing import Any
-
 import numpy as np
 import scipy.sparse as sp
 
 from control_rcorp.loop.closed_loop import ClosedLoop
+from control_rcorp.model.timebase import period_of
 from control_rcorp.support.types import Array
 
 DOUBLINGS = 8  # a dense loop takes 2 to that power samples at a time
 
 
 class DrivenLoop:
-    """s⁺ = A s, where s is the loop's state, then v, and then a message that stays as it is.
+    """s⁺ = A s, where s is the loop's state, v, the last controls, and a constant message.
 
-    Its signals are every control, every agent's value, every output, and some states of the plants.
+    Its signals are every control, every agent's value, every output, some states of the plants, and
+    the rates of the controls if the last ones are given.
     """
 
-    def __init__(self, loop: ClosedLoop, start: Array, states: Array) -> None:
-        """Take the state at the start in the order that users see, and places in that order."""
-        interconnection, leader = loop.interconnection, loop.problem.leader
-        sent, order = loop.problem.leader_message, loop.augmented[1]
-        identity = np.eye(len(sent))
-        replaced = {
-            "leader": {"planned": identity, "v": -sent},
+    def __init__(
+        self, loop: ClosedLoop, start: Array, states: Array, last_controls: Array, final: Array
+    ) -> None:
+        """`start` is in the order that users see, and `states` are places in that order."""
+        interconnection, problem, order = loop.interconnection, loop.problem, loop.augmented[1]
+        identity, rates, period = np.eye(len(final)), len(last_controls), period_of(problem.dt)
+        controls = sp.eye_array(rates, interconnection.controls.sum())
+        picked = sp.eye_array(len(interconnection.state_order), format="csr")[order[states]]
+        added = {
+            "v+": {"v": problem.leader.A0},
+            "last_control+": {"u": controls},
             "planned+": {"planned": identity},
-            "v+": {"v": leader.A0},
+            "leader": {"planned": identity, "v": -problem.leader_message},  # in place of v's
             "value": {"y": sp.eye_array(len(interconnection.F)), "v": -interconnection.offsets},
+            "picked_states": {"state": picked},
+            "control_rate": {"u": controls / period, "last_control": -sp.eye_array(rates) / period},
         }
-        block = loop.connected | interconnection.protocol | interconnection.converted(replaced)
-        names = [
-            *(["state", "protocol"] if interconnection.protocol else ["state"]),
-            "v",
-            "planned",
-        ]
+        block = loop.connected | interconnection.protocol | interconnection.converted(added)
+        names = block.states
         self.A = block[[f"{name}+" for name in names], names]
-        picked = sp.eye_array(self.A.shape[0], format="csr")[order[states]]
-        signals = sp.csr_array(block[["u", "value", "y"], names])
-        self.C = interconnection.matrix(sp.vstack([signals, picked]))
-        self.start = np.r_[start[np.argsort(order)], leader.v0, np.zeros(len(sent))]
-        self.message = slice(len(self.start) - len(sent), None)
+        self.C = block[["u", "value", "y", "picked_states", "control_rate"], names]
+        self.start = np.r_[start[np.argsort(order)], problem.leader.v0, last_controls, final]
+        self.final = final
 
-    def steps(self, final: Array, count: int) -> Array:
-        """Return the response to the `final` message from the start, then from rest to unit ones.
+    def responses(self, count: int) -> Array:
+        """Return the response to the final message, and then those to unit impulses of a message.
 
-        The axes are those responses, the signals and the samples.
+        The axes are those responses, the signals and the samples. The impulses come at rest.
         """
-        states = np.zeros((len(self.start), 1 + len(final)))
-        states[:, 0], states[self.message] = self.start, np.c_[final, np.eye(len(final))]
-        return _free_response(self.A, self.C, states, count)
+        order, size = len(self.start), len(self.final)
+        steps = self._free_response(np.c_[self.start, np.eye(order, size, size - order)], count)
+        steps[1:] = np.diff(steps[1:], prepend=0)
+        return steps
 
-    def simulate(self, messages: Array, final: Array, count: int) -> Array:
-        """Return the signals under these messages, one to a row, and then the `final` one."""
-        state, history = self.start.copy(), np.empty((len(messages), self.C.shape[0]))
-        for signals, message in zip(history, messages, strict=True):
-            state[self.message] = message
-            signals[:], state = self.C @ state, self.A @ state
-        state[self.message] = final
-        later = _free_response(self.A, self.C, state[:, None], count - len(messages))
-        return np.hstack([history.T, later[0]])
+    def simulate(self, messages: Array, count: int) -> Array:
+        """Return the signals under these messages, and for `count` samples of the final one."""
+        state, history, planned = self.start.copy(), [], slice(-len(self.final), None)
+        for message in messages:
+            state[planned] = message
+            history.append(self.C @ state)
+            state = self.A @ state
+        state[planned] = self.final
+        return np.hstack([np.transpose(history), *self._free_response(state[:, None], count)])
 
-
-def driven_loops(
-    loop: ClosedLoop, gains: Sequence[float] | Array, start: Array, states: Array
-) -> list[DrivenLoop]:
-    """Return one for each factor on the plants' inputs."""
-    return [DrivenLoop(with_input_gain(loop, gain), start, states) for gain in gains]
+    def _free_response(self, states: Array, count: int) -> Array:
+        """Return C Aᵏ times each column of `states`, by column, signal and k."""
+        A, C, columns = self.A, self.C, states.shape[1]
+        for _ in range(0 if sp.issparse(A) else DOUBLINGS):
+            states, A = np.hstack([states, A @ states]), A @ A
+        width = states.shape[1] // columns
+        signals = np.empty((columns, C.shape[0], count + width))
+        for first in range(0, count, width):
+            seen = (C @ states).reshape(-1, width, columns)
+            signals[..., first : first + width], states = seen.transpose(2, 0, 1), A @ states
+        return signals[..., :count]
 
 
 def with_input_gain(loop: ClosedLoop, gain: float) -> ClosedLoop:
@@ -74,16 +79,3 @@ def with_input_gain(loop: ClosedLoop, gain: float) -> ClosedLoop:
     if gain == 1:
         return loop
     return ClosedLoop(loop.interconnection.with_input_gain(float(gain)), loop.stacked_gains)
-
-
-def _free_response(A: Any, C: Any, states: Array, count: int) -> Array:
-    """Return C Aᵏ times each column of `states`, by column, signal and k."""
-    columns = states.shape[1]
-    for _ in range(0 if sp.issparse(A) else DOUBLINGS):
-        states, A = np.hstack([states, A @ states]), A @ A
-    width = states.shape[1] // columns
-    signals = np.empty((columns, C.shape[0], count + width))
-    for first in range(0, count, width):
-        seen = (C @ states).reshape(-1, width, columns)
-        signals[..., first : first + width], states = seen.transpose(2, 0, 1), A @ states
-    return signals[..., :count]

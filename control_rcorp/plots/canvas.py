@@ -1,6 +1,6 @@
 """What the plots share: axes, colours, and names as plain text."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any, TypeAlias
 
 import control as ct
@@ -50,41 +50,16 @@ def axes_for(ax: Panels, panels: int = 1, size: tuple[float, float] = (7, 4.5)) 
     return axes
 
 
-def shown_agents(count: int, important: int) -> Array:
-    """Return all agents, or an even sample that has the important one."""
-    sample = np.linspace(0, count - 1, min(count, MOST_CURVES)).round().astype(int)
-    return np.union1d(sample, [important])
-
-
-def agent_style(i: int, count: int) -> dict[str, Any]:
-    """Return the colour and the width of an agent's line."""
-    if count <= MOST_NAMED:
-        return {"color": f"C{i}", "linewidth": 1.4}
-    return {"color": plt.get_cmap("viridis")(i / (count - 1)), "linewidth": 0.7}
-
-
 def plain(name: str) -> str:
-    """Keep matplotlib from reading a name as mathematics, and a long one from taking over."""
+    """Return a short name that matplotlib neither reads as mathematics nor hides from a legend."""
     name = "".join(letter if letter.isprintable() else " " for letter in name)
-    return (name if len(name) <= 24 else name[:21] + "...").replace("$", r"\$")
+    name = (name if len(name) <= 24 else name[:21] + "...").replace("$", r"\$")
+    return f" {name}" if name.startswith("_") else name
 
 
-def agent_key(
-    axes: Sequence[Axes], lines: Sequence[Line2D], names: Sequence[str], more: Sequence[Artist]
-) -> None:
-    """Explain the agents' colours, and the labelled things in `more`."""
-    handles, labels = list(more), [str(line.get_label()) for line in more]
-    if len(names) <= MOST_NAMED:
-        # A leading space keeps matplotlib from hiding a name that starts with an underscore.
-        shown = [" " * name.startswith("_") + plain(name) for name in names]
-        handles, labels = [*lines, *handles], [*shown, *labels]
-        axes[0].legend(handles, labels, loc="upper left", bbox_to_anchor=(1, 1), fontsize="small")
-        return
-    axes[0].legend(handles, labels, fontsize="small")
-    sample = f" ({len(lines)} of {len(names):,} drawn)" if len(lines) < len(names) else ""
-    colours = ScalarMappable(Normalize(0, len(names) - 1), "viridis")
-    ticks = MaxNLocator(integer=True)
-    axes[0].figure.colorbar(colours, ax=list(axes), label=f"agent{sample}", aspect=35, ticks=ticks)
+def drawable(values: Array) -> Array:
+    """Leave out what an unstable loop has let overflow."""
+    return np.where(np.abs(values) < 1e100, values, np.nan)
 
 
 def control_plot(axes: Sequence[Axes]) -> ct.ControlPlot:
@@ -93,3 +68,47 @@ def control_plot(axes: Sequence[Axes]) -> ct.ControlPlot:
     for k, panel in enumerate(axes):
         lines[k, 0], grid[k, 0] = [X for X in panel.lines if X.get_gid() != MARK], panel
     return ct.ControlPlot(lines, grid, axes[0].figure)
+
+
+class AgentPlot:
+    """Panels with a line for each agent. Of many agents, an even sample is `shown`."""
+
+    def __init__(self, axes: Sequence[Axes], names: Sequence[str], important: int = 0) -> None:
+        """Take the agents' names, and an agent that any sample must include."""
+        self.axes, self.names, count = axes, names, len(names)
+        sample = np.linspace(0, count - 1, min(count, MOST_CURVES)).round().astype(int)
+        self.shown = np.union1d(sample, important)
+        self.properties: dict[str, Any] = {}  # of every agent's line, over its `style`
+        for panel in axes:
+            panel.grid(alpha=0.3)
+
+    def style(self, i: int) -> dict[str, Any]:
+        """Return the colour and the width of an agent's line."""
+        if (count := len(self.names)) <= MOST_NAMED:
+            return {"color": f"C{i}", "linewidth": 1.4}
+        return {"color": plt.get_cmap("viridis")(i / (count - 1)), "linewidth": 0.7}
+
+    def curves(self, panel: Axes, x: Array, signals: Iterable[Array], label: str) -> None:
+        """Draw a signal for each agent that is shown."""
+        panel.set_ylabel(label)
+        for i, signal in zip(self.shown, signals, strict=True):
+            panel.plot(x, drawable(signal), **self.style(i) | self.properties)
+
+    def with_key(self, more: Sequence[Artist], has_agents: bool = True) -> ct.ControlPlot:
+        """Explain the agents' colours and the labelled things in `more`, and return the plot."""
+        first, names = self.axes[0], self.names if has_agents else ()
+        if (count := len(names)) <= MOST_NAMED:
+            agents = [
+                Line2D([], [], color=f"C{i}", label=plain(name)) for i, name in enumerate(names)
+            ]
+            first.legend(
+                handles=[*agents, *more], loc="upper left", bbox_to_anchor=(1, 1), fontsize="small"
+            )
+        else:
+            first.legend(handles=more, fontsize="small")
+            drawn = len(self.shown)
+            label = f"agent ({drawn} of {count:,} drawn)" if drawn < count else "agent"
+            colours = ScalarMappable(Normalize(0, count - 1), "viridis")
+            ticks = MaxNLocator(integer=True)
+            first.figure.colorbar(colours, ax=self.axes, label=label, aspect=35, ticks=ticks)
+        return control_plot(self.axes)

@@ -52,22 +52,24 @@ def pole_plot(regulator: Regulator, *, ax: Axes | None = None) -> ct.ControlPlot
         label = "each agent's poles alone\n(the loop's are past the limit)"
     modes = np.array([mode.value for mode in loop.problem.leader.modes])
     modes, bound = np.r_[modes, modes.conj()], regulator.radius_bound
-    crowded = bool((np.abs(1 - np.abs(poles)) < CROWDED).any())
+    distances = np.abs(1 - np.abs(poles))
+    crowded = bool((distances < CROWDED).any())
     if ax is None:
         size = (10, 5.2) if crowded else (6, 6.2)
         figure, grid = plt.subplots(1, 1 + crowded, figsize=size, layout="constrained")
         panel, *rest = np.ravel(grid)
     else:
         (panel,) = canvas.axes_for(ax)
-        hollow = bool((np.abs(1 - np.abs(poles)) < 0.3).all())  # so that an inset hides no pole
+        hollow = (distances < 0.3).all()  # so that an inset hides no pole
         rest = [panel.inset_axes((0.3, 0.3, 0.42, 0.38))] if crowded and hollow else []
 
     circle = np.exp(1j * np.linspace(-np.pi, np.pi, 2001))
     panel.plot(circle.real, circle.imag, "k", linewidth=0.9, label="unit circle")
     if bound is not None:
         text = f"certified radius {radius_text(bound, bound=True)}"
-        shown = bound * circle[: None if bound < 1 - LEAST_GAP else 0]
-        text += "" if shown.size else "\n(too near the unit circle to draw beside it)"
+        shown = bound * circle
+        if bound >= 1 - LEAST_GAP:
+            shown, text = shown[:0], text + "\n(too near the unit circle to draw beside it)"
         panel.plot(shown.real, shown.imag, "C2--", linewidth=0.9, label=text, zorder=1.9)
     _marks(panel, poles, np.abs(poles) < STABLE_RADIUS, modes, label)
     panel.set(xlabel="real part of z", ylabel="imaginary part of z")
@@ -85,9 +87,10 @@ def pole_plot(regulator: Regulator, *, ax: Axes | None = None) -> ct.ControlPlot
 
 def _marks(panel: Axes, poles: Array, stable: Array, modes: Array, label: str) -> None:
     size = 6 if len(poles) < 200 else 2
-    panel.plot(poles[stable].real, poles[stable].imag, "C0x", ms=size, label=label)
+    good, bad = poles[stable], poles[~stable]
+    panel.plot(good.real, good.imag, "C0x", ms=size, label=label)
     panel.plot(modes.real, modes.imag, "C1o", mfc="none", ms=8, label="exosystem modes")
-    if len(bad := poles[~stable]):
+    if len(bad):
         panel.plot(bad.real, bad.imag, "C3X", ms=size + 2, label=f"unstable poles: {len(bad)}")
     panel.grid(alpha=0.3)
 

@@ -1,7 +1,7 @@
 """The picture of a simulation: outputs, errors and controls over time."""
 
 import contextlib
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple, Protocol
 
 import control as ct
@@ -9,7 +9,7 @@ import numpy as np
 from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.cbook import normalize_kwargs
-from matplotlib.colors import to_rgb
+from matplotlib.colors import same_color, to_rgb
 from matplotlib.lines import Line2D
 
 from control_rcorp.claims.step_response import BAND
@@ -17,6 +17,7 @@ from control_rcorp.claims.tracking import MOST_SUMMARY_STATES
 from control_rcorp.errors import SizeError, SolverError
 from control_rcorp.network.network import Network, given_of, problem_of
 from control_rcorp.plots import canvas
+from control_rcorp.plots.canvas import drawable
 from control_rcorp.regulator import Regulator, assessment_of
 from control_rcorp.support import arguments
 from control_rcorp.support.display import listed, radius_text
@@ -50,65 +51,49 @@ class RunFacts(NamedTuple):
 
 
 class Caption(NamedTuple):
-    """As the user gave them."""
+    """A response's label, title and line properties, as the user gave them."""
 
     label: str | None
     title: str | None
     properties: dict[str, Any]
 
 
-class Overlay:
-    """Tells a response from any that its axes hold already."""
+class ResponsePlot(canvas.AgentPlot):
+    """A response's lines, with a dash that tells them from any that the axes hold already."""
 
-    def __init__(self, panel: Axes, caption: Caption) -> None:
-        for name, text in (("label", caption.label), ("title", caption.title)):
+    def __init__(
+        self, axes: Sequence[Axes], names: Sequence[str], caption: Caption, important: int = 0
+    ) -> None:
+        super().__init__(axes, names, important)
+        panel, (label, title, properties) = axes[0], caption
+        for name, text in (("label", label), ("title", title)):
             arguments.instance("" if text is None else text, str, name)
-        self.marks = [line for line in panel.lines if line.get_gid() == canvas.MARK]
-        self.is_first, count = not self.marks, len(self.marks)
-        self.style = {} if self.is_first else {"linestyle": DASHES[count % len(DASHES)]}
-        self.style |= normalize_kwargs(caption.properties, Line2D)
-        label = canvas.plain(caption.label or f"response {count + 1}")
-        style: dict[str, Any] = {"color": "0.3", **self.style, "gid": canvas.MARK}
+        earlier = [line for line in panel.lines if line.get_gid() == canvas.MARK]
+        count, self.is_first = len(earlier), not earlier
+        if earlier:
+            self.properties["linestyle"] = DASHES[count % len(DASHES)]
+        self.properties |= normalize_kwargs(properties, Line2D)
+        style: dict[str, Any] = {"color": "0.3", **self.properties, "gid": canvas.MARK}
         try:
-            mark = Line2D([], [], label=" " * label.startswith("_") + label, **style)
+            mark = Line2D([], [], label=canvas.plain(label or f"response {count + 1}"), **style)
         except AttributeError as error:
             raise TypeError(f"{error}. Give properties of a matplotlib line.") from None
         panel.add_artist(mark)
-        self.marks.append(mark)
-        self.is_named = bool(count or caption.label)
-        if caption.title is not None:
-            panel.set_title(caption.title, parse_math=False)
+        self.marks = [*earlier, mark] if earlier or label else []
+        if title is not None:
+            panel.set_title(title, parse_math=False)
 
-    def agent_style(self, i: int, count: int) -> dict[str, Any]:
-        """Return the properties of an agent's line."""
-        return canvas.agent_style(i, count) | self.style
-
-    def key(
-        self,
-        axes: Sequence[Axes],
-        lines: Sequence[Line2D],
-        names: Sequence[str],
-        more: list[Artist],
-    ) -> None:
-        """Explain the responses, and the agents' colours where they have their own."""
-        more = [*more, *(self.marks if self.is_named else ())]
-        has_bar = len(names) > canvas.MOST_NAMED and not self.is_first
-        if has_bar or "color" in self.style:
-            lines, names = [], []
-        swatches = [Line2D([], [], color=line.get_color()) for line in lines]
-        canvas.agent_key(axes, swatches, names, more)
+    def with_response_key(self, more: Sequence[Artist]) -> ct.ControlPlot:
+        """Name the responses too. One colour bar serves them all."""
+        has_bar = len(self.names) > canvas.MOST_NAMED and not self.is_first
+        has_agents = not (has_bar or "color" in self.properties)
+        return self.with_key([*more, *self.marks], has_agents)
 
 
 def called(names: Sequence[Sequence[str] | None], k: int) -> str:
-    """Return what the agents call one of their signals, if they say."""
-    distinct = list(dict.fromkeys(labels[k] for labels in names if labels and k < len(labels)))
-    text = listed(list(map(canvas.plain, distinct)), 2)
-    return f" {text}" if text.startswith("_") else text  # a legend would hide it
-
-
-def drawable(values: Array) -> Array:
-    """Leave out what an unstable loop has let overflow."""
-    return np.where(np.abs(values) < 1e100, values, np.nan)
+    """Return the agents' labels for their k-th signal, or nothing if they have none."""
+    distinct = dict.fromkeys(labels[k] for labels in names if labels and k < len(labels))
+    return listed(list(map(canvas.plain, distinct)), 2)
 
 
 @guarded
@@ -116,50 +101,36 @@ def draw_response(
     response: Drawable, decay: RunFacts, ax: canvas.Panels, caption: Caption
 ) -> ct.ControlPlot:
     """Return `RegulationResponse.plot`."""
-    network, time = response.network, response.time
-    count, p, _ = response.errors.shape
+    network, time, errors = response.network, response.time, np.abs(response.errors)
+    problem, p = problem_of(network), errors.shape[1]
     axes = canvas.axes_for(ax, p + 2, (8, 2.1 * (p + 2) + 0.5))
-    overlay = Overlay(axes[0], caption)
-    sizes = drawable(np.abs(response.errors).max(axis=1))
-    shown = canvas.shown_agents(count, int(np.nan_to_num(sizes).max(axis=1).argmax()))
-
-    names = [agent.signals for agent in given_of(network).agents]
-
-    def curves(panel: Axes, signals: Iterable[Array], label: str) -> list[Line2D]:
-        panel.set_ylabel(label)
-        panel.grid(alpha=0.3)
-        return [
-            panel.plot(time, drawable(signal).T, **overlay.agent_style(i, count))[0]
-            for i, signal in zip(shown, signals, strict=True)
-        ]
-
+    sizes = errors.max(axis=1)
+    finite = np.nan_to_num(drawable(sizes))
+    plot = ResponsePlot(axes, network.names, caption, finite.max(axis=1).argmax())
+    names = [agent.signals.outputs for agent in given_of(network).agents]
     for k, panel in enumerate(axes[:p]):
-        lines = curves(
-            panel,
-            response.outputs[shown, k],
-            called([signal_names.outputs for signal_names in names], k)
-            or (f"output {k}" if p > 1 else "output"),
-        )
-        references = np.unique(response.references[shown, k], axis=0)
+        label = called(names, k) or (f"output {k}" if p > 1 else "output")
+        plot.curves(panel, time, response.outputs[plot.shown, k], label)
+        references = np.unique(response.references[plot.shown, k], axis=0)
         references = references[:: 1 + len(references) // 11]
         reference = panel.plot(time, references.T, **canvas.REFERENCE)[0]
-        width = BAND * np.nan_to_num(drawable(np.abs(response.errors[:, k]))).max()
+        width = BAND * np.nan_to_num(drawable(errors[:, k])).max()
         bands = [
             panel.fill_between(time, signal - width, signal + width, **SHADE)
             for signal in drawable(references)
-            if problem_of(network).law.error == "e"  # other errors are not around the reference
+            if problem.law.error == "e"  # other errors are not around the reference
         ]
     if len(axes) > p:
-        curves(axes[p], sizes[shown], "size of error")
-        before = () if overlay.is_first else axes[p].get_ylim()
-        _log_scale(axes[p], response, decay, np.nan_to_num(sizes).max(axis=0), overlay.is_first)
-        ends = [*before, *axes[p].get_ylim()]
-        axes[p].set_ylim(min(ends), max(ends))
+        panel = axes[p]
+        plot.curves(panel, time, sizes[plot.shown], "size of error")
+        before = () if plot.is_first else panel.get_ylim()
+        _log_scale(panel, response, decay, finite.max(axis=0), plot.is_first)
+        ends = [*before, *panel.get_ylim()]
+        panel.set_ylim(min(ends), max(ends))
     if len(axes) > p + 1:
-        _controls(axes[p + 1], response, shown, [X.controls for X in names], overlay)
-    axes[-1].set_xlabel(problem_of(network).time_label)
-    overlay.key(axes, lines, network.names, [reference, *bands[:1]])
-    return canvas.control_plot(axes)
+        _controls(axes[-1], response, plot)
+    axes[-1].set_xlabel(problem.time_label)
+    return plot.with_response_key([reference, *bands[:1]])
 
 
 def _log_scale(
@@ -169,12 +140,13 @@ def _log_scale(
     top = worst.max() or 1.0
     growing = top > GROWTH * worst[: 1 + len(worst) // 10].max() > 0
     lowest = worst[worst > 0].min() if growing else max(worst[worst.argmax() :].min(), top * 1e-14)
-    panel.set_ylim(lowest / 100, top * 5)
+    bottom = lowest / 100
+    panel.set_ylim(bottom, top * 5)
     panel.set_yscale("log")
     if growing or not is_first:
         return
-    if lowest / 100 < BAND * top:
-        panel.axhspan(lowest / 100, BAND * top, **SHADE)
+    if bottom < BAND * top:
+        panel.axhspan(bottom, BAND * top, **SHADE)
     samples, peak, regulator = decay.samples, worst.argmax(), response.regulator
     for radius, label in _radii(regulator) if regulator and decay.linear else ():
         if (slope := top * radius ** (samples[peak:] - samples[peak]))[-1] < VISIBLE * top:
@@ -191,53 +163,45 @@ def _radii(regulator: Regulator) -> Iterator[tuple[float, str]]:
         yield bound, f"certified radius {radius_text(bound, bound=True)}"
     if sum(agent.order for agent in problem.agents) <= MOST_SUMMARY_STATES:
         with contextlib.suppress(SizeError, SolverError):
-            yield (
-                regulator.spectral_radius,
-                f"slowest pole {radius_text(regulator.spectral_radius)}",
-            )
+            radius = regulator.spectral_radius
+            yield radius, f"slowest pole {radius_text(radius)}"
 
 
-def _controls(
-    panel: Axes,
-    response: Drawable,
-    shown: Array,
-    names: Sequence[Sequence[str] | None],
-    overlay: Overlay,
-) -> None:
+def _controls(panel: Axes, response: Drawable, plot: ResponsePlot) -> None:
     """Draw the controls, with a shade and a dash for each of an agent's, and their limits."""
-    inputs = {i: drawable(response.inputs[i]) for i in shown}
-    most = max(map(len, inputs.values()))
+    names = [agent.signals.controls for agent in given_of(response.network).agents]
+    inputs = [drawable(response.inputs[i]) for i in plot.shown]
+    most = max(map(len, inputs))
 
     def style(k: int, colour: Any) -> dict[str, Any]:
         depth = 1 - 0.45 * k / max(most - 1, 1)
-        return {"color": tuple(depth * np.array(to_rgb(colour))), "linestyle": DASHES[k % 4]}
+        shade = tuple(depth * np.array(to_rgb(colour)))
+        return {"color": shade, "linestyle": DASHES[k % 4], "drawstyle": "steps-post"}
 
-    owners: dict[float, list[Any]] = {}  # the colours of the controls that have each limit
-    for i, signals in inputs.items():
-        of_agent = canvas.agent_style(i, len(response.inputs))
+    owners: dict[float, Any] = {}  # a limit has the colour of its controls, if they have only one
+    for i, signals in zip(plot.shown, inputs, strict=True):
+        of_agent = plot.style(i)
         for k, signal in enumerate(signals):
-            line = of_agent | style(k, of_agent["color"])
-            line.update({"drawstyle": "steps-post"}, **overlay.style)
-            panel.plot(response.time, signal, **line)
+            line = of_agent | style(k, of_agent["color"]) | plot.properties
+            colour = panel.plot(response.time, signal, **line)[0].get_color()
             for side in (response.regulator and response.regulator.limits) or ():
-                owners.setdefault(side[i][k], []).append(to_rgb(line["color"]))
-    key = [
-        Line2D([], [], label=called(names, k) or f"u[{k}]", **style(k, "0.6"))
-        for k in range(min(most, 8))
-    ]
-    if most == 1:
-        key = []
-    largest = max(np.nan_to_num(np.abs(signals)).max() for signals in inputs.values())
+                if not same_color(owners.setdefault(bound := side[i][k], colour), colour):
+                    owners[bound] = "black"
+    key = []
+    if most > 1:
+        key = [
+            Line2D([], [], label=called(names, k) or f"u[{k}]", **style(k, "0.6"))
+            for k in range(min(most, 8))
+        ]
+    largest = np.nan_to_num(np.abs(np.vstack(inputs))).max()
     bounds = sorted(filter(np.isfinite, owners), key=abs)
     near = [bound for bound in bounds if abs(bound) <= canvas.FAR_LIMIT * largest]
     for bound in near:
-        colour = owners[bound][0] if len(set(owners[bound])) == 1 else "black"
-        panel.axhline(bound, **canvas.LIMIT).set_color(colour)
+        panel.axhline(bound, **canvas.LIMIT | {"color": owners[bound]})
     if bounds:
         label = "limit" if near else f"limit at {bounds[0]:.3g}, off the scale"
-        key.append(Line2D([], [], **canvas.LIMIT))
-        key[-1].set_label(label)
+        style_of_limit: dict[str, Any] = canvas.LIMIT | {"label": label}
+        key.append(Line2D([], [], **style_of_limit))
     if key:
         panel.legend(handles=key, loc="upper right", fontsize="small", ncols=5)
     panel.set_ylabel((most == 1 and called(names, 0)) or "control")
-    panel.grid(alpha=0.3)

@@ -26,7 +26,8 @@ MOST_LABELLED = 30
 MOST_NUMBERED = 80
 MOST_ARROWS = 300
 BAND: dict[str, Any] = {"color": "#c9e4c5", "label": "act on each other"}
-COLOURS = {"leader": "gold", "hears the leader": "#f4a261", "other agents": "#a8d0e6"}
+GOLD, ORANGE, BLUE = "gold", "#f4a261", "#a8d0e6"
+ROLES = {"leader": GOLD, "hears the leader": ORANGE, "other agents": BLUE}
 
 
 def graph_plot(
@@ -57,30 +58,29 @@ def graph_plot(
     Graph, pole_plot, peak_plot
     """
     physical = nx.Graph()
-    if isinstance(graph, Network) and (interaction := problem_of(graph).interaction):
-        links = physical_links(problem_of(graph).plants, interaction)
-        physical.add_edges_from(np.transpose(links.nonzero()).tolist())
-    graph, names = (graph.graph, graph.names) if isinstance(graph, Network) else (graph, None)
-    weights = topology_of(graph).weights
+    names: tuple[str, ...] = ()
+    if isinstance(graph, Network):
+        problem, names, graph = problem_of(graph), graph.names, graph.graph
+        if problem.interaction:
+            links = physical_links(problem.plants, problem.interaction)
+            physical.add_edges_from(np.transpose(links.nonzero()).tolist())
+    weights, pinning = topology_of(graph).weights, graph.pinning
     (panel,), count = canvas.axes_for(ax, size=(7, 5.5)), len(graph)
     G = nx.from_scipy_sparse_array(weights.T, create_using=nx.DiGraph)
-    G.add_weighted_edges_from(
-        (LEADER, int(i), graph.pinning[i]) for i in graph.pinning.nonzero()[0]
-    )
-    roles = [0 if i == LEADER else 2 - int(graph.pinning[i] > 0) for i in G]
-    colours = [list(COLOURS.values())[role] for role in roles]
+    G.add_weighted_edges_from((LEADER, i, f) for i, f in enumerate(pinning) if f)
+    colours = [GOLD if i == LEADER else ORANGE if pinning[i] else BLUE for i in G]
     if pos is None:
         places = places_of(nx.compose(G, physical.to_directed()))
     else:
-        places = read_places(pos, G, names or ())
+        places = read_places(pos, G, names)
     bands = [[places[i], places[j]] for i, j in physical.edges]
     if bands:
         panel.add_collection(LineCollection(bands, lw=max(1.5, 9 - count / 12), zorder=0, **BAND))
     if count <= MOST_NUMBERED and G.number_of_edges() <= MOST_ARROWS:
-        _draw_small(panel, G, places, colours, names if count <= MOST_LABELLED else None)
+        _draw_small(panel, G, places, colours, names if count <= MOST_LABELLED else ())
     else:
         _draw_large(panel, G, places, colours)
-    key = [Line2D([], [], ls="", marker="o", color=c, label=role) for role, c in COLOURS.items()]
+    key = [Line2D([], [], ls="", marker="o", color=c, label=role) for role, c in ROLES.items()]
     if LEADER not in G:
         key = []
     if bands:
@@ -98,7 +98,7 @@ def graph_plot(
 
 
 def _framed(panel: Axes, points: Array, aside: float) -> float:
-    """Fit the points in, with room `aside` on the right. Return their spacing, also in pt."""
+    """Fit the points in, with `aside` pt free on the right. Return their spacing in pt."""
     nearest = KDTree(points).query(points, 2)[0][:, 1]
     gap = max(nearest.min(), 0.8 * np.median(nearest))
     gap = gap if 0 < gap < np.inf else 1
@@ -117,14 +117,12 @@ def _draw_small(
     G: nx.DiGraph,
     places: dict[int, Array],
     colours: list[str],
-    names: tuple[str, ...] | None,
+    names: tuple[str, ...],
 ) -> None:
-    key = [
-        f"{i}  {canvas.plain(name)}" for i, name in enumerate(names or ()) if name != f"agent{i}"
-    ]
+    key = [f"{i}  {canvas.plain(name)}" for i, name in enumerate(names) if name != f"agent{i}"]
     key_width = 5 * max(map(len, key), default=0)
-    room = _framed(panel, np.array(list(places.values())), key_width)
-    diameter = float(np.clip(0.45 * room, 10, 26))  # half of a short edge is left for its arrow
+    spacing = _framed(panel, np.array(list(places.values())), key_width)
+    diameter = float(np.clip(0.45 * spacing, 10, 26))  # half of a short edge is left for its arrow
     font, weights = min(9, 0.65 * diameter), nx.get_edge_attributes(G, "weight")
     written = len(G) <= MOST_LABELLED + 1 and len(weights) <= 80
     bend = {"connectionstyle": "arc3,rad=0.22", "node_size": diameter**2, "ax": panel}
@@ -133,7 +131,7 @@ def _draw_small(
     nx.draw_networkx_nodes(G, places, node_color=colours, node_size=diameter**2, ax=panel)
     numbers = {i: "L" if i == LEADER else str(i) for i in G}
     nx.draw_networkx_labels(G, places, numbers, font_size=font, ax=panel)
-    arrow = int(np.clip(0.3 * room, 7, 14))
+    arrow = int(np.clip(0.3 * spacing, 7, 14))
     nx.draw_networkx_edges(G, places, edge_color="0.3", width=widths, arrowsize=arrow, **bend)
     if written and set(weights.values()) - {1}:
         labels = {edge: f"{weight:.3g}" for edge, weight in weights.items()}
@@ -145,25 +143,25 @@ def _draw_small(
 
 
 def _draw_large(panel: Axes, G: nx.DiGraph, places: dict[int, Array], colours: list[str]) -> None:
-    edges = list(G.edges(data="weight")) or [(0, 0, 1)]
-    tails, heads = (np.array([places[edge[end]] for edge in edges]) for end in (0, 1))
-    weights = np.array([weight for *_, weight in edges])
-    alpha = float(np.clip(20 / np.sqrt(len(edges)) * len(G) / len(edges), 0.05, 0.8))
-    widths = 0.2 + 0.8 * weights / weights.max()
-    panel.add_collection(
-        LineCollection(list(np.stack([tails, heads], 1)), colors="0.4", lw=widths, alpha=alpha)
-    )
+    *ends, weights = zip(*G.edges(data="weight") or [(0, 0, 1)], strict=True)
+    edges = np.array([[places[i] for i in end] for end in ends])
+    tails, heads = edges
+    count = len(weights)
+    alpha = np.clip(20 * len(G) / count**1.5, 0.05, 0.8)
+    widths = 0.2 + 0.8 * np.divide(weights, max(weights))
+    segments = list(edges.swapaxes(0, 1))
+    panel.add_collection(LineCollection(segments, colors="0.4", lw=widths, alpha=alpha))
     # Arrowheads sit along the edges, where the nodes do not hide them.
-    shape: dict[str, Any] = {
-        "width": 0.003 if len(G) <= MOST_FOR_SPRINGS else 0.0015,
-        "headwidth": 4,
-        "minshaft": 1,
-    }
-    directions = (heads - tails) / (np.linalg.norm(heads - tails, axis=1)[:, None] + 1e-12)
+    width, steps = 0.003 if len(G) <= MOST_FOR_SPRINGS else 0.0015, heads - tails
+    directions = steps / (np.linalg.norm(steps, axis=1)[:, None] + 1e-12)
     panel.quiver(
-        *(0.3 * tails + 0.7 * heads).T,
+        *(tails + 0.7 * steps).T,
         *directions.T,
-        **{"angles": "xy", "pivot": "mid", "scale": 0.2 / shape["width"], **shape},
+        angles="xy",
+        pivot="mid",
+        scale=0.2 / width,
+        width=width,
+        headwidth=4,
         color="0.3",
         alpha=alpha,
     )

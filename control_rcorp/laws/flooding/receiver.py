@@ -16,7 +16,7 @@ from control_rcorp.support.arguments import is_moderate
 from control_rcorp.support.types import Array
 
 OLDEST = 2**24  # ages stop here, where a float can still count them
-PATIENCE = 16  # doubted messages, beyond the delay, that show a sender to have restarted
+PATIENCE = 16  # suspect messages, beyond the delay, that show a sender to have restarted
 FAR_BACK = 8  # times as many samples behind its latest stamp, a message is suspect
 
 
@@ -45,7 +45,7 @@ class FloodingImplementation(EstimatingImplementation):
 
     @property
     def patience(self) -> int:
-        """See `SenderClock`."""
+        """The samples of suspect stamps after which a `SenderClock` is resynchronised."""
         return PATIENCE + self.link_delay
 
     @property
@@ -76,9 +76,9 @@ class FloodingImplementation(EstimatingImplementation):
 
 
 class SenderClock:
-    """How one sender's sample numbers compare with the agent's own.
+    """The offset between one sender's sample numbers and the agent's.
 
-    A stamp is taken at its word. The sender's count is matched to the agent's only if its stamps
+    It is zero at first. The clocks are resynchronised only if suspect stamps from the sender
     keep rising for `patience` samples with no newer one in between, and lateness cannot explain
     them: they lie in the future, or far before the agent's start, or they repeat earlier ones.
     """
@@ -119,7 +119,7 @@ class SenderClock:
         self.heard, self.has_restarted, self.latest, self.streak = True, False, sent, 0
 
     def _suspect(self, stamp: int, now: int) -> None:
-        """Count the samples in which doubted stamps rise, and how far they go without a gap."""
+        """Count the samples in which suspect stamps rise, and how far they go without a gap."""
         rise, difference = _signed(stamp - self.suspect), _signed(now - stamp)
         if not self.streak or rise < -self.patience:
             self.streak, self.least, self.run, self.is_new_count = 1, difference, 0, False
@@ -203,7 +203,7 @@ class FloodingReceiver(EstimatingReceiver):
         return self.predictor.without_expired(estimate, age, self.implementation.agent)
 
     def restarted(self, place: int) -> None:
-        """Doubt the sender's stamps until its new count is matched."""
+        """Ignore the sender's messages until the clocks are resynchronised."""
         self.clocks[place].has_restarted, self.clocks[place].streak = True, 0
 
     def _keep_reference(self, reference: Array) -> None:

@@ -1,4 +1,4 @@
-"""The way of the leader's message to each agent, when no message is lost."""
+"""The path of the leader's message to each agent, when no message is lost."""
 
 import heapq
 from collections.abc import Container
@@ -9,7 +9,7 @@ import scipy.sparse as sp
 
 from control_rcorp.laws.estimating import EstimatingWiring
 from control_rcorp.network.problem import Problem
-from control_rcorp.numerics.block import Equations, Sum
+from control_rcorp.numerics.block import Block, Equations, Sum
 from control_rcorp.support.types import Array, Sparse
 
 
@@ -24,6 +24,7 @@ class Routes(EstimatingWiring):
         super().__init__(problem)
         self.delays = problem.reception.delays.astype(int)
         self.held = np.cumsum(self.delays + 1) - 1  # each agent's last slot
+        self.identity = np.eye(len(self.predictor.step))  # on one slot
 
     def _quickest(self, periods: Array) -> tuple[Array, Array]:
         """Return the sample at which each agent first hears, and from whom (Dijkstra)."""
@@ -49,7 +50,7 @@ class Routes(EstimatingWiring):
     @property
     def sizes(self) -> Array:
         """The entries of each agent's slots."""
-        return np.asarray((self.delays + 1) * len(self.predictor.step))
+        return np.asarray((self.delays + 1) * len(self.identity))
 
     @cached_property
     def steady(self) -> Equations:
@@ -73,41 +74,46 @@ class Routes(EstimatingWiring):
 
     @cached_property
     def tree(self) -> tuple[Array, Array]:
-        """The same for a message at every sample, and each agent's sender; N is the leader."""
+        """The `arrivals` with a message at every sample, and the senders; N is the leader."""
         return self._quickest(np.ones(len(self.problem)))
 
     @cached_property
     def protocol(self) -> Equations:
         """The slots as the state `protocol`, from the leader to each estimate, before and after."""
-        return self._lines(
+        return self._lines(self._from_senders("protocol", self.held, self.identity))
+
+    def _from_senders(self, signal: str, places: Array, of_leader: Array) -> Sum:
+        """Return what each agent gets of a signal, in which each sender has one of the `places`.
+
+        The leader's share is this matrix on its message.
+        """
+        senders, identity = self.tree[1], sp.eye_array(len(of_leader))
+        of_agents = _picking(np.r_[places, -1, -1][senders], places[-1] + 1)
+        is_pinned = senders[:, None] == len(senders)
+        return {
+            signal: sp.kron(of_agents, identity, "csr"),
+            "leader": sp.kron(sp.csr_array(is_pinned), of_leader, "csr"),
+        }
+
+    def _lines(self, sent: Sum) -> Equations:
+        """Return the equations of the slots, given what each agent is sent."""
+        count, firsts = self.held[-1] + 1, self.held - self.delays
+        before = np.arange(count) - 1
+        before[firsts] = -1
+        first, earlier, last = (
+            sp.kron(_picking(slots, count), self.identity, "csr")
+            for slots in (firsts, before, self.held)
+        )
+        block = Block(
             {
-                "protocol": (self.from_senders(self.held), np.eye(len(self.predictor.step))),
-                "leader": (self._from_leader(), np.eye(len(self.predictor.step))),
+                "sent": sent,
+                "shifted": {"sent": first.T, "protocol": earlier},
+                "protocol+": {"shifted": sp.kron(sp.eye_array(count), self.predictor.step, "csr")},
+                "fresh": {"shifted": last},
+                "estimate": {"protocol": last},
             }
         )
-
-    def _from_leader(self) -> Sparse:
-        """Return the column that marks the agents whose sender is the leader."""
-        return _picking(np.where(self.tree[1] == len(self.delays), 0, -1), 1)
-
-    def from_senders(self, places: Array) -> Sparse:
-        """Return the matrix that gives each agent its sender's place, or nothing for the leader."""
-        return _picking(np.r_[places, -1, -1][self.tree[1]], places[-1] + 1)
-
-    def _lines(self, sent: dict[str, tuple[Sparse, Array]]) -> dict[str, Sum]:
-        """Return the slots, given which entry of each signal an agent is sent, and its matrix."""
-        count, (_, step, *_) = self.held[-1] + 1, self.predictor
-        before, identity = np.arange(count) - 1, np.eye(len(step))
-        before[self.held - self.delays] = -1
-        first = _picking(self.held - self.delays, count).T
-        taken = {name: sp.kron(first @ which, X) for name, (which, X) in sent.items()}
-        taken["protocol"] = taken.get("protocol", 0) + sp.kron(_picking(before, count), identity)
-        last, on = sp.kron(_picking(self.held, count), identity), sp.kron(sp.eye_array(count), step)
-        return {
-            "protocol+": {name: sp.csr_array(on @ X) for name, X in taken.items()},
-            "fresh": {name: sp.csr_array(last @ X) for name, X in taken.items()},
-            "estimate": {"protocol": sp.csr_array(last)},
-        }
+        return {name: block.terms(name) for name in ("protocol+", "fresh", "estimate")}
 
 
 def _picking(columns: Array, width: int) -> Sparse:

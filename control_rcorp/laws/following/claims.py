@@ -19,8 +19,7 @@ from control_rcorp.laws.following.string_stability import (
 )
 from control_rcorp.loop.closed_loop import ClosedLoop
 from control_rcorp.model.timebase import period_of
-from control_rcorp.plots import canvas
-from control_rcorp.plots.peaks import LawPlot
+from control_rcorp.plots.peaks import BOUND, LawPlot, frequency_plot
 from control_rcorp.runtime.limiter import motion_bounds
 from control_rcorp.support.display import counted, radius_text
 from control_rcorp.support.types import Array
@@ -94,18 +93,12 @@ class StringPlot(LawPlot):
 
     def draw(self, loop: ClosedLoop, ax: Axes | None) -> ct.ControlPlot:
         """Return the picture."""
-        problem, axes = loop.problem, canvas.axes_for(ax, size=(8, 4.5))
-        panel, angles, lines = axes[0], angles_for(loop), []
-        senders = senders_of(loop)
-        for i in canvas.shown_agents(len(problem), string_gain(loop).follower):
-            gains = LinkResponses(loop, np.array([i]), senders[[i]]).gains(angles[None])[0]
-            style = canvas.agent_style(i, len(problem))
-            lines += panel.semilogx(angles / period_of(problem.dt), gains, **style)
-        bound = panel.axhline(1, color="black", linestyle="--", label="string stable")
-        panel.set(
-            xlabel=f"frequency (rad/{problem.time_word})", ylabel="gain from sender to follower"
-        )
+        angles, senders = angles_for(loop), senders_of(loop)
+        plot, panel = frequency_plot(loop.problem, ax, string_gain(loop).follower)
+        links = (LinkResponses(loop, i, senders[i]) for i in plot.shown[:, None])
+        gains = (link.gains(angles)[0] for link in links)
+        frequencies = angles / period_of(loop.problem.dt)
+        plot.curves(panel, frequencies, gains, "gain from sender to follower")
+        bound = panel.axhline(1, label="string stable", **BOUND)
         panel.set_ylim(bottom=0)
-        panel.grid(alpha=0.3)
-        canvas.agent_key(axes, lines, problem.lookup.names, [bound])
-        return canvas.control_plot(axes)
+        return plot.with_key([bound])

@@ -26,45 +26,44 @@ class PlatoonDesign(LawDesign):
     method = "following"
 
     def tune(self, problem: Problem, request: Request) -> Tuned:
-        """Return the gains."""
-        return _tuned(problem, request)
-
-
-def _tuned(problem: Problem, request: Request) -> Tuned:
-    """Return gains that meet the goals, with a note if string stability is lacking or costly."""
-    if len(problem) > MOST_TUNED and any(X.is_of_response for X in request.specification.asked):
-        raise SizeError(
-            f"This platoon has {len(problem):,} agents, and settling_time and input_limit are "
-            f"for {MOST_TUNED} at most. Design without them and use add_limits, or tune a "
-            "shorter platoon of the same plants and give its gains to Regulator."
-        )
-    request = request._replace(family=PlatoonFamily)
-    tuned = tune(problem, request)
-    stable = tuned.checked[NOMINAL].once(string_gain).is_stable
-    if any(isinstance(goal, StringGain) for goal in request.specification.asked):
-        return tuned
-    if stable and _bandwidth(tuned) >= SLOWED:
-        return tuned
-    plain = tune(problem, request._replace(waived=(StringGain,), log=AttemptLog()))
-    if stable and _bandwidth(tuned) >= _bandwidth(plain) + SLOWED:
-        return tuned
-    note = f"No string-stable gain was found for time_gap={law_of(problem).time_gap:g}"
-    note += " but a slow one, with large spacing errors." if stable else "."
-    if (gap := _gap_that_would_do(problem, request, _bandwidth(plain) + SLOWED)) is None:
-        note += " No longer time gap would do either."
-    else:
-        note += f" The same design finds one with time_gap={gap:.3g}."
-    # Where none is stable, it is not worth a slow loop to come nearer to one.
-    kept = tuned if stable else plain
-    return kept._replace(notes=[note, *kept.notes])
+        """Return gains that meet the goals, with a note if string stability is lacking or slow."""
+        asked = request.specification.asked
+        if len(problem) > MOST_TUNED and any(goal.is_of_response for goal in asked):
+            raise SizeError(
+                f"This platoon has {len(problem):,} agents, and settling_time and input_limit are "
+                f"for {MOST_TUNED} at most. Design without them and use add_limits, or tune a "
+                "shorter platoon of the same plants and give its gains to Regulator."
+            )
+        request = request._replace(family=PlatoonFamily)
+        tuned = tune(problem, request)
+        if any(isinstance(goal, StringGain) for goal in asked) or _is_good(tuned, SLOWED):
+            return tuned
+        plain = tune(problem, request._replace(waived=(StringGain,), log=AttemptLog()))
+        if _is_good(tuned, least := _bandwidth(plain) + SLOWED):
+            return tuned
+        stable = _is_good(tuned, -np.inf)
+        note = f"No string-stable gain was found for time_gap={law_of(problem).time_gap:g}"
+        note += " but a slow one, with large spacing errors." if stable else "."
+        if (gap := _sufficient_gap(problem, request, least)) is None:
+            note += " No longer time gap would do either."
+        else:
+            note += f" The same design finds one with time_gap={gap:.3g}."
+        # Where none is stable, it is not worth a slow loop to come nearer to one.
+        kept = tuned if stable else plain
+        return kept._replace(notes=[note, *kept.notes])
 
 
 def _bandwidth(tuned: Tuned) -> float:
-    """Return its logarithm, against that of the time gap. Free entries count as the latter."""
+    """Return log(bandwidth · time scale), or 0 for gains that were tuned entry by entry."""
     return 0.0 if tuned.point is None else float(tuned.point[0])
 
 
-def _gap_that_would_do(problem: Problem, request: Request, bandwidth: float) -> float | None:
+def _is_good(tuned: Tuned, bandwidth: float) -> bool:
+    """Tell whether gains are string stable, and have at least this `_bandwidth`."""
+    return tuned.checked[NOMINAL].once(string_gain).is_stable and _bandwidth(tuned) >= bandwidth
+
+
+def _sufficient_gap(problem: Problem, request: Request, bandwidth: float) -> float | None:
     """Return a time gap of three digits at which the same design is string stable, and not slow."""
     law, request = law_of(problem), request._replace(log=AttemptLog(), explains=False)
 
@@ -79,7 +78,7 @@ def _gap_that_would_do(problem: Problem, request: Request, bandwidth: float) -> 
             )
         except (ModelError, InfeasibleError):
             return False
-        return tuned.checked[NOMINAL].once(string_gain).is_stable and _bandwidth(tuned) >= bandwidth
+        return _is_good(tuned, bandwidth)
 
     short = max(law.time_gap, law.period / LONGER)
     for _ in range(MOST_LONGER):

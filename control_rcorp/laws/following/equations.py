@@ -26,7 +26,6 @@ from control_rcorp.model.plant import Plant
 from control_rcorp.model.prediction import Predictor, derivatives_of, require_smooth
 from control_rcorp.model.topology import Topology
 from control_rcorp.network.problem import Problem
-from control_rcorp.numerics import stacks
 from control_rcorp.numerics.block import Block, Equations
 from control_rcorp.numerics.riccati import lqr_gain, riccati, stein
 from control_rcorp.support.display import counted
@@ -37,12 +36,12 @@ ORDER = 4  # the value and three derivatives; one fewer gives cars ten times the
 LEAST_SAMPLES = 5
 MISSED = 5  # messages in a row that are an outage: a false alarm against a late one
 JERK = 4.0  # of the sender, in sensor noises over the time scale cubed: noise against a quick stop
-DOUBT = 3  # standard deviations of a sensed acceleration: a calm cruise against a late stop
+DEAD_ZONE = 3  # standard deviations of a sensed acceleration: a calm cruise against a late stop
 RATE_TIME = 2  # time scales, over which the noise on a rate adds up to that on a distance
-ALONE = ("fallback", "sensed")  # the block's outputs that `sensor_fallback` takes
+FALLBACK = ("fallback", "sensed")  # the block's outputs that `sensor_fallback` takes
 STAND_INS = ("predicted_ahead", "radio_correction")  # for a missing reading of the range
-MOST_DEGREE = 6  # that is looked for
-# A derivative that gives less of a sample's motion is taken not to feel the control.
+MOST_DEGREE = 6  # the largest relative degree that is looked for
+# A derivative with a smaller share of one sample's step response is below the relative degree.
 FIRST_TERM = 0.1
 
 
@@ -67,7 +66,14 @@ class CruiseControl(Flooding):
     )
     inputs, nonlinear_inputs = ("estimate", "ahead", "sensor_fallback"), ("sensor_fallback",)
     outputs = ("report", "true_value", "spaced", "position", "speed")
-    runtime_outputs = ("range_innovation", "unmodelled", "true_rate", "ahead", *ALONE, *STAND_INS)
+    runtime_outputs = (
+        "range_innovation",
+        "unmodelled",
+        "true_rate",
+        "ahead",
+        *FALLBACK,
+        *STAND_INS,
+    )
     sent, error, regulated_output = "report", "gap", "spaced"
     primed = MappingProxyType({"bias": "unmodelled"})
     # Braking that was missed must be made up at once, and no control may leave its limit for that.
@@ -81,9 +87,12 @@ class CruiseControl(Flooding):
                 f"time_gap is {time_gap / period:.4g} samples, and the limit is "
                 f"{self.MOST_SAMPLES:,}. Check its unit against dt, or sample more slowly."
             )
-        self._set(period=period, time_scale=max(time_gap, LEAST_SAMPLES * period))
-        self._set(senses=self.range_noise is not None)
-        self._set(bounds_motion=(self.min_speed, self.max_speed) != (None, None))
+        self._set(
+            period=period,
+            time_scale=max(time_gap, LEAST_SAMPLES * period),
+            senses=self.range_noise is not None,
+            bounds_motion=(self.min_speed, self.max_speed) != (None, None),
+        )
 
     @property
     def rate_share(self) -> float:
@@ -201,48 +210,60 @@ class CruiseControl(Flooding):
         """Return the true y + h y' as `spaced`, and what a range sensor reads.
 
         That is the sender's `position` and `speed`, which come as `heard` and `heard_speed`, less
-        the agent's own. A speed is read before the control changes, so it has the last `thrust`.
+        the agent's. A speed is read before the control changes, so it has the last `thrust`.
         A misfit is what a nonlinear plant adds to the rate that its model gives.
         """
-        A, B, C, *_ = true_plant
-        W, identity = C @ speed_matrix(A, self.period), np.eye(C.shape[-2])
-        drift, forced = W @ (A - np.eye(A.shape[-1])), {"applied": W @ B, "dx": W}
+        C, (W, drift, direct) = true_plant.C, self.output_rate(true_plant)
+        identity, forced = np.eye(p := C.shape[-2]), {"applied": direct, "dx": W}
         equations = {
             "true_value": {"y": identity, "offset": -identity},
             "true_rate": {"plant": drift, **forced, "rate_misfit": identity},
             "spaced": {"true_value": identity, "true_rate": self.time_gap * identity},
         }
-        distance, rate = (np.kron(identity, np.eye(2, 1, -k)) for k in range(2))
-        sensor = {
+        if not self.senses:
+            return equations
+        distance, rate = _entries(p, 2)
+        return equations | {
             "thrust+": forced,
             "position": {"plant": C, "dy": identity, "offset": -identity},
             "speed": {"plant": drift, "thrust": identity, "speed_misfit": identity},
-            "ahead": {"heard": distance, "position": -distance, "heard_speed": rate, "speed": -rate}
-            | {"range_noise": np.eye(len(rate))},
+            "ahead": {
+                "heard": distance,
+                "position": -distance,
+                "heard_speed": rate,
+                "speed": -rate,
+                "range_noise": np.eye(2 * p),
+            },
         }
-        return equations | sensor if self.senses else equations
 
     def _chain(self, p: int) -> Predictor:
-        step = sum(np.eye(ORDER, k=k) * self.period**k / factorial(k) for k in range(ORDER))
-        return Predictor(np.zeros(0), np.kron(np.eye(p), step), ORDER, self.time_scale, self.period)
+        step = np.kron(np.eye(p), _integrators(self.period))
+        return Predictor(np.zeros(0), step, ORDER, self.time_scale, self.period)
+
+    def output_rate(self, plant: Plant) -> tuple[Stack, Stack, Stack]:
+        """Return y' as a matrix on x⁺ - x, and then as matrices on x and on u."""
+        A, B, C, *_ = plant
+        W = C @ speed_matrix(A, self.period)
+        return W, W @ (A - np.eye(A.shape[-1])), W @ B
 
     def regulated(self, plant: Plant) -> Plant:
         """Return the plant with the output y + h y'."""
         A, B, C, D, E, H = plant
-        W = self.time_gap * C @ speed_matrix(A, self.period)
-        return Plant(A, B, C + W @ (A - np.eye(A.shape[-1])), D + W @ B, E, H + W @ E)
+        W, drift, direct = self.output_rate(plant._replace(C=self.time_gap * C))
+        return Plant(A, B, C + drift, D + direct, E, H + W @ E)
 
     def derivatives(self, plant: Plant, count: int) -> tuple[list[Stack], Array]:
         """Return y', y'' and so on as matrices on x⁺ - x, and each output's relative degree.
 
         A degree that is past `count` is given as `count`.
         """
-        W = speed_matrix(plant.A, self.period)
-        rows, step = [plant.C @ W], self.period * W @ (plant.A - np.eye(plant.A.shape[-1]))
-        while len(rows) < max(count, min(plant.A.shape[-1], MOST_DEGREE)):
+        A, B, C, *_ = plant
+        W, n = speed_matrix(A, self.period), A.shape[-1]
+        rows, step = [C @ W], self.period * W @ (A - np.eye(n))
+        while len(rows) < max(count, min(n, MOST_DEGREE)):
             rows.append(rows[-1] @ step)
         # The terms of Taylor's series for the motion in one sample, with each control as a whole.
-        terms = np.abs([X @ plant.B / factorial(k) for k, X in enumerate(rows, 1)])
+        terms = np.abs([X @ B / factorial(k) for k, X in enumerate(rows, 1)])
         terms = (terms / terms.max(axis=(0, -2), keepdims=True, initial=1e-300)).max(axis=-1)
         degrees = (terms >= FIRST_TERM * terms.max(axis=0)).argmax(axis=0) + 1
         return [X / self.period**k for k, X in enumerate(rows[:count])], np.minimum(degrees, count)
@@ -253,21 +274,22 @@ class CruiseControl(Flooding):
         `actual` and `commanded` are the state and the control with what clipping has done.
         """
         (p, n), m = plant.C.shape[-2:], plant.B.shape[-1]
-        regulated, chain, identity = self.regulated(plant), self._chain(p), np.eye(p)
+        regulated, chain = self.regulated(plant), self._chain(p)
+        on_x, on_output = np.eye(n), np.eye(p)
         Pi, Gamma = regulator_equations(regulated, chain)
         block = servo(regulated, model, 0) | self._motion(plant, model)
         block |= {
-            "regulated": {"x": np.eye(n)},
-            "actual": {"x": np.eye(n)},
+            "regulated": {"x": on_x},
+            "actual": {"x": on_x},
             "commanded": {"u": np.eye(m)},
-            "local": {"rate": self.time_gap * identity},
-            "message": {"output": identity},
-            "feedback": {"sender": -stacks.block([[Pi], [np.zeros((len(model.G1), ORDER * p))]])},
+            "local": {"rate": self.time_gap * on_output},
+            "message": {"output": on_output},
+            "feedback": {"sender": -np.eye(n + len(model.G1), n) @ Pi},
             "feedforward": {"sender": Gamma},
         }
-        if not self.senses:
-            return block | {"local": {"value": identity}, "sender": {"estimate": np.eye(ORDER * p)}}
-        return block | self._ranging(plant, model, chain)
+        if self.senses:
+            return block | self._ranging(plant, model)
+        return block | {"local": {"value": on_output}, "sender": {"estimate": np.eye(ORDER * p)}}
 
     def _motion(self, plant: Plant, model: InternalModel) -> Equations:
         """Return the agent's own `rate`, and its `report`.
@@ -280,49 +302,47 @@ class CruiseControl(Flooding):
         rows, degrees = self.derivatives(plant, ORDER - 1)
         # Past the relative degree, a derivative would need the next control.
         W = np.concatenate([X * (degrees > k)[..., None] for k, X in enumerate(rows)], axis=-2)
-        shrunk, copies = np.exp(self.period / self.time_scale / 2), np.eye(ORDER - 1)
-        given = (shrunk * G1[None], shrunk * G2[None], 0 * G1, np.eye(p), 0 * G2[None])
-        F = lqr_gain(*given[:2], *given[3:], riccati(*given, np.eye(len(G1))[None]))[0]
+        # An LQR gain without a state weight mirrors the model's poles in a circle of this radius.
+        radius, copies = np.exp(-self.period / self.time_scale / 2), np.eye(ORDER - 1)
+        scaled, R, S = (G1[None] / radius, G2[None] / radius), np.eye(p), 0 * G2[None]
+        (F,) = lqr_gain(*scaled, R, S, riccati(*scaled, 0 * G1, R, S, np.eye(len(G1))[None]))
         loop, entry, F = np.kron(copies, G1 - G2 @ F), np.kron(copies, G2) @ W, np.kron(copies, F)
-        increment, places = A - np.eye(A.shape[-1]), np.eye(ORDER * p)
-        higher = np.hstack([places[:, k::ORDER] for k in range(1, ORDER)])
+        increment, rate = A - np.eye(A.shape[-1]), W[:, :p]
+        value, *higher = _entries(p, ORDER)
         return {
             "unmodelled": {"bias": np.eye(len(loop)), "x": entry},
             "bias+": {"unmodelled": loop, "x": -entry @ A, "u": -entry @ B},
-            "rate": {"x": W[:, :p] @ increment, "u": W[:, :p] @ B, "unmodelled": F[:p]},
+            "rate": {"x": rate @ increment, "u": rate @ B, "unmodelled": F[:p]},
             "derivatives": {
                 "actual": W @ increment,
                 "commanded": W @ B,
                 "bias_of_derivatives": np.eye(len(F)),
             },
             "bias_of_derivatives": {"unmodelled": F},
-            "report": {"output": places[:, ::ORDER], "derivatives": higher},
+            "report": {"output": value, "derivatives": np.hstack(higher)},
         }
 
     @cached_property
     def _range_filter(self) -> tuple[Array, float]:
         """The Kalman gain on one distance and its rate, and the noise left on the acceleration."""
-        chain, sensed = self._chain(1).step, np.eye(2, 3) / [[1], [self.rate_share]]
-        step, jerk = chain[:3, :3], chain[:3, [3]] * JERK / self.time_scale**3
-        scale = self.time_scale ** np.arange(3.0)[:, None]  # for the Riccati equation's digits
-        given = (step * scale / scale.T).T, (sensed / scale.T).T, (scale * jerk) @ (scale * jerk).T
-        P = scipy.linalg.solve_discrete_are(*given, np.eye(2)) / scale / scale.T
-        L = P @ sensed.T @ np.linalg.inv(sensed @ P @ sensed.T + np.eye(2))
-        spread = stein(
-            ((step - L @ sensed @ step) * scale / scale.T).T[None], scale * L @ (scale * L).T
-        )
-        noise = float(np.sqrt(spread[0, 2, 2]) / scale[2, 0]) * (self.range_noise or 0)
-        return L / [1, self.rate_share], noise
+        unit, share = self.time_scale, self.rate_share  # of time, for the Riccati equation's digits
+        step, jerk = np.hsplit(_integrators(self.period / unit)[:3], [3])
+        C, identity = np.eye(2, 3) / [[1], [share * unit]], np.eye(2)
+        P = scipy.linalg.solve_discrete_are(step.T, C.T, JERK**2 * jerk @ jerk.T, identity)
+        L = P @ C.T @ np.linalg.inv(C @ P @ C.T + identity)
+        covariance = stein((step - L @ C @ step).T[None], L @ L.T)
+        noise = np.sqrt(covariance[0, 2, 2]) / unit**2 * (self.range_noise or 0)
+        return L / np.outer([1, unit, unit**2], [1, share]), noise
 
     @property
     def range_restart(self) -> Array:
         """The change of the range filter's next state by which it takes an innovation whole."""
-        return self._chain(1).step[:3, :3] @ (np.eye(3, 2) - self._range_filter[0])
+        return _integrators(self.period)[:3, :3] @ (np.eye(3, 2) - self._range_filter[0])
 
     @property
-    def doubtful(self) -> float:
+    def dead_zone(self) -> float:
         """The size under which a sensed acceleration is more likely noise."""
-        return DOUBT * self._range_filter[1]
+        return DEAD_ZONE * self._range_filter[1]
 
     def sensor_fallback(self, reliance: Array | float, fallback: Array, sensed: Array) -> Array:
         """Return what an agent adds to the `sender`, as far as it relies on its sensor alone.
@@ -331,59 +351,66 @@ class CruiseControl(Flooding):
         towards zero, or its noise would shake every agent behind.
         """
         squares, added = sensed**2, fallback.copy()
-        added[..., 2::ORDER] += sensed * squares / np.maximum(squares + self.doubtful**2, 1e-300)
+        added[..., 2::ORDER] += sensed * squares / np.maximum(squares + self.dead_zone**2, 1e-300)
         return np.asarray(reliance * added)
 
-    def _ranging(self, plant: Plant, model: InternalModel, chain: Predictor) -> Equations:
+    def _ranging(self, plant: Plant, model: InternalModel) -> Equations:
         """Return the `sender`'s value and rate from the range sensor's `ahead`, by a Kalman filter.
 
         Its state `range` is the distance, its rate, and the sender's acceleration. A sensor reads
         before the control changes, so the agent's own rate has the effect of the `last_input`.
         """
-        (A, B, C, *_), p = plant, plant.C.shape[-2]
-        W = C @ speed_matrix(A, self.period)
-
-        def each(X: Array | list[list[int]]) -> Array:
-            return np.kron(np.eye(p), X)
-
-        value, rate, step = each(np.eye(3, 1)), each(np.eye(3, 1, -1)), each(chain.step[:3, :3])
-        motion, higher = (
-            value @ C + rate @ W @ (A - np.eye(A.shape[-1])),
-            each(np.diag([0, 0, 1, 1])),
-        )
-        sensed_rate = each(np.outer([0, 1, 0, 0], [0, 1]))
+        (A, B, C, *_), (_, drift, direct) = plant, self.output_rate(plant)
+        identity = np.eye(p := C.shape[-2])
+        read_distance, read_rate = _entries(p, 2)
+        distance, rate, acceleration = _entries(p, 3)
+        sent_value, sent_rate, *_ = _entries(p, ORDER)
+        read, higher = np.kron(identity, np.eye(2, 3)), np.diag([0.0, 0, 1, 1] * p)
+        motion, filtered = distance @ C + rate @ drift, np.eye(3 * p)
+        gain = np.kron(identity, self._range_filter[0])
         return {
-            "range_innovation": {"ahead": np.eye(2 * p), "range": -each(np.eye(2, 3))},
-            "predicted_ahead": {"range": each(np.eye(2, 3))},
-            "radio_correction": {
-                "estimate": each(np.outer([0, 1], [0, 1, 0, 0])),
-                "range": -each(np.outer([0, 1], [0, 1, 0])),
-                "actual": -each(np.outer([0, 1], [0, 1, 0])) @ motion,
-                "last_input": -each([[0], [1]]),
+            "range_innovation": {"ahead": np.eye(2 * p), "range": -read},
+            "predicted_ahead": {"range": read},
+            "radio_correction": {"rate_correction": read_rate},
+            "rate_correction": {
+                "estimate": sent_rate.T,
+                "range": -rate.T,
+                "actual": -drift,
+                "last_input": -identity,
             },
-            "filtered": {"range": np.eye(3 * p), "range_innovation": each(self._range_filter[0])},
-            "ranged": {"filtered": np.eye(3 * p), "actual": motion, "last_input": rate},
+            "filtered": {"range": filtered, "range_innovation": gain},
+            "ranged": {"filtered": filtered, "actual": motion, "last_input": rate},
             "sender": {
-                "ranged": each(np.eye(ORDER, 3) * [1, 1, 0]),
+                "ranged": sent_value @ distance.T + sent_rate @ rate.T,
                 "estimate": higher,
                 "sensor_fallback": np.eye(ORDER * p),
             },
             # Without the radio, the lag of a filtered rate would make disturbances grow.
             "fallback": {
                 "estimate": -higher,
-                "ahead": sensed_rate,
-                "filtered": -sensed_rate @ each(np.eye(2, 3)),
+                "ahead": sent_rate @ read_rate.T,
+                "filtered": -sent_rate @ rate.T,
             },
-            "sensed": {"filtered": each([[0, 0, 1]])},
+            "sensed": {"filtered": acceleration.T},
             "range+": {
-                "ranged": step,
+                "ranged": np.kron(identity, _integrators(self.period)[:3, :3]),
                 "actual": -motion @ A,
-                "commanded": -motion @ B - rate @ W @ B,
+                "commanded": -motion @ B - rate @ direct,
             },
-            "last_input+": {"commanded": W @ B},
-            "local": {"ahead": -each([[1, 0]]), "x": C, "actual": -C},
-            "z+": {"local": model.G2, "error": -model.G2},  # the sensor says it all
+            "last_input+": {"commanded": direct},
+            "local": {"ahead": -read_distance.T, "x": C, "actual": -C},
+            "z+": {"local": model.G2, "error": -model.G2},  # in place of the virtual error
         }
+
+
+def _integrators(period: float) -> Array:
+    """Return the step of a value and its derivatives, of which the last is constant."""
+    return np.sum([np.eye(ORDER, k=k) * period**k / factorial(k) for k in range(ORDER)], axis=0)
+
+
+def _entries(p: int, size: int) -> list[Array]:
+    """Return the columns of each entry, in a signal with `size` entries for each of p outputs."""
+    return [np.eye(p * size)[:, k::size] for k in range(size)]
 
 
 def law_of(problem: Problem) -> CruiseControl:

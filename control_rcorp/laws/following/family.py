@@ -6,10 +6,10 @@ that moved it would need the sender's highest derivatives to make up for that, a
 disturbances on.
 """
 
-from math import comb
 from typing import NamedTuple
 
 import numpy as np
+from scipy.special import comb
 
 from control_rcorp.laws.following.equations import MOST_DEGREE, CruiseControl, law_of
 from control_rcorp.loop.closed_loop import ClosedLoop
@@ -49,11 +49,9 @@ class PlatoonFamily(GainFamily):
     prefers_first_shape = True
 
     def __init__(self, problem: Problem) -> None:
-        interconnection, self.time_scale = Interconnection.of(problem), law_of(problem).time_scale
-        super().__init__(
-            interconnection,
-            [GapWeights(group, law_of(problem)) for group in interconnection.groups],
-        )
+        interconnection, law = Interconnection.of(problem), law_of(problem)
+        super().__init__(interconnection, [GapWeights(g, law) for g in interconnection.groups])
+        self.time_scale = law.time_scale
 
     def loop(self, point: Array) -> ClosedLoop:
         """Return the loop at a point."""
@@ -82,12 +80,10 @@ class GapWeights:
         y = [X * units[:, None] for X in y]
         e = [y[k] + law.time_gap * y[k + 1] for k in range(MOST_DEGREE + 1)]
         degrees = np.where(D.any(axis=-1), 0, np.minimum(degrees, MOST_DEGREE) - (law.time_gap > 0))
-        # Where e feels the control at once, the rate of y is what a slower bandwidth holds back.
+        # Where the control has feedthrough to e, a lower bandwidth holds back the rate of y.
         e[1] = np.where((degrees == 0)[..., None], y[1], e[1])
         self.degrees = np.maximum(degrees, 1)
-        self.errors = [
-            X * np.sqrt(np.vectorize(comb)(self.degrees, k))[..., None] for k, X in enumerate(e)
-        ]
+        self.errors = [X * np.sqrt(comb(self.degrees, k))[..., None] for k, X in enumerate(e)]
 
     def gains(self, omega: float, shape: Shape) -> Stack:
         """Return the gains in the user's units, or NaN. ω is in radians per unit of time."""
@@ -103,11 +99,10 @@ class GapWeights:
         cost[:, order:, order:] += shape.effort * stacks.from_diagonal(efforts)
         for mode, integrals in self.integrals:
             # At a quick mode the error costs more, through its derivatives.
-            dearer = (1 + (np.angle(mode) / bandwidth) ** 2) ** self.degrees[
-                ..., None
-            ] + shape.effort
+            relative = np.angle(mode) / bandwidth
+            weight = (1 + relative**2) ** self.degrees[..., None] + shape.effort
             for level, h in enumerate(integrals, 1):
-                h = h * np.sqrt(dearer) / units * (shape.integral * bandwidth) ** level
+                h = h * np.sqrt(weight) / units * (shape.integral * bandwidth) ** level
                 cost[:, n:order, n:order] += (h.conj().mT @ h).real
         Q, S, R = cost[:, :order, :order], cost[:, :order, order:], cost[:, order:, order:]
         # The cost is blind to the plant's zeros, so the recursion must start above an unstable one.

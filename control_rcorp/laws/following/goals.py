@@ -15,6 +15,7 @@ from control_rcorp.goals.string_gain import STABLE_GAIN, StringGain
 from control_rcorp.laws.estimating import EstimatingGoals
 from control_rcorp.laws.following.equations import law_of
 from control_rcorp.laws.following.string_stability import (
+    PORTS,
     LinkResponses,
     angles_for,
     distinct_links,
@@ -37,10 +38,10 @@ class PlatoonStringGain(StringGain):
         return performance.once(string_gain).value
 
     def _scaled(self, gains: Array, angles: Array, problem: Problem, level: float) -> list[Array]:
-        """Return the gains' excess and its derivative. Slow motion passes with the gain 1 anyway.
+        """Return the gains' excess over their limit, and its derivative.
 
-        So the excess is measured against a high-pass, which gives it a slope below the limit too.
-        Half of the tolerance is kept in hand, for what falls between the frequencies.
+        The gain tends to 1 at low frequency. So the excess is divided by a high-pass, which gives
+        it a slope below the limit too. Half of the tolerance is kept for peaks between the angles.
         """
         law = law_of(problem)
         allowed = max(self.value_at(level), STABLE_GAIN) - (STABLE_GAIN - 1) / 2
@@ -53,28 +54,26 @@ class PlatoonStringGain(StringGain):
         """In a search, take the scaled excess on a coarse grid."""
         if not performance.setup.rough or self.limit is None:
             return super().excess(performance, level)
-        loop, worst = performance.loop, -np.inf
+        loop = performance.loop
         angles = angles_for(loop, margins.FINE.density)
-        for links in distinct_links(loop):
-            gains = links.gains(np.tile(angles, (len(links.followers), 1)))
-            worst = max(worst, self._scaled(gains, angles, loop.problem, level)[0].max())
-        return float(np.arcsinh(worst))
+        gains = np.vstack([links.gains(angles) for links in distinct_links(loop)])
+        return float(np.arcsinh(self._scaled(gains, angles, loop.problem, level)[0].max()))
 
     def rows(self, model: LocalModel, level: float) -> Rows:
         """Bound each follower's response to what its sender's motion tells it."""
-        loop, agents = model.near.origin.loop, np.arange(len(model.interconnection.problem))
-        ports = tuple(s for s in ("estimate", "heard", "heard_speed") if s in loop.nodes[0].sizes)
+        loop = model.near.origin.loop
+        count, sizes = len(loop.problem), loop.nodes[0].sizes
+        ports = tuple(port for port in PORTS if port in sizes)
         response = model.frequency("y", ports, Variation(isolated=True))
 
         def directions() -> Array:
-            pairs = zip(agents[:, None], senders_of(loop)[:, None], strict=True)
+            pairs = np.c_[:count, senders_of(loop)][..., None]
             links = (LinkResponses(loop, *pair) for pair in pairs)
             return np.concatenate([link.directions(response.angles[None]) for link in links])
 
-        sizes = [len(agents) * loop.nodes[0].sizes[port] for port in ports]
-        by_port = np.split(np.arange(sum(sizes)), np.cumsum(sizes)[:-1])
-        inputs = np.hstack([entries.reshape(len(agents), -1) for entries in by_port])
-        outputs = np.arange(len(model.interconnection.F)).reshape(len(agents), -1)
+        *starts, end = np.cumsum([count * sizes[port] for port in ports])
+        inputs = np.hstack([X.reshape(count, -1) for X in np.split(np.arange(end), starts)])
+        outputs = np.arange(count * loop.problem.p).reshape(count, -1)
         gains = response.gains(outputs, inputs, directions=model.near.once("links", directions))
         if self.limit is None:
             return frequency_peaks(gains).over(self.value_at(level)).excess()

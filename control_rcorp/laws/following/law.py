@@ -14,6 +14,8 @@ from control_rcorp.laws.following.runtime import (
     PlatoonImplementation,
     PlatoonReceiver,
     PlatoonStart,
+    RangingReceiver,
+    RangingStart,
 )
 from control_rcorp.laws.following.wiring import Chain
 from control_rcorp.support import arguments
@@ -95,20 +97,20 @@ class Following(Flooding, saved_as="following"):
         gap = arguments.number(time_gap, "time_gap")
         if gap < 0:
             raise ModelError(f"time_gap is {gap:g}. Give a time from 0 up, in the unit of dt.")
-        noise = None if range_noise is None else arguments.number(range_noise, "range_noise")
+        noise = _number_or_none(range_noise, "range_noise")
         if noise is not None and noise < 0:
             raise ModelError(
                 f"range_noise is {noise:g}. Give the sensor's standard deviation, from 0 up, or "
                 "None if the agents have no range sensor."
             )
-        rate = None if rate_noise is None else arguments.number(rate_noise, "rate_noise")
+        rate = _number_or_none(rate_noise, "rate_noise")
         if rate is not None and not (noise and rate > 0):
             raise ModelError(
                 f"rate_noise is {rate:g}. Give a positive standard deviation beside a positive "
                 "range_noise, or leave it out."
             )
-        low = None if min_speed is None else arguments.number(min_speed, "min_speed")
-        high = None if max_speed is None else arguments.number(max_speed, "max_speed")
+        low = _number_or_none(min_speed, "min_speed")
+        high = _number_or_none(max_speed, "max_speed")
         if low is not None and high is not None and not low < high:
             raise ModelError(f"min_speed is {low:g}. Give less than max_speed, which is {high:g}.")
         self._set(time_gap=gap, range_noise=noise, rate_noise=rate, min_speed=low, max_speed=high)
@@ -138,18 +140,18 @@ class Following(Flooding, saved_as="following"):
 
 
 class _Sampled(CruiseControl):
-    parts = (
-        *(Chain, PlatoonStart, PlatoonImplementation, PlatoonReceiver, PlatoonExchange),
-        *(
-            AnyLossTest,
-            PlatoonStringGain,
-            PlatoonGoals,
-            PlatoonAssessment,
-            StringPlot,
-            PlatoonDesign,
-            CruiseBounds,
-        ),
-    )
+    @property
+    def parts(self) -> tuple[type, ...]:  # type: ignore[override]
+        """Its subclasses of the classes in later layers, of which a range sensor changes two."""
+        start = RangingStart if self.senses else PlatoonStart
+        receiver = RangingReceiver if self.senses else PlatoonReceiver
+        protocol = Chain, start, PlatoonImplementation, receiver, PlatoonExchange, CruiseBounds
+        design = PlatoonStringGain, PlatoonGoals, PlatoonDesign
+        return *protocol, *design, AnyLossTest, PlatoonAssessment, StringPlot
 
     def _table(self) -> Table:
         return Following(**{name: getattr(self, name) for name in self.settings})._table()
+
+
+def _number_or_none(value: object, name: str) -> float | None:
+    return None if value is None else arguments.number(value, name)

@@ -1,6 +1,6 @@
 """A platoon's running controllers, one at a time and all at once.
 
-An agent sends its own motion, and not the estimate that it holds. In an outage of the radio, a
+An agent sends its motion, and not the estimate that it holds. In an outage of the radio, a
 range sensor takes over.
 """
 
@@ -14,7 +14,7 @@ from control_rcorp.errors import ModelError
 from control_rcorp.laws.estimating import EstimatingStart
 from control_rcorp.laws.flooding.exchange import NONE, FloodingExchange
 from control_rcorp.laws.flooding.receiver import FloodingImplementation, FloodingReceiver
-from control_rcorp.laws.following.equations import ALONE, CruiseControl, law_of
+from control_rcorp.laws.following.equations import FALLBACK, CruiseControl, law_of
 from control_rcorp.laws.following.wiring import Chain
 from control_rcorp.numerics.block import Block, Equations
 from control_rcorp.runtime.bumpless import Motions
@@ -38,42 +38,41 @@ class PlatoonStart(EstimatingStart):
         return super().inputs(step, value) | {"heard_speed": speed}
 
     def evidence(self) -> tuple[Motions, int]:
-        """Leave the control out: only measurements say that it cruises, since no leader does."""
+        """Fit the cruising speed to two measurements, and not to the control."""
         return self.motions._replace(control=0 * self.motions.control), 2
 
+    def priming(self) -> tuple[Equations, Equations]:
+        """Start the estimate of the bias at zero."""
+        bias = self.group.controller.places(self.group.states)["bias"]
+        return {"state": {"unmodelled": -np.eye(self.controller.sizes["state"])[:, bias]}}, {}
+
+
+class RangingStart(PlatoonStart):
+    """With a range sensor, the filter starts at its first reading."""
+
     @cached_property
-    def _expected(self) -> Array | None:
+    def _expected(self) -> Array:
         """The reading that the range filter expects, from the controller's state."""
-        if not law_of(self.problem).senses:
-            return None
         return np.asarray(-self.group.controller["range_innovation", self.group.states][0])
 
     def control_on_state(self) -> Array:
-        """Take a range sensor's first reading to be the one that is expected."""
-        C = super().control_on_state()
-        return C if self._expected is None else C + self.law["u", "ahead"] @ self._expected
+        """Take the first reading to be the one that is expected."""
+        return np.asarray(super().control_on_state() + self.law["u", "ahead"] @ self._expected)
 
     def alignment(self, holding: Array) -> dict[str, Array]:
-        """Return none with a range sensor, which needs no common origin."""
-        return super().alignment(holding) if self._expected is None else {}
+        """Return none, since the sensor needs no common origin."""
+        return {}
 
     def priming(self) -> tuple[Equations, Equations]:
-        """Start the estimate of the bias at zero, or else the range filter at its first reading.
+        """Let what the first reading adds to the control fade in.
 
-        What that reading adds to the control fades in. The internal model would keep a wrong gap,
-        or one noisy reading, for far too long.
+        The internal model would keep a wrong gap, or one noisy reading, for far too long.
         """
-        bias = self.group.controller.places(self.group.states)["bias"]
-        at_rest = {"state": {"unmodelled": -np.eye(self.controller.sizes["state"])[:, bias]}}
-        if self._expected is None:
-            return at_rest, {}
         gains = {"state": self._expected.T, "fade": -self.control_on_state() @ self._expected.T}
-        return at_rest, {state: {"range_innovation": X} for state, X in gains.items()}
+        return super().priming()[0], {state: {"range_innovation": X} for state, X in gains.items()}
 
     def fade_rate(self, is_needed: bool) -> float | None:
-        """Return that of the first reading, if there is a range sensor."""
-        if self._expected is None:
-            return super().fade_rate(is_needed)
+        """Return that of the first reading."""
         return float(np.sqrt(law_of(self.problem).forgetting))
 
 
@@ -104,6 +103,21 @@ class PlatoonImplementation(FloodingImplementation):
 
 
 class PlatoonReceiver(FloodingReceiver):
+    """An agent sends its `report`, which is always fresh."""
+
+    def message(self, signals: Array, sent: Array, waiting: bool) -> Array:
+        """Return the report. While an observer waits, the agent cannot say how it moves."""
+        return np.append(0 * sent, -1) if waiting else np.append(sent, 0)
+
+    def form(self, p: int, q: int) -> str:
+        """Say what the leader's message must be."""
+        return (
+            f"it needs ({p}, 2) to ({p}, {q}): a row for each output, with the leader's value and "
+            "its time derivatives."
+        )
+
+
+class RangingReceiver(PlatoonReceiver):
     """It also takes a range sensor's readings."""
 
     implementation: PlatoonImplementation
@@ -111,14 +125,12 @@ class PlatoonReceiver(FloodingReceiver):
 
     def read_sensor(self, signals: Array, ahead: ArrayLike | None) -> None:
         """Put in the reading."""
-        if not self.implementation.law.senses:
-            super().read_sensor(signals, ahead)
-        elif ahead is None:
+        if ahead is None:
             raise ModelError(
                 "This agent has a range sensor, so control needs ahead=[[distance, rate]]. If a "
                 'reading is missing, say so with ahead="missing".'
             )
-        elif isinstance(ahead, str) and ahead == MISSING:
+        if isinstance(ahead, str) and ahead == MISSING:
             block, names = self.implementation.block, list(self.places)
             by_radio = (1 - self.reliance) * block["radio_correction", names]
             signals[self.places["ahead"]] = (block["predicted_ahead", names] + by_radio) @ signals
@@ -127,31 +139,19 @@ class PlatoonReceiver(FloodingReceiver):
             signals[self.places["ahead"]] = arguments.matrix(ahead, "ahead", outputs, 2).ravel()
 
     @cached_property
-    def _alone(self) -> list[Array]:
-        return [self.implementation.block[name, list(self.places)] for name in ALONE]
+    def _fallback(self) -> list[Array]:
+        return [self.implementation.block[name, list(self.places)] for name in FALLBACK]
 
     def prepare(self, signals: Array) -> None:
         """Let the sensor stand in for the radio, as far as the agent relies on it."""
-        if (law := self.implementation.law).senses:
-            added = law.sensor_fallback(self.reliance, *(X @ signals for X in self._alone))
-            signals[self.places["sensor_fallback"]] = added
-
-    def message(self, signals: Array, sent: Array, waiting: bool) -> Array:
-        """Return the report. While an observer waits, the agent cannot say how it moves."""
-        return np.append(0 * sent, -1) if waiting else np.append(sent, 0)
+        law, given = self.implementation.law, (X @ signals for X in self._fallback)
+        signals[self.places["sensor_fallback"]] = law.sensor_fallback(self.reliance, *given)
 
     def advance(self, signals: Array, local: Array, waiting: bool) -> None:
         """Go on to the next sample."""
         super().advance(signals, local, waiting)
         law = self.implementation.law
         self.reliance = float(law.reliance(self.reliance, self.age, self.implementation.outage))
-
-    def form(self, p: int, q: int) -> str:
-        """Say what the leader's message must be."""
-        return (
-            f"it needs ({p}, 2) to ({p}, {q}): a row for each output, with the leader's value and "
-            "its time derivatives."
-        )
 
 
 class PlatoonExchange(FloodingExchange):
@@ -169,7 +169,7 @@ class PlatoonExchange(FloodingExchange):
     def connect(self, block: Block, names: list[str]) -> None:
         """Keep what the sensors' fallback reads."""
         super().connect(block, names)
-        self.alone = [block[name, names] for name in ALONE if name in block.equations]
+        self.fallback = [block[name, names] for name in FALLBACK if name in block.equations]
         ports = zip(self.misfits, ("true_rate", "speed"), strict=True)
         self.rates = {port: block[rate, names] for port, rate in ports if port in self.places}
 
@@ -216,9 +216,9 @@ class PlatoonExchange(FloodingExchange):
     def deliver(self, signals: Array) -> None:
         """Put in the estimates, and what the range sensors add."""
         super().deliver(signals)
-        if self.alone:
-            alone = ((X @ signals).reshape(self.count, -1) for X in self.alone)
-            added = law_of(self.problem).sensor_fallback(self.reliance[:, None], *alone)
+        if self.fallback:
+            given = ((X @ signals).reshape(self.count, -1) for X in self.fallback)
+            added = law_of(self.problem).sensor_fallback(self.reliance[:, None], *given)
             signals[self.places["sensor_fallback"]] = added.ravel()
 
     def _sent(self, now: int, messages: Array) -> tuple[Array, Array]:

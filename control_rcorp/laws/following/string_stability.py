@@ -5,22 +5,23 @@ follower answers with F(z) [R; S] w, so the link's gain is ‖F [R; S] Y⁻¹‖
 models. The leader has none, and is taken to move as its follower would.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
 from control_rcorp.goals.string_gain import STABLE_GAIN
+from control_rcorp.laws.estimating import predictor_of
 from control_rcorp.laws.following.wiring import Chain
 from control_rcorp.loop.closed_loop import STABLE_RADIUS, ClosedLoop
 from control_rcorp.network.problem import Problem
 from control_rcorp.numerics import stacks
-from control_rcorp.numerics.block import Block
 from control_rcorp.numerics.frequency import Modal, largest_gain
 from control_rcorp.support.types import Array
 
 DENSITY = 60  # frequencies to a decade
-# The peaks of a link that get a closer look, the rounds of it, and the parts of each.
-CLOSER = 4, 3, 8
+PEAKS, ROUNDS, PARTS = 4, 3, 8  # a link's highest peaks are refined so often, on so many steps
+PORTS = ("estimate", "heard", "heard_speed")  # at which a sender acts on its follower
 CHUNK = 64  # links at a time, which bounds the memory
 
 
@@ -33,7 +34,7 @@ class LinkGain(NamedTuple):
 
     @property
     def is_stable(self) -> bool:
-        """Whether no disturbance grows, to the usual tolerance."""
+        """Whether no disturbance grows, to the tolerance of `StringGain`."""
         return self.value <= STABLE_GAIN
 
 
@@ -42,32 +43,23 @@ class LinkResponses:
 
     def __init__(self, loop: ClosedLoop, followers: Array, senders: Array) -> None:
         self.followers, self.problem = followers, loop.problem
-        self.behind, self.ahead = (_node(loop, agents) for agents in (followers, senders))
-        self.inputs = [s for s in ("estimate", "heard", "heard_speed") if s in self.behind.sizes]
-        self.outputs = [s for s in ("report", "y", "speed") if s in self.ahead.sizes]
-        self.systems = [
-            (
-                Modal(node["state+", "state"], node["state+", self.inputs], node[rows, "state"]),
-                node[rows, self.inputs],
-            )
-            for node, rows in ((self.behind, ["y"]), (self.ahead, self.outputs))
-        ]
+        self.follower = _response(loop, followers, ["y"])
+        self.sender = _response(loop, senders, ["report", "y", "speed"])
 
     def gains(self, angles: Array) -> Array:
-        """Return each link's gain at its own angles."""
-        system, D = self.systems[0]
-        answer = (system.at(np.exp(1j * angles)) + D[:, None]) @ self.directions(angles)
-        return np.nan_to_num(largest_gain(answer), nan=np.inf)
+        """Return the links' gains at a row of angles for each, or at the same for all."""
+        angles = np.broadcast_to(angles, (len(self.followers), angles.shape[-1]))
+        return np.nan_to_num(
+            largest_gain(self.follower(angles) @ self.directions(angles)), nan=np.inf
+        )
 
     def directions(self, angles: Array) -> Array:
         """Return [R; S] Y⁻¹: what each follower gets when its sender's output moves by 1."""
-        predictor, p, z = self.problem.predictor, self.problem.p, np.exp(1j * angles)
-        assert predictor is not None
-        system, D = self.systems[1]
-        ahead = system.at(z) + D[:, None]
-        # The sender is moved by the value of its own sender.
-        moved = ahead @ np.vstack([predictor.value.T, np.eye(p), np.zeros((p, p))])[: D.shape[-1]]
-        report, y, speed = np.split(moved, [len(predictor.step), len(predictor.step) + p], axis=-2)
+        predictor, p, z = predictor_of(self.problem), self.problem.p, np.exp(1j * angles)
+        ahead, size = self.sender(angles), len(predictor.step)
+        # The sender is moved by the value of the agent ahead of it.
+        moved = ahead @ np.vstack([predictor.value.T, np.eye(ahead.shape[-1] - size, p)])
+        report, y, speed = np.split(moved, [size, size + p], axis=-2)
         delays = _oldest(self.problem)[self.followers]
         late = np.array([np.linalg.matrix_power(predictor.step, int(d)) for d in delays])
         fresh = late[:, None] @ report * stacks.each(z ** -delays[:, None])
@@ -76,22 +68,20 @@ class LinkResponses:
         return np.asarray(np.concatenate([held, heard, speed], axis=-2) @ stacks.inverse(y))
 
     def peak(self, angles: Array) -> LinkGain:
-        """Return the largest gain, from a grid and from closer looks at its peaks."""
-        grid, rows = (
-            np.tile(angles, (len(self.followers), 1)),
-            np.arange(len(self.followers))[:, None],
-        )
-        gains, (count, rounds, parts) = self.gains(grid), CLOSER
+        """Return the largest gain, from a grid that is refined around its peaks."""
+        gains, width = self.gains(angles), np.log(angles[1] / angles[0])
         padded = np.pad(gains, [(0, 0), (1, 1)])
-        tops = np.argsort(-gains * (gains >= np.maximum(padded[:, 2:], padded[:, :-2])))[:, :count]
-        best, at, width = gains[rows, tops], grid[rows, tops], np.log(angles[1] / angles[0])
-        for _ in range(rounds):
-            near = np.minimum(at[..., None] * np.exp(np.linspace(-width, width, parts + 1)), np.pi)
-            found = self.gains(near.reshape(len(at), -1)).reshape(near.shape)
-            at = np.take_along_axis(near, found.argmax(axis=-1)[..., None], -1)[..., 0]
-            best, width = found.max(axis=-1), 2 * width / parts
-        k, j = np.unravel_index(best.argmax(), best.shape)
-        return LinkGain(max(float(best[k, j]), 1.0), int(self.followers[k]), float(at[k, j]))
+        is_peak = gains >= np.maximum(padded[:, 2:], padded[:, :-2])
+        peaks = angles[np.argsort(-gains * is_peak)[:, :PEAKS, None]]
+        for _ in range(ROUNDS):
+            near = np.minimum(peaks * np.exp(np.linspace(-width, width, PARTS + 1)), np.pi)
+            gains = self.gains(near.reshape(len(near), -1)).reshape(near.shape)
+            peaks = np.take_along_axis(near, gains.argmax(axis=-1, keepdims=True), -1)
+            width *= 2 / PARTS
+        best = np.unravel_index(gains.argmax(), gains.shape)
+        return LinkGain(
+            max(float(gains[best]), 1.0), int(self.followers[best[0]]), float(near[best])
+        )
 
 
 def _oldest(problem: Problem) -> Array:
@@ -99,9 +89,14 @@ def _oldest(problem: Problem) -> Array:
     return np.asarray(problem.reception.delays + problem.heard_periods - 1)
 
 
-def _node(loop: ClosedLoop, agents: Array) -> Block:
+def _response(loop: ClosedLoop, agents: Array, outputs: list[str]) -> Callable[[Array], Array]:
+    """Return the frequency response of some agents of one group, among the signals they have."""
     k = loop.group_numbers[agents[0]]
-    return loop.nodes[k].take(np.searchsorted(loop.interconnection.groups[k].agents, agents))
+    node = loop.nodes[k].take(np.searchsorted(loop.interconnection.groups[k].agents, agents))
+    rows, ports = ([name for name in names if name in node.sizes] for names in (outputs, PORTS))
+    modal = Modal(node["state+", "state"], node["state+", ports], node[rows, "state"])
+    D = node[rows, ports][:, None]
+    return lambda angles: modal.at(np.exp(1j * angles)) + D
 
 
 def senders_of(loop: ClosedLoop) -> Array:

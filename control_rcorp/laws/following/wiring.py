@@ -10,25 +10,21 @@ from control_rcorp.laws.flooding.routes import Routes
 from control_rcorp.laws.following.equations import law_of
 from control_rcorp.loop.wiring import Wiring
 from control_rcorp.numerics.block import Equations, Sum
-from control_rcorp.support.types import Array, Sparse
+from control_rcorp.support.types import Array
 
 
 class Chain(Routes):
-    """The same lines where each agent follows one other, whose `report` is its message."""
+    """The slots hold the `report` of the one agent ahead, in place of the leader's message."""
 
     is_lasting = True
-
-    def _from_ahead(self, name: str, of_leader: Array) -> dict[str, tuple[Sparse, Array]]:
-        count = len(self.delays)
-        return {
-            name: (self.from_senders(np.arange(count)), np.eye(len(of_leader))),
-            "leader": (self._from_leader(), of_leader),
-        }
 
     @cached_property
     def protocol(self) -> Equations:
         """The slots, from the reports and from the `leader`'s message."""
-        return self._lines(self._from_ahead("report", np.eye(len(self.predictor.step))))
+        return self._lines(self._of_sender("report", self.identity))
+
+    def _of_sender(self, signal: str, of_leader: Array) -> Sum:
+        return self._from_senders(signal, np.arange(len(self.problem)), of_leader)
 
     def missing(self, signals: Container[str], samples: Array) -> tuple[list[str], Array]:
         """Return nothing: the slots are always a part of the loop."""
@@ -42,14 +38,12 @@ class Chain(Routes):
     @cached_property
     def sensing(self) -> Equations:
         """What needs no radio: each `gap`'s error, and what a range sensor sees of the sender."""
-
-        def ahead(name: str, derivative: int, sign: int = 1) -> Sum:
-            rows = np.eye(len(self.predictor.step))[derivative :: self.predictor.order]
-            terms = self._from_ahead(name, rows).items()
-            return {source: sign * sp.csr_array(sp.kron(*pair)) for source, pair in terms}
-
-        identity = sp.eye_array(len(self.delays) * self.problem.p, format="csr")
-        equations = {"gap": {"spaced": identity, **ahead("true_value", 0, -1)}}
+        order = self.predictor.order
+        value, rate = self.identity[::order], self.identity[1::order]
+        gap = {name: -X for name, X in self._of_sender("true_value", value).items()}
+        gap["spaced"] = sp.eye_array(len(self.problem) * len(value), format="csr")
+        equations = {"gap": gap}
         if law_of(self.problem).senses:
-            equations |= {"heard": ahead("position", 0), "heard_speed": ahead("speed", 1)}
+            equations["heard"] = self._of_sender("position", value)
+            equations["heard_speed"] = self._of_sender("speed", rate)
         return equations
