@@ -6,7 +6,7 @@ import numpy as np
 
 from control_rcorp.support.types import Array
 
-SCOUTS = 9  # problems of a tall stack that go first: their own steps against a better first guess
+SCOUTS = 9  # problems of a tall stack that are solved first, to give the others a first guess
 TALL = 8 * SCOUTS  # in a shorter stack, the scouts' extra rounds cost more than they save
 
 StackedTest = Callable[[Array, Array], Array]  # (indices, a value for each) -> which of them pass
@@ -25,40 +25,36 @@ def bisect_scalar(
     Give `width` to halve their difference until it is that small, or `ratio` to halve their
     logarithms' until they are within that factor.
     """
+    span = (bad - good) / width if width else np.log(bad / good) / np.log(ratio)
+    for _ in range(int(_halvings(span))):
+        middle = float((good + bad) / 2 if width else np.sqrt(good * bad))
+        if holds(middle):
+            good = middle
+        else:
+            bad = middle
+    return float(good)
 
-    def value(offset: float) -> float:
-        return float(good + offset if width else good * np.exp(offset))
 
-    def holds_at(_: Array, offsets: Array) -> Array:
-        return np.array([holds(value(offsets[0]))])
-
-    span, cell = (bad - good, width) if width else (np.log(bad / good), np.log(ratio))
-    return value(_farthest(holds_at, np.array([span], float), cell)[0])
+def _halvings(span: Array | float) -> Array:
+    """Count the halvings that bring a span within 1."""
+    return np.ceil(np.log2(np.fmax(np.abs(span), 1)))
 
 
 def bisect(holds: StackedTest, good: Array, bad: Array, ratio: float) -> Array:
     """Move each positive `good` towards its `bad` until they are within `ratio`.
 
-    Problems whose `good` is NaN are left alone.
+    Problems whose `good` is NaN are left alone. Each problem has its own logarithmic grid, so the
+    others change only the order of its tests.
     """
     span = np.nan_to_num(np.log(bad / good), posinf=0, neginf=0)
-    offsets = _farthest(lambda k, offset: holds(k, good[k] * np.exp(offset)), span, np.log(ratio))
-    return np.asarray(good * np.exp(offsets))
-
-
-def _farthest(holds: StackedTest, span: Array, cell: float) -> Array:
-    """Return the last offset from 0 towards each `span` that passes, to within `cell`.
-
-    Each problem has a grid of its own, so the others change only the order of its tests.
-    """
-    cells = 2 ** np.ceil(np.log2(np.maximum(np.abs(span) / cell, 1)))
+    cells = 2 ** _halvings(span / np.log(ratio))
     low, high = np.zeros(len(span)), cells.copy()
 
     def search(k: Array, probe: Array, stride: float) -> None:
         """Step away from the first probes by strides that double, but never past the middle."""
         while k.size:
             probe = np.clip(probe, low[k] + 1, high[k] - 1)
-            passed = holds(k, span[k] * probe / cells[k])
+            passed = holds(k, good[k] * np.exp(span[k] * probe / cells[k]))
             low[k[passed]], high[k[~passed]] = probe[passed], probe[~passed]
             middle, stride, on = (low[k] + high[k]) // 2, 2 * stride, high[k] - low[k] > 1
             probe = np.clip(middle, probe - stride, probe + stride)
@@ -70,9 +66,9 @@ def _farthest(holds: StackedTest, span: Array, cell: float) -> Array:
     else:
         scouts = k[np.linspace(0, len(k) - 1, SCOUTS).astype(int)]
         search(scouts, cells[scouts] / 2, np.inf)
-        # Like problems end at about the same distance from one of their two ends.
+        # Similar problems end at about the same distance from one of their two ends.
         reached = ((low + 0.5) / cells * span)[scouts]
         origin = min(0 * span, span, key=lambda end: np.std(reached - end[scouts]))
         guess, k = origin + np.median(reached - origin[scouts]), np.setdiff1d(k, scouts)
         search(k, np.round(cells[k] * guess[k] / span[k]), 0.5)
-    return np.asarray(span * low / cells)
+    return good * np.exp(span * low / cells)

@@ -38,7 +38,7 @@ class Block:
     def __or__(self, other: "Block | Equations") -> "Block":
         """Connect two blocks. Two equations for one signal add up."""
         more, sizes = (other.equations, other.sizes) if isinstance(other, Block) else (other, {})
-        added = {name: _total([self.equations.get(name, {}), more[name]]) for name in more}
+        added = {name: _added(self.equations.get(name, {}), more[name]) for name in more}
         return Block(self.equations | added, self.sizes | sizes)
 
     @property
@@ -79,7 +79,7 @@ class Block:
         return self._terms[name, source]
 
     def places(self, names: Names) -> dict[str, slice]:
-        """Return where each signal stands, if they are put end to end."""
+        """Return the slice of each signal, if they are put end to end."""
         places, end = {}, 0
         for name in [names] if isinstance(names, str) else names:
             places[name] = slice(end, end := end + self.sizes[name.removesuffix("+")])
@@ -125,12 +125,8 @@ class Block:
         return Block(equations, self.sizes)
 
 
-def _total(sums: Iterable[Sum]) -> Sum:
-    total: Sum = {}
-    for terms in sums:
-        for source, X in terms.items():
-            total[source] = total[source] + X if source in total else X
-    return total
+def _added(first: Sum, second: Sum) -> Sum:
+    return first | {name: first[name] + X if name in first else X for name, X in second.items()}
 
 
 def _sparse(pieces: Sequence[tuple[slice, slice, Any]], shape: tuple[int, ...]) -> sp.csr_array:

@@ -26,7 +26,7 @@ def clique_tree(
 
     `check` gets the sizes of some cliques and may raise, which ends hopeless cases early.
     """
-    check([max(map(len, supports))])
+    check([max(map(len, supports), default=0)])
     neighbours: dict[int, set[int]] = {}
     for support in supports:
         for vertex in support:

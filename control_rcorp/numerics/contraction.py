@@ -11,11 +11,13 @@ that the constants name are in benchmarks/engine.py.
 
 import warnings
 from collections.abc import Iterable, Sequence
+from contextlib import suppress
 from typing import NamedTuple
 
 import numpy as np
 import scipy.linalg
 import slycot
+from slycot.exceptions import SlycotError, SlycotWarning
 
 from control_rcorp.numerics import stacks
 from control_rcorp.numerics.fallback import first_success_each
@@ -26,7 +28,7 @@ from control_rcorp.support.types import Array
 EPS = float(np.finfo(float).eps)
 TINY = 1e-100  # stands in for a zero gain, and can still be squared
 MOST_ENTRIES = 2_000_000  # of the matrices zI - A that are in memory at once
-ESTIMATE_TOLERANCE = 1e-8  # SLICOT's; far below any room that a proof is given
+ESTIMATE_TOLERANCE = 1e-8  # SLICOT's; far below any margin that a proof is given
 DECAY_RIDGE = 1e-13  # above rounding, so that a nearly singular Stein solution has a factor
 # Weight on states that w barely moves: at 1 test_certify's slow loops fail, at 1e-12 `given` does.
 REACH_RIDGE = 1e-5
@@ -74,11 +76,11 @@ class NormBound(NamedTuple):
             mine[which] = theirs
 
     def copy(self) -> "NormBound":
-        """Return claims that can be overwritten without touching these."""
+        """Return bounds that can be overwritten without touching these."""
         return NormBound(*(np.array(X, float) for X in self))
 
     def margin(self, channel: Channel) -> Array:
-        """Check the claims in NumPy. Only a positive margin is a proof."""
+        """Check the bounds in NumPy. Only a positive margin is a proof."""
         return margin(channel, *self)
 
 
@@ -96,7 +98,7 @@ def basis_of(X: Array) -> Array:
 def rounding(A: Array, L: Array) -> Array:
     """Estimate the rounding error in the norm of L⁻¹AL."""
     spread = np.abs(basis_inverse(L)) @ (np.abs(A) + np.eye(A.shape[-1])) @ np.abs(L)
-    return np.asarray(4 * EPS * np.linalg.norm(spread, axis=(-2, -1)))
+    return 4 * EPS * np.linalg.matrix_norm(spread)
 
 
 def contraction_matrix(channel: Channel, alpha: Array, gamma: Array) -> Array:
@@ -123,7 +125,7 @@ def balancing_basis(A: Array) -> Array:
 
 
 def decay_basis(A: Array, alpha: Array, L: Array) -> Array:
-    """Look for a basis in which ‖A‖ < α, starting from L. The second pass mends the first."""
+    """Look for a basis in which ‖A‖ < α, starting from L. A second pass corrects its rounding."""
     return _stein_basis(A, alpha, _stein_basis(A, alpha, L, DECAY_RIDGE), 0)
 
 
@@ -134,21 +136,18 @@ def _stein_basis(A: Array, alpha: Array, L: Array, ridge: float) -> Array:
 
 
 def peak_estimate(channel: Channel) -> Array:
-    """Return SLICOT's value of each peak gain on the unit circle. It is a guess, not a proof."""
+    """Return SLICOT's value of each H∞ norm. It is an estimate, not a proof."""
     n, m, p = channel.A.shape[-1], channel.B.shape[-1], channel.C.shape[-2]
     peaks = np.full(len(channel.A), np.nan if n else 0.0)
     usable = stacks.finite(channel.A) & stacks.finite(channel.B) & stacks.finite(channel.C)
     identity, D = np.eye(n), np.zeros((p, m))
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", slycot.exceptions.SlycotWarning)
+    with warnings.catch_warnings(action="ignore", category=SlycotWarning):
         for k in np.flatnonzero(usable & (n > 0)):
             A, B, C = (X[k].copy() for X in channel)
-            try:
+            with suppress(SlycotError):
                 peaks[k] = slycot.ab13dd(
                     "D", "I", "N", "Z", n, m, p, A, identity, B, C, D, ESTIMATE_TOLERANCE
                 )[0]
-            except slycot.exceptions.SlycotError:
-                continue
     return peaks
 
 
@@ -166,7 +165,7 @@ def rough_guide(channel: Channel, L: Array | None = None) -> NormBound:
     A, B, C = channel.in_basis(L)
     A, B = A / each(alpha), B / each(alpha)
     gamma = np.maximum(peak_estimate(Channel(A, B, C)), TINY)
-    ridge = REACH_RIDGE * (np.linalg.norm(B, axis=(-2, -1)) + TINY) ** 2
+    ridge = REACH_RIDGE * (np.linalg.matrix_norm(B) + TINY) ** 2
     gramian = stein(A.mT, B @ B.mT + each(ridge) * np.eye(A.shape[-1]))
     return NormBound(L @ stacks.cholesky(gramian).mT / each(gamma), alpha, gamma)
 
@@ -179,19 +178,19 @@ def inside(rate: Array, gamma: Array, slack: float) -> tuple[Array, Array]:
 def bounded_real(
     channel: Channel, guide: NormBound, alpha: Array, gamma: Array, circle: Array, level: Array
 ) -> NormBound:
-    """Build the claim (α, γ) from a stricter belief: that ‖T‖ ≤ level < γ on |z| = circle < α.
+    """Build the bound (α, γ) from a stricter guess: that ‖T‖ ≤ level < γ on |z| = circle < α.
 
     The bounded-real Riccati equation is solved between the two. The smaller circle gives the
-    claim its margin along the states, and the lower level along w and y. Check it with `margin`.
+    bound its margin along the states, and the lower level along w and y. Check it with `margin`.
 
     The guide need not be true, but ‖[A / α, B / (αγ)]‖ ≤ 1 should hold for its own α, γ and basis.
-    That bounds how far w moves the states, and so how much weight on them the level can bear.
+    That bounds how far w moves the states, and so how much weight on them the level allows.
     """
     rate_only = np.isinf(gamma)
     spare = np.where(rate_only, 1, np.sqrt(level / gamma))
     A, B, C = channel.in_basis(guide.L)
     # Without a weight on every state, the solution is singular along those that y does not see.
-    # Each is weighed by what it loses in a step, so that fast ones bear more than slow ones.
+    # Each is weighted by its decay in one step, so that fast ones get more than slow ones.
     pad = np.where(rate_only, 1, PAD * (1 - spare) * (gamma / guide.gamma) ** 2)
     Q = np.where(each(rate_only), 0, C.mT @ C) + each(pad) * (np.eye(A.shape[-1]) - A.mT @ A)
     A, B = A / each(circle), B / each(circle * gamma * spare)
@@ -207,7 +206,7 @@ def safe_depth(guide: NormBound, peak: Array, level: Array) -> Array:
     """
     rise = np.log(level / peak)
     share = rise / np.maximum(np.log(guide.gamma / peak), 2 * np.abs(rise))
-    return np.asarray(-np.expm1(share * np.log(guide.alpha)))
+    return -np.expm1(share * np.log(guide.alpha))
 
 
 def first_peak(
@@ -233,9 +232,9 @@ def first_peak(
     return best
 
 
-def peak_bound(channel: Channel, rooms: Sequence[float] = (0.005, 0.1, 1, 10)) -> Array:
-    """Return a proved bound on each peak gain, or infinity. `rooms` are the excesses to try."""
+def peak_bound(channel: Channel, excesses: Sequence[float] = (0.005, 0.1, 1, 10)) -> Array:
+    """Return a proved bound on each H∞ norm, or infinity. `excesses` are tried in turn."""
     guide = rough_guide(channel)
     peak = np.maximum(peak_estimate(channel.in_basis(guide.L)), TINY)
-    gamma = first_peak(channel, guide, peak, (peak * (1 + room) for room in rooms)).gamma
+    gamma = first_peak(channel, guide, peak, (peak * (1 + excess) for excess in excesses)).gamma
     return np.where(np.isnan(gamma), np.inf, gamma)

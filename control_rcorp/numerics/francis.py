@@ -9,16 +9,17 @@ from control_rcorp.support.types import Array, Stack
 
 
 def solve_regulator_equations(
-    A: Stack, B: Stack, C: Stack, D: Stack, A0: Array, E: Stack, F: Array
+    A: Stack, B: Stack, C: Stack, D: Stack, A0: Array, E: Stack | float, F: Array
 ) -> tuple[Stack, Stack]:
     """Solve X A0 = A X + B U + E and C X + D U = F, or come as near as least squares can.
 
-    Spare controls share the work, in natural units.
+    E may be 0. Redundant controls get the solution of least norm, in natural units.
     """
     states, inputs = natural_units(A, B, C, D)
     A, B, C, D = in_natural_units(A, B, C, D)
     (count, n, m), (S, V) = B.shape, scipy.linalg.schur(A0, output="complex")
-    drive, wanted = (E / states[..., None] + np.zeros(len(S))) @ V, F @ V
+    drive = np.broadcast_to(E / states[..., None], (count, n, len(S))) @ V
+    wanted = F @ V
     solution = np.zeros((count, n + m, len(S)), complex)
     for k, mode in enumerate(np.diag(S)):
         pencil = stacks.block([[A - mode * np.eye(n), B], [C, D]])

@@ -23,15 +23,12 @@ class Modal:
     """
 
     def __init__(self, A: Stack, B: Stack, C: Stack, like: "Modal | None" = None) -> None:
-        """Diagonalise A, unless the systems `like` have the same."""
+        """Diagonalise A, or reuse the eigenvectors of the systems `like` if their A is the same."""
         if like is None or not np.array_equal(like.A, A):
             # Fast sampling puts A next to I, where the digits of its eigenvectors would be lost.
             shifted, V = np.linalg.eig(A - np.eye(A.shape[-1]))
-            self.decomposition: tuple[Array, ...] = (
-                shifted,
-                V + 0j,
-                contraction.basis_inverse(V + 0j),
-            )
+            V = V.astype(complex)
+            self.decomposition: tuple[Array, ...] = shifted, V, contraction.basis_inverse(V)
         else:
             self.decomposition = like.decomposition
         shifted, V, inverse = self.decomposition
@@ -80,7 +77,7 @@ class Modal:
         centres, gaps = (X[np.arange(len(X))[:, None], sharpest, None] for X in (centres, gaps))
         near_poles = (centres + gaps * around).reshape(len(gaps), -1)
         angles = np.sort(np.hstack([shared, np.clip(near_poles, 0, np.pi)]), axis=1)
-        # Like agents have like poles, whose points would crowd each other.
+        # Similar agents have similar poles, whose points would crowd each other.
         middles = (angles[:, 1:] + angles[:, :-1]) / 2
         nearest = np.hypot(middles[:, None] - centres, gaps).min(axis=1)
         scale = np.maximum(np.minimum(nearest, np.clip(middles, 10 * lowest, 1.5)), 1e-15)
@@ -119,7 +116,7 @@ class Modal:
             drive = (T[:, k, None, k + 1 :] @ states[:, k + 1 :]).reshape(count, -1, inputs)
             gaps = shifted - T[:, k, k, None]
             states[:, k] = ((drive + B[:, k, None]) / gaps[..., None]).reshape(count, -1)
-        return np.asarray((C @ states).reshape(count, -1, shifted.shape[1], inputs).swapaxes(1, 2))
+        return (C @ states).reshape(count, -1, shifted.shape[1], inputs).swapaxes(1, 2)
 
 
 @cache
@@ -148,7 +145,7 @@ def largest_gain(G: Array) -> Array:
 
 
 def loci(G: Array) -> Array:
-    """Return the eigenvalues of a response at each point."""
+    """Return the characteristic loci: the eigenvalues of a response at each point."""
     return G[..., 0] if G.shape[-1] == 1 else stacks.eigenvalues(G).astype(complex)
 
 

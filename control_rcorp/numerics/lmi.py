@@ -22,7 +22,7 @@ class Variable(NamedTuple):
 
     def at(self, x: Array) -> Array:
         """Return the value at a solution."""
-        return np.asarray(np.einsum("k,kij->ij", x[self.indices], self.basis))
+        return np.einsum("k,kij->ij", x[self.indices], self.basis)
 
 
 @cache
@@ -90,6 +90,6 @@ class SemidefiniteProgram:
 
     def data(self) -> tuple[Sparse, Array]:
         """Return F and f, where Fx + f lists the triangles of all the inequalities."""
-        values, rows, columns = (np.concatenate(part) for part in zip(*self._entries, strict=True))
+        values, rows, columns = map(np.concatenate, zip(*self._entries, strict=True))
         F = sp.csr_matrix((values, (rows, columns)), shape=(self._rows, self.size))
         return F, np.concatenate(self._constants)

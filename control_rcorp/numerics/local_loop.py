@@ -9,8 +9,8 @@ from control_rcorp.support.types import Array
 class LocalLoop(NamedTuple):
     """ξ⁺ = Aξ + Bu + Bf w and y = Cξ + Du, for one agent or a stack of them.
 
-    These are the paper's A_o, B_o, B_f, C_o and D, with ξ = [x; z]. The input w is the average
-    of what the agent hears.
+    These are the paper's A_o, B_o, B_f, C_o and D, with ξ = [x; z]. The input w is the weighted
+    average of its neighbours' outputs and the reference.
     """
 
     A: Array
@@ -27,18 +27,18 @@ class LocalLoop(NamedTuple):
         """Return the paper's (A_f, B_f, C_f), for u = -Kξ."""
         return Channel(self.A - self.B @ K, self.Bf, self.C - self.D @ K)
 
-    def with_feedback(self, K: Array) -> "LocalLoop":
-        """Return the loop whose input is u + Kξ."""
-        A, _, C = self.closed(K)
-        return self._replace(A=A, C=C)
-
-    def in_basis(self, L: Array, inputs: Array | None = None) -> "LocalLoop":
+    def in_basis(self, L: Array, inputs: Array) -> "LocalLoop":
         """Return the loop in the new states and inputs of ξ = Lξ' and u = inputs · u'."""
-        L_inverse = basis_inverse(L)
-        B, D = (self.B, self.D) if inputs is None else (self.B @ inputs, self.D @ inputs)
-        return LocalLoop(L_inverse @ self.A @ L, L_inverse @ B, L_inverse @ self.Bf, self.C @ L, D)
+        A, B, Bf, C, D = self
+        inverse = basis_inverse(L)
+        return LocalLoop(inverse @ A @ L, inverse @ (B @ inputs), inverse @ Bf, C @ L, D @ inputs)
 
-    def with_output_units(self, units: Array) -> "LocalLoop":
-        """Return the loop with y and w measured in `units`."""
-        rows = units[..., None]
-        return self._replace(Bf=self.Bf * rows.mT, C=self.C / rows, D=self.D / rows)
+    def transformed(self, K: Array, L: Array, inputs: Array, units: Array) -> "LocalLoop":
+        """Return the loop for ξ = Lξ' and u = -Kξ + inputs · u', with y and w in `units`.
+
+        Empty units drop y and w.
+        """
+        A, _, C = self.closed(K)
+        A, B, Bf, C, D = self._replace(A=A, C=C).in_basis(L, inputs)
+        p, rows = units.shape[-1], units[..., None]
+        return LocalLoop(A, B, Bf[..., :p] * rows.mT, C[..., :p, :] / rows, D[..., :p, :] / rows)

@@ -23,11 +23,11 @@ WIDEST = 2e-3  # a block that is split further could as well be slow sines
 LOOSEST = 1e-7  # the largest uncertainty of a mode that is still worth modelling
 LASTING = 1e-6  # a mode this near the unit circle is on it: a sine in single precision is
 FADING = 0.98  # a mode under this modulus is gone in 200 samples; a sine to two digits is above it
-SAME_MODE = 1e-11  # modelling one mode twice against merging two that are close
+SAME_MODE = 1e-11  # modes this close are merged, so that one mode is not modelled twice
 
 
 class Mode(NamedTuple):
-    """A root with imaginary part ≥ 0. It stands for its conjugate too."""
+    """A root with imaginary part ≥ 0. It represents its conjugate too."""
 
     value: complex
     power: int = 1  # in the minimal polynomial
@@ -68,11 +68,10 @@ def modes_of(A: Array, name: str, remedy: str, discrete: bool = True) -> tuple[M
 
 def long_blocks(A: Array, mode: Mode, length: int) -> int:
     """Count the Jordan blocks at one of A's modes that have at least this length."""
-    T = scipy.linalg.schur(_even(A), output="complex")[0]
+    T, size = _balanced_schur(A)
     count = mode.multiplicity
-    members = np.isin(np.arange(len(T)), np.argsort(np.abs(np.diag(T) - mode.value))[:count])
-    ordered = scipy.linalg.lapack.ztrsen(members, T, np.eye(len(T)), job="N", wantq=0)[0]
-    N = (ordered[:count, :count] - mode.value * np.eye(count)) / (np.linalg.norm(T, 2) or 1.0)
+    nearest = np.argsort(np.abs(np.diag(T) - mode.value))[:count]
+    N = _cluster_block(T, nearest, mode.value)[0] / size
     powers = (np.linalg.matrix_power(N, k) for k in (length - 1, length))
     before, after = (np.linalg.matrix_rank(X, tol=DOUBTFUL) for X in powers)
     return int(before - after)
@@ -81,22 +80,19 @@ def long_blocks(A: Array, mode: Mode, length: int) -> int:
 def _block_modes(A: Array, name: str, remedy: str, discrete: bool) -> list[Mode]:
     if len(A) == 1:
         return [Mode(complex(A[0, 0]))]
-    links = A != 0
     # The eigenvalues of a chain of 1 by 1 and 2 by 2 blocks are read off, so they are exact.
-    exact = np.bincount(connected_components(links, connection="strong")[1]).max() <= 2
-    T = scipy.linalg.schur(_even(A), output="complex")[0]
-    values, size = np.diag(T), np.linalg.norm(T, 2) or 1.0
+    exact = np.bincount(connected_components(A != 0, connection="strong")[1]).max() <= 2
+    T, size = _balanced_schur(A)
+    values = np.diag(T)
     distances = np.abs(values[:, None] - values)[np.triu_indices(len(T), 1)]
     clusters, modes = [to_tree(linkage(distances, "single"))], []
     while clusters:
         cluster = clusters.pop()
-        count, members = cluster.count, np.isin(np.arange(len(T)), cluster.pre_order())
+        count, members = cluster.count, np.sort(cluster.pre_order())
         centre = complex(values[members].mean())
         split = float(np.abs(values[members] - centre).max())
-        ordered, *_, condition, _, _ = scipy.linalg.lapack.ztrsen(
-            members, T, np.eye(len(T)), job="E", wantq=0, lwork=len(T) ** 2
-        )
-        change, power = _nilpotency((ordered[:count, :count] - centre * np.eye(count)) / size)
+        N, condition = _cluster_block(T, members, centre)
+        change, power = _nilpotency(N / size)
         if change > DOUBTFUL:
             clusters += [cluster.left, cluster.right]
             continue
@@ -120,8 +116,17 @@ def _block_modes(A: Array, name: str, remedy: str, discrete: bool) -> list[Mode]
     return modes
 
 
-def _even(A: Array) -> Array:
-    """Rescale the states so that no entry is large or small because of its units alone."""
+def _cluster_block(T: Array, members: Array, centre: complex) -> tuple[Array, float]:
+    """Return the Schur block of some eigenvalues less their centre, and 1 / its condition."""
+    count, chosen = len(members), np.isin(np.arange(len(T)), members)
+    ordered, *_, condition, _, _ = scipy.linalg.lapack.ztrsen(
+        chosen, T, np.eye(len(T)), job="E", wantq=0, lwork=len(T) ** 2
+    )
+    return ordered[:count, :count] - centre * np.eye(count), condition
+
+
+def _balanced_schur(A: Array) -> tuple[Array, float]:
+    """Return the Schur form and its norm, scaled so that no entry owes its size to the units."""
     links = (A != 0) & ~np.eye(len(A), dtype=bool)
     count, labels = connected_components(links, connection="strong")
     inner = labels[:, None] == labels
@@ -135,7 +140,8 @@ def _even(A: Array) -> Array:
         fed = (strength * sizes).max(axis=1)
         sizes = np.where(fed > 0, fed, 1)
     scales = np.exp2(np.round(np.log2(sizes)))[labels]
-    return np.asarray(A * scales / scales[:, None])
+    T = scipy.linalg.schur(A * scales / scales[:, None], output="complex")[0]
+    return T, float(np.linalg.norm(T, 2)) or 1.0
 
 
 def _nilpotency(N: Array) -> tuple[float, int]:

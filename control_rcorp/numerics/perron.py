@@ -29,10 +29,10 @@ class Resolvent:
         if self.iterate:
             x = bicgstab(S, b, x0=np.ones(len(b)), rtol=1e-13, maxiter=300)[0]
             if (np.abs(S @ x - b) <= 1e-11 * np.abs(x)).all():
-                return np.asarray(x)
+                return x
         try:
             # An M-matrix needs no pivoting, and keeps tiny entries of x accurate without it.
-            return np.asarray(splu(sp.csc_matrix(S), diag_pivot_thresh=0).solve(b))
+            return splu(sp.csc_matrix(S), diag_pivot_thresh=0).solve(b)
         except RuntimeError:
             return np.full(len(b), np.nan)
 
@@ -43,46 +43,50 @@ def perron(M: Sparse) -> tuple[float, Array]:
     M is irreducible, with row sums of at most 1.
     """
 
-    def bounds(v: Array) -> tuple[float, float, bool]:
+    def bounds(v: Array) -> tuple[float, float]:
+        """Return the Collatz-Wielandt bounds on ρ(M)."""
         ratios = M @ v / v
-        low, high = ratios.min(), ratios.max()
-        return low, high, high - low <= 1e-7 * (1 - high) + 1e-14
+        return ratios.min(), ratios.max()
 
-    v = np.ones(M.shape[0])
+    def are_close(low: float, high: float) -> bool:
+        return high - low <= 1e-7 * (1 - high) + 1e-14
+
+    v = ones = np.ones(M.shape[0])
     if len(v) <= 60:
         values, vectors = np.linalg.eig(M.toarray())
         v = np.abs(vectors[:, values.real.argmax()]) + 1e-250
-    for _ in range(20 if len(v) > 60 else 0):
-        if bounds(v)[2]:
-            break
-        for _ in range(25):
-            v = M @ v + 0.3 * v  # the shift damps periodic graphs
-        v = v / v.max() + 1e-250
-    low, high, close = bounds(v)
-    if not close:
-        v = v if high < 1 else np.ones(len(v))
-        low, high, _ = bounds(v)
-        for step in range(100):
-            # Inverse iteration on the rescaled matrix, at Noda's shift or a bisecting one.
-            shift = (low + high) / 2 if step % 2 else high * (1 + 1e-14)
-            rescaled = sp.csr_array(sp.diags_array(1 / v) @ M @ sp.diags_array(v))
-            x = Resolvent(rescaled).solve(1 / shift, np.ones(len(v)))
-            trial = v * x / (v * x).max()
-            if (x > 0).all() and (trial > 1e-280).all():
-                v = trial
-                least, high, _ = bounds(v)
-                low = max(low, least)
-            else:
-                low = max(low, min(shift, high))
-            if high - low <= 1e-7 * (1 - high) + 1e-14:
+    else:
+        for _ in range(20):
+            if are_close(*bounds(v)):
                 break
+            for _ in range(25):
+                v = M @ v + 0.3 * v  # the shift damps periodic graphs
+            v = v / v.max() + 1e-250
+    low, high = bounds(v)
+    if not (high < 1 or are_close(low, high)):
+        v = ones
+        low, high = bounds(v)
+    for step in range(100):
+        if are_close(low, high):
+            break
+        # Inverse iteration on the rescaled matrix, at Noda's shift or a bisecting one.
+        shift = (low + high) / 2 if step % 2 else high * (1 + 1e-14)
+        rescaled = sp.csr_array(sp.diags_array(1 / v) @ M @ sp.diags_array(v))
+        x = Resolvent(rescaled).solve(1 / shift, ones)
+        trial = v * x / (v * x).max()
+        if (x > 0).all() and (trial > 1e-280).all():
+            v = trial
+            least, high = bounds(v)
+            low = max(low, least)
+        else:
+            low = max(low, min(shift, high))
     return float(high * (1 + 1e-15)), v
 
 
 def evening_scales(M: Sparse) -> Array:
     """Return the s for which diag(s)⁻¹ M diag(s) has equal Perron vectors, and so norm ρ(M)."""
     transpose = sp.csr_array(M.T) / max(1, M.sum(axis=0).max())
-    return np.asarray(np.sqrt(perron(M)[1] / perron(transpose)[1]))
+    return np.sqrt(perron(M)[1] / perron(transpose)[1])
 
 
 def loop_peak(root: float) -> float:

@@ -7,10 +7,10 @@ from control_rcorp.numerics import stacks
 from control_rcorp.numerics.scaling import in_natural_units, natural_units
 from control_rcorp.support.types import Array
 
-RANK_TOLERANCE = 1e-11  # taking rounding for a link against taking a weak link for none
+RANK_TOLERANCE = 1e-11  # a relative size below this is taken for rounding
 EXACT = 1e-13  # fast sampling brings true poles and zeros almost this close to cancelling
-ON_CIRCLE = 1e-9  # taking a lasting mode for a stable one against refusing a very slow one
-MOST_PENCIL_ENTRIES = 1_000_000  # that are tested at a time: speed against memory
+ON_CIRCLE = 1e-9  # a mode this near the unit circle counts as not stable
+MOST_PENCIL_ENTRIES = 1_000_000  # that are tested at a time, which limits the memory
 
 
 def loses_rank(A: Array, B: Array, C: Array, D: Array, z: complex) -> Array:
@@ -38,7 +38,7 @@ def zero_distance(A: Array, B: Array, C: Array, D: Array, z: complex) -> Array:
 
 
 def unreachable_bases(A: Array, B: Array, tolerance: float = RANK_TOLERANCE) -> list[Array]:
-    """Return orthonormal bases of the states no input reaches, for a stack in natural units."""
+    """Return orthonormal bases of the uncontrollable states, for a stack in natural units."""
     count, n, m = B.shape
     if n == 0:
         return [np.zeros((0, 0))] * count
@@ -56,18 +56,18 @@ def unreachable_bases(A: Array, B: Array, tolerance: float = RANK_TOLERANCE) -> 
 def unreachable_modes(A: Array, B: Array) -> Array:
     """Return the eigenvalues that no input moves, for one pair in natural units."""
     (Z,) = unreachable_bases(A[None], B[None])
-    return np.linalg.eigvals(Z.T @ A @ Z).astype(complex) if Z.size else np.zeros(0, complex)
+    return np.linalg.eigvals(Z.T @ A @ Z).astype(complex)
 
 
 def misses_circle_mode(A: Array, Q: Array) -> bool:
-    """Tell whether the weight Q is blind to a mode of A on the unit circle."""
+    """Tell whether A has a mode on the unit circle that is unobservable from the weight Q."""
     nothing = np.zeros((0, len(A)))
     moduli = np.abs(unreachable_modes(*in_natural_units(A.T, Q, nothing, nothing)[:2]))
     return bool(((moduli >= 1 - ON_CIRCLE) & (moduli < 1 + 1e-4)).any())  # a Jordan block splits
 
 
 def minimal_part(A: Array, B: Array, C: Array, D: Array) -> tuple[Array, Array, Array]:
-    """Drop the states that no input reaches or no output sees. Without any, nothing changes."""
+    """Drop the uncontrollable and the unobservable states. Without any, nothing changes."""
     # The entries of a transfer matrix share their poles, but each has rounded them differently.
     tolerance = EXACT if D.size == 1 else RANK_TOLERANCE
     for _ in range(2):  # the system, then its dual
@@ -95,9 +95,10 @@ def unstabilizable_modes(A: Array, B: Array) -> dict[int, complex]:
         for z in np.linalg.eigvals(Z.T @ A[k] @ Z) if Z.size else ():
             if abs(z) >= 1 - ON_CIRCLE:
                 found.setdefault(k, complex(z))
-    size = max(1, MOST_PENCIL_ENTRIES // max(1, A[0].size))
+    size, suspects = max(1, MOST_PENCIL_ENTRIES // max(1, A[0].size)), poles[owners, which]
     for first in range(0, len(owners), size):
-        k, z = owners[first : first + size], poles[owners, which][first : first + size]
+        chunk = slice(first, first + size)
+        k, z = owners[chunk], suspects[chunk]
         values = np.linalg.svdvals(
             stacks.block([[A[k] - stacks.each(z) * np.eye(len(A[0])), B[k]]])
         )

@@ -24,14 +24,14 @@ def real_and_paired(roots: Array, slack: float) -> Array | None:
 
     Rounding may have moved each by `slack`, as a share of itself or of the unit circle.
     """
-    kept, room = roots.copy(), slack * np.maximum(np.abs(roots), 1)
+    kept, tolerance = roots.copy(), slack * np.maximum(np.abs(roots), 1)
     single, mirrored = np.ones(len(roots), bool), np.where(roots.imag < 0, roots.conj(), np.inf)
     # The most complex choose first, so that no real root takes the partner of one of them.
     for k in np.argsort(-roots.imag)[: (roots.imag > 0).sum()]:
         j = np.abs(mirrored - roots[k]).argmin()
-        if abs(mirrored[j] - roots[k]) <= room[k]:
+        if abs(mirrored[j] - roots[k]) <= tolerance[k]:
             kept[k], mirrored[j], single[[k, j]] = (roots[k] + mirrored[j]) / 2, np.inf, False
-    if (np.abs(roots.imag) > room)[single].any():
+    if (np.abs(roots.imag) > tolerance)[single].any():
         return None
     return np.where(single, roots.real, kept)[single | (roots.imag > 0)]
 

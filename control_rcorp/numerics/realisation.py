@@ -29,7 +29,7 @@ BESIDE = 1e-5  # nearer than this to a pole on the circle, the last digit of A d
 # How far outside the poles a model is looked at. From afar close poles merge, and from near by the
 # rounding of the coefficients hides them.
 DISTANCES = (1e-5, 1e-4, 1e-3, 1e-2, 1e-1)
-ANGLES = np.r_[0, np.geomspace(1e-7, np.pi, 90)]  # time against a mismatch between two of them
+ANGLES = np.r_[0, np.geomspace(1e-7, np.pi, 90)]  # at which a model is compared with its entries
 
 
 class Realisation(NamedTuple):
@@ -42,45 +42,45 @@ class Realisation(NamedTuple):
 
     def response(self, z: Array) -> Array:
         """Return the transfer matrix at each point, or NaN on a pole."""
-        return np.asarray(Channel(self.A, self.B, self.C).response(z) + self.D)
+        return Channel(*self[:3]).response(z) + self.D
 
 
 class TransferMatrix:
     """A row of entries for each output."""
 
     def __init__(self, entries: Sequence[Sequence[RationalFunction]]) -> None:
-        self.entries = entries
-        self.poles = np.concatenate([entry.poles for row in entries for entry in row])
-        self.high_order = any(entry.den.degree > 2 for row in entries for entry in row)
+        self.entries = [entry for row in entries for entry in row]
+        self.shape = len(entries), len(entries[0])
+        self.poles = np.concatenate([entry.poles for entry in self.entries])
+        self.high_order = any(entry.den.degree > 2 for entry in self.entries)
         self.circle = np.exp(1j * np.unique(np.r_[ANGLES, np.abs(np.angle(self.poles))]))
         self.values = self._each(lambda entry: entry(self.circle))
         typical = np.median(np.nan_to_num(np.abs(self.values)), axis=0)
         self.inputs = np.where(typical.any(axis=0), typical.max(axis=0), 1)
-        self.outputs = np.where(typical.any(axis=1), (typical / self.inputs).max(axis=1), 1)[
-            :, None
-        ]
+        outputs = np.where(typical.any(axis=1), (typical / self.inputs).max(axis=1), 1)
+        self.outputs = outputs[:, None]
 
     def _each(self, function: Callable[[RationalFunction], Array]) -> Array:
-        return np.array([list(map(function, row)) for row in self.entries]).transpose(2, 0, 1)
+        return np.stack(list(map(function, self.entries)), axis=-1).reshape(-1, *self.shape)
 
     def mismatch(self, model: Realisation) -> float:
         """Return the largest relative error of a model's entry on the unit circle."""
         units, sizes = self.outputs * self.inputs, np.abs(self.values)
-        telling = self._telling()
+        reliable = self._reliable()
         # The neighbouring frequencies give a size to a zero on the circle.
-        largest = maximum_filter1d(np.where(telling, (sizes / units).max(axis=(1, 2)), 0), 3)
+        largest = maximum_filter1d(np.where(reliable, (sizes / units).max(axis=(1, 2)), 0), 3)
         sizes += (SMALL_ENTRY if self.high_order else ARITHMETIC) * units * stacks.each(largest)
         errors = np.nan_to_num(np.abs(model.response(self.circle) - self.values), nan=np.inf)
         floor = ROUNDINGS * self._each(lambda entry: entry.rounding(self.circle)[0])
-        return float((errors / sizes)[(errors > floor) & stacks.each(telling)].max(initial=0))
+        return float((errors / sizes)[(errors > floor) & stacks.each(reliable)].max(initial=0))
 
-    def _telling(self) -> Array:
-        """Tell where the coefficients say what the response is: not beside a pole."""
-        telling = np.ones(len(self.circle), bool)
-        for entry in (entry for row in self.entries for entry in row if entry.is_marginal):
+    def _reliable(self) -> Array:
+        """Tell at which frequencies the coefficients determine the response: not beside a pole."""
+        reliable = np.ones(len(self.circle), bool)
+        for entry in (entry for entry in self.entries if entry.is_marginal):
             sure = ROUNDINGS * EPS * entry.den.size < TOLERANCE * np.abs(entry.den(self.circle))
-            telling &= sure & (np.abs(self.circle[:, None] - entry.poles).min(axis=1) > BESIDE)
-        return telling
+            reliable &= sure & (np.abs(self.circle[:, None] - entry.poles).min(axis=1) > BESIDE)
+        return reliable
 
     def realised(self) -> Realisation:
         """Return a model without spare states if one matches, or else the exact one."""
@@ -93,7 +93,7 @@ class TransferMatrix:
 
         Simple lags that happen to be equal do no harm, and are left exact.
         """
-        entries = [entry for row in self.entries for entry in row if entry.poles.size]
+        entries = [entry for entry in self.entries if entry.poles.size]
         for entry in entries:
             harmless = not (self.high_order or entry.is_marginal or np.abs(entry.poles).max() > 1)
             others = [] if harmless else [e.den for e in entries if e is not entry]
@@ -103,9 +103,9 @@ class TransferMatrix:
 
     def _exact(self) -> Realisation:
         """Give each input a line of past values, and each denominator a block that taps it."""
-        p, m = len(self.entries), len(self.entries[0])
-        cells = [(i, j, e) for i, row in enumerate(self.entries) for j, e in enumerate(row)]
-        depths = [max(row[j].delay for row in self.entries) for j in range(m)]
+        p, m = self.shape
+        cells = [(*divmod(k, m), entry) for k, entry in enumerate(self.entries)]
+        depths = [max(entry.delay for entry in self.entries[j::m]) for j in range(m)]
         blocks = {(j, e.delay, e.den.exact): e.den.degree for _, j, e in cells}
         *starts, n = itertools.accumulate([*depths, *blocks.values()], initial=0)
         taps = [[n + j, *range(starts[j], starts[j] + depths[j])] for j in range(m)]
@@ -155,8 +155,7 @@ class TransferMatrix:
         (n, m), p = model.B.shape, len(model.C)
         scaled = (model.A / radius, model.B / self.inputs / radius, model.C / self.outputs)
         try:
-            with warnings.catch_warnings():
-                warnings.simplefilter("ignore")  # that it kept fewer than the n states asked for
+            with warnings.catch_warnings(action="ignore"):  # that it kept fewer than n states
                 _, A, B, C, weights = slycot.ab09ad("D", "B", "S", n, m, p, *scaled, nr=n)
         except SlycotError:
             return model, np.zeros(n)

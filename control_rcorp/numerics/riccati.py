@@ -45,8 +45,8 @@ def riccati(
         G = G + A @ (W @ G) @ A.mT
         A = A @ WA
         remainder = np.einsum("kij,kij->k", A, A)
-        # The disturbance has won within this horizon if a cost is negative, or if one falls
-        # although the disturbance plays alone.
+        # The H∞ problem has no solution over this horizon if a cost is negative, or if one falls
+        # although the disturbance is the only input.
         alive = (stacks.diagonal(H) >= floor).all(axis=1) & (remainder < 1e200)
         running = alive & (remainder > error[active])
         if not running.all():
@@ -100,7 +100,10 @@ STATE_NOISE = 1e-8  # relative to the input noise; it moves the modes that no in
 
 
 class KalmanFilters:
-    """By default the process noise enters at the inputs, with their natural units as its rms."""
+    """Steady-state Kalman filters for a stack of plants.
+
+    By default the process noise enters at the inputs, with their natural units as its rms.
+    """
 
     def __init__(self, A: Stack, B: Stack, C: Stack, D: Stack, sensed: Stack) -> None:
         """Take the plants, and the matrices from their states to what is measured."""

@@ -33,7 +33,7 @@ class Rows(NamedTuple):
     def _entries(self, X: Factor, which: Array) -> Array:
         if np.ndim(X) == 0:
             return np.full(len(which), X)
-        return np.asarray(np.broadcast_to(X, self.values.shape).flat[which])
+        return np.broadcast_to(X, self.values.shape).flat[which]
 
     def times(self, factor: Factor, offset: Factor = 0) -> "Rows":
         """Return factor · values + offset."""

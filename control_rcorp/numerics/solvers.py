@@ -1,4 +1,4 @@
-"""The one door to semidefinite solvers: Clarabel, and everything that PICOS can call."""
+"""The interface to semidefinite solvers: Clarabel, and everything that PICOS can call."""
 
 import signal
 import threading
@@ -16,10 +16,10 @@ from control_rcorp.errors import InfeasibleError, ModelError, SizeError, SolverE
 from control_rcorp.numerics.lmi import SemidefiniteProgram, triangle
 from control_rcorp.support.types import Advance, Array, Sparse
 
-MOST_ITERATIONS = 100  # time lost on a stalled solve against cutting a slow one short
+MOST_ITERATIONS = 100  # ends a stalled solve; fewer would cut slow ones short
 STEP_ERROR = 1e-9  # of a Newton step; Clarabel stops at 1e-8, and its own 1e-13 takes a fifth more
 SMALL_RESIDUAL = 0.03  # of the margin that the inequalities are given
-MOST_BYTES = 2e9  # the size of an LMI against the memory of a small machine
+MOST_BYTES = 2e9  # for one LMI, so that it fits in the memory of a small machine
 BYTES_PER_ENTRY = 64  # of a cone's dense block in Clarabel's linear system, with its copies
 PICOS_SOLVERS = ("cvxopt", "mosek", "mskfsn", "qics", "smcp")
 
@@ -62,7 +62,7 @@ class Solver(NamedTuple):
             raise SizeError(
                 f"The LMI would need at least {needed / 1e9:.2g} GB, and the limit is "
                 f"{self.most_bytes / 1e9:.2g} GB. Its largest block has order {max(orders)}: that "
-                "grows with an agent's states and with the number who hear one agent. Use design "
+                "grows with an agent's states and with its number of out-neighbours. Use design "
                 f"or design_small_gain, which work agent by agent{other}."
             )
 
@@ -146,9 +146,8 @@ class Solver(NamedTuple):
             first += len(i)
         if cost.any():
             problem.set_objective("min", picos.Constant(cost[used]) | x)
-        with _picos_lock, warnings.catch_warnings():
-            warnings.simplefilter("ignore")
-            # With primals=None a failure comes back as a status, and infeasibility is its own.
+        with _picos_lock, warnings.catch_warnings(action="ignore"):
+            # With primals=None a failure comes back as a status, which tells infeasibility apart.
             solution = problem.solve(
                 solver=self.name, primals=None, duals=None, max_iterations=MOST_ITERATIONS
             )

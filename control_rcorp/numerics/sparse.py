@@ -12,8 +12,8 @@ from control_rcorp.numerics.bisection import bisect_scalar
 from control_rcorp.support.types import Array, Sparse
 
 MOST_DENSE_ORDER = 500  # past this, sparse factors are quicker than eigenvalues
-LEAST_GAP = 1e-9  # from a norm to its limit: slow loops against the rounding of the factors
-GAP_RATIO = 1.1  # time against knowing that gap
+LEAST_GAP = 1e-9  # from a norm to its limit; a smaller one is lost in the rounding of the factors
+GAP_RATIO = 1.1  # the factor within which that gap is found
 
 
 def block_diagonal(blocks: Sequence[Array]) -> Sparse:
@@ -61,8 +61,8 @@ def norm_below(A: Sparse, bound: float) -> bool:
     """Tell whether ‖A‖₂ is below `bound` ≤ 1, beyond rounding."""
     n = A.shape[0]
     if n <= MOST_DENSE_ORDER:
-        room = (bound / (1 + 1e-15 * n)) ** 2 * np.eye(n) - (A @ A.T).toarray()
-        return bool(bound > 0 and np.isfinite(room).all() and not dpotrf(room)[1])
+        gap_matrix = (bound / (1 + 1e-15 * n)) ** 2 * np.eye(n) - (A @ A.T).toarray()
+        return bool(bound > 0 and np.isfinite(gap_matrix).all() and not dpotrf(gap_matrix)[1])
     dilation = sp.block_array([[None, A], [A.T, None]], format="csc")
     return is_positive_definite(dilation + (bound - 1e-13) * sp.eye_array(2 * n))
 

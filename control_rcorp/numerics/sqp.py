@@ -9,6 +9,7 @@ cannot step back from a point where the rows do not exist.
 """
 
 from collections.abc import Callable, Iterator
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -29,7 +30,7 @@ DAMPING = 0.2  # Powell's least share of the expected curvature
 LEAST_WEIGHT = 0.5  # of a group in the merit function, however small its multiplier
 SLACK_CURVATURE = 1e-3  # of each group's slack, which makes the dual a least-squares problem
 FLATTEST = 100  # the most that an entry of the inverse Hessian may grow to
-BOLDER = 3  # times that it may grow tenfold, where a step promises too little
+PLATEAU_RETRIES = 3  # times that it may grow tenfold, where a step promises too little
 STATIONARY = 1e-3  # a predicted decrease that is not worth a step
 
 
@@ -59,18 +60,21 @@ class Program(NamedTuple):
         H, weights = FIRST_INVERSE_HESSIAN * np.eye(len(x)), np.zeros(len(self.prices))
         chosen = self._near(rows.values)
         J = rows.gradients(chosen)
-        boldness = BOLDER
+        retries = PLATEAU_RETRIES
         while np.isfinite(J).all():
             try:
                 step = self._step(H, J, rows.values[chosen], chosen)
                 totals = np.bincount(self.groups[chosen], step.multipliers, len(weights))
                 weights = np.maximum(1.5 * totals + LEAST_WEIGHT, (weights + totals) / 2)
                 weights = np.minimum(weights, self.prices)
-                predicted = self._decrease(rows.values, J, chosen, step, weights)
-                if 0 <= predicted < STATIONARY and boldness:  # a plain looks like a minimum
-                    H, boldness = 10 * H, boldness - 1
+                merit = partial(self._merit, weights)
+                linear = np.full(len(rows.values), -np.inf)
+                linear[chosen] = rows.values[chosen] + J @ step.direction
+                predicted = merit(0 * x, rows.values) - merit(step.direction, linear)
+                if 0 <= predicted < STATIONARY and retries:  # a plateau looks like a minimum
+                    H, retries = 10 * H, retries - 1
                     continue
-                found = self._line_search(x, rows, H, J, chosen, step, weights, predicted)
+                found = self._line_search(x, rows, H, J, chosen, step, merit, predicted)
             except (np.linalg.LinAlgError, RuntimeError):  # rounding has spoilt the Hessian
                 return
             if found is None:
@@ -110,17 +114,8 @@ class Program(NamedTuple):
         slope = self.cost + multipliers @ J
         return Step(-H @ slope, multipliers, slope)
 
-    def _merit(self, move: Array, values: Array, weights: Array) -> float:
+    def _merit(self, weights: Array, move: Array, values: Array) -> float:
         return float(self.cost @ move + weights @ self.violations(values + INSIDE))
-
-    def _decrease(
-        self, values: Array, J: Array, chosen: Array, step: Step, weights: Array
-    ) -> float:
-        """Return the decrease of the merit that the subproblem predicts."""
-        linear = np.full(len(values), -np.inf)
-        linear[chosen] = values[chosen] + J @ step.direction
-        now = self._merit(0 * self.cost, values, weights)
-        return now - self._merit(step.direction, linear, weights)
 
     def _line_search(
         self,
@@ -130,14 +125,10 @@ class Program(NamedTuple):
         J: Array,
         chosen: Array,
         step: Step,
-        weights: Array,
+        merit: Callable[[Array, Array], float],
         predicted: float,
     ) -> tuple[Step, float, Array, Rows] | None:
         """Return the step, the share of it that is taken, the rows it knew, and the new rows."""
-
-        def merit(move: Array, values: Array) -> float:
-            return self._merit(move, values, weights)
-
         if not predicted > STATIONARY:
             return None
         now = merit(0 * x, rows.values)
@@ -148,7 +139,7 @@ class Program(NamedTuple):
             if found and merit(move, found.values) <= wanted:
                 return step, length, chosen, found
             if found and attempt == 0:
-                # Curved rows, or rows that were left out, spoil a good step. Aim again.
+                # The second-order correction, for curved rows and rows that were left out.
                 more = np.setdiff1d(self._near(found.values), chosen, assume_unique=True)
                 known = np.concatenate([chosen, more])
                 slopes = np.vstack([J, rows.gradients(more)]) if more.size else J
@@ -179,4 +170,4 @@ def bfgs_update(H: Array, move: Array, change: Array) -> Array:
     """Return the inverse Hessian that maps a change of the gradient to its move."""
     mapped, curvature = H @ change, move @ change
     along = (1 + change @ mapped / curvature) * move - mapped
-    return np.asarray(H + (np.outer(along, move) - np.outer(move, mapped)) / curvature)
+    return H + (np.outer(along, move) - np.outer(move, mapped)) / curvature

@@ -5,6 +5,7 @@ so it cannot disturb its neighbours in the stack.
 """
 
 from collections.abc import Callable, Hashable, Iterable, Sequence
+from itertools import accumulate
 from typing import Any
 
 import numpy as np
@@ -42,11 +43,10 @@ def finite(X: Array) -> Array:
 def block(rows: Sequence[Sequence[Array | None]]) -> Array:
     """Join blocks like `numpy.block`, with None for zeros and single matrices shared by all."""
     given = [(i, j, X) for i, row in enumerate(rows) for j, X in enumerate(row) if X is not None]
-    tops, lefts = [0] * (len(rows) + 1), [0] * (len(rows[0]) + 1)
+    heights, widths = [0] * len(rows), [0] * len(rows[0])
     for i, j, X in given:
-        tops[i + 1], lefts[j + 1] = tops[i] + X.shape[-2], X.shape[-1]
-    for j in range(len(rows[0])):
-        lefts[j + 1] += lefts[j]
+        heights[i], widths[j] = X.shape[-2:]
+    tops, lefts = [0, *accumulate(heights)], [0, *accumulate(widths)]
     stack = max((X.shape[:-2] for _, _, X in given), key=len)
     joined = np.zeros((*stack, tops[-1], lefts[-1]), np.result_type(*(X for _, _, X in given)))
     for i, j, X in given:
@@ -97,7 +97,7 @@ def norm(X: Array) -> Array:
     size = np.abs(X).max(axis=(-2, -1), initial=1e-300)
     X = X / each(size)
     gram = X.conj().mT @ X if X.shape[-1] <= X.shape[-2] else X @ X.conj().mT
-    return np.asarray(size * np.sqrt(_of_finite(np.linalg.eigvalsh, gram).max(axis=-1, initial=0)))
+    return size * np.sqrt(_of_finite(np.linalg.eigvalsh, gram).max(axis=-1, initial=0))
 
 
 def definiteness(X: Array) -> Array:
@@ -118,7 +118,7 @@ def radius(A: Array) -> Array:
 
 def instability(poles: Array) -> Array:
     """Return (|z| - 1) / |z - 1|: about minus the damping ratio, at any speed of the pole."""
-    return np.asarray((np.abs(poles) - 1) / np.maximum(np.abs(poles - 1), 1e-300))
+    return (np.abs(poles) - 1) / np.maximum(np.abs(poles - 1), 1e-300)
 
 
 def groups(keys: Iterable[Hashable], most: int | None = None) -> list[list[int]]:
@@ -155,7 +155,7 @@ def stack(items: Sequence[Any]) -> Any:
 
 
 def in_stacks(function: Callable[..., Value], *arguments: Sequence[Any]) -> list[Value]:
-    """Return `map(function, *arguments)`, with one call for each `stack` of like shapes."""
+    """Return `map(function, *arguments)`, with one call for each `stack` of equal shapes."""
 
     def shape(X: Any) -> Hashable:
         return tuple(part.shape for part in X) if isinstance(X, tuple) else X.shape

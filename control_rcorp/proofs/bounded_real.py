@@ -14,14 +14,14 @@ from control_rcorp.loop.closed_loop import ClosedLoop
 from control_rcorp.model.topology import Component, networked
 from control_rcorp.numerics import contraction, stacks
 from control_rcorp.numerics.contraction import Channel
-from control_rcorp.numerics.sparse import dense
-from control_rcorp.proofs.proof import Kind, Proof, one_basis_each, single, stored
+from control_rcorp.numerics.sparse import block_diagonal, dense
+from control_rcorp.proofs.proof import Kind, Proof, bases, blocks, stored
 from control_rcorp.support.types import Array, Stack
 
 MOST_STATES = 1000  # of the network whose amplification is proved, since P is full
 # Shares of the way from the radius to its limit. Clustered poles make P ill-conditioned near
 # their radius, so each is tried in turn.
-ROOMS = (0.003, 0.03, 0.2, 0.6, 0.95)
+RADIUS_SHARES = (0.003, 0.03, 0.2, 0.6, 0.95)
 
 
 class LyapunovProof(Kind):
@@ -29,6 +29,7 @@ class LyapunovProof(Kind):
 
     __slots__ = ()
     NAME = "lyapunov"
+    JOINS_AGENTS = True
     SUBJECT, REMARK = "loop", ""  # for the error where none is found
 
     @staticmethod
@@ -42,8 +43,8 @@ class LyapunovProof(Kind):
         A = A[None]
         channel, gamma = _autonomous(A)
         radius, start = float(stacks.radius(A)[0]), contraction.balancing_basis(A)
-        for room in ROOMS if radius < limit else ():
-            alpha = np.array([radius + room * (limit - radius)])
+        for share in RADIUS_SHARES if radius < limit else ():
+            alpha = np.array([radius + share * (limit - radius)])
             L = contraction.decay_basis(A, alpha - 0.2 * (alpha - radius), start)
             if (margin := contraction.margin(channel, L, alpha, gamma)[0]) > 0:
                 return cls.of(agents, list(L), alpha[0], margin)
@@ -88,6 +89,7 @@ class ObserverProof(LyapunovProof):
 
     __slots__ = ()
     NAME = "observer"
+    JOINS_AGENTS = False
     SUBJECT = "observer"
 
     @staticmethod
@@ -101,16 +103,6 @@ class ObserverProof(LyapunovProof):
         assert loop.observers is not None
         return [loop.observers[i].error_matrix(loop.problem.plants[i]) for (i,) in subsets]
 
-    @classmethod
-    def hold(cls, proofs: Sequence[Proof], loop: ClosedLoop) -> bool:
-        """Check each inequality as a contraction, in the basis L."""
-        return loop.observers is not None and single(proofs) and super().hold(proofs, loop)
-
-    @classmethod
-    def settle(cls, proofs: Sequence[Proof], component: Component) -> bool:
-        """Say no: an observer's poles come on top of the component's own."""
-        return False
-
 
 class CascadeProof(LyapunovProof):
     """A is one agent's whole loop, with the law's filters. It proves an agent that is on no cycle.
@@ -120,6 +112,7 @@ class CascadeProof(LyapunovProof):
 
     __slots__ = ()
     NAME = "cascade"
+    JOINS_AGENTS = False
     REMARK = ", with the law's filters, which no gain moves"
 
     @staticmethod
@@ -128,11 +121,6 @@ class CascadeProof(LyapunovProof):
         nodes = loop.without_observers().nodes
         each = loop.interconnection.by_agent(node["state+", "state"] for node in nodes)
         return [each[i] for (i,) in subsets]
-
-    @classmethod
-    def hold(cls, proofs: Sequence[Proof], loop: ClosedLoop) -> bool:
-        """Check each inequality as a contraction, in the basis L."""
-        return loop.problem.has_filters and single(proofs) and super().hold(proofs, loop)
 
 
 class CoupledProof(LyapunovProof):
@@ -153,10 +141,11 @@ class CoupledProof(LyapunovProof):
 
 
 class SmallGainProof(Kind):
-    """The system is one agent's (A_f, B_f, C_f), and γ is its peak."""
+    """The system is one agent's (A_f, B_f, C_f), and γ bounds its H∞ norm."""
 
     __slots__ = ()
     NAME = "small_gain"
+    HAS_PEAK = True
 
     @staticmethod
     def terms(proof: Proof, p: int) -> tuple[float, Array]:
@@ -166,12 +155,10 @@ class SmallGainProof(Kind):
     @classmethod
     def hold(cls, proofs: Sequence[Proof], loop: ClosedLoop) -> bool:
         """Check each inequality as a contraction, in the basis L."""
-        if not single(proofs):
-            return False
         for alike in stacks.grouped(proofs, lambda proof: loop.group_numbers[proof.agents[0]]):
             A, Bf, C = loop.stacked_state_feedback([proof.agents[0] for proof in alike])
             terms = [cls.terms(proof, loop.problem.p) for proof in alike]
-            gamma, units = (np.array(X) for X in zip(*terms, strict=True))
+            gamma, units = map(np.array, zip(*terms, strict=True))
             if not _contract(alike, Channel(A, Bf * units[:, None], C / units[..., None]), gamma):
                 return False
         return True
@@ -187,6 +174,7 @@ class ScaledSmallGainProof(SmallGainProof):
 
     __slots__ = ()
     NAME = "scaled_small_gain"
+    HAS_PEAK = False
 
     @classmethod
     def in_units(cls, proof: Proof, units: Array) -> Self:
@@ -197,15 +185,13 @@ class ScaledSmallGainProof(SmallGainProof):
     @staticmethod
     def terms(proof: Proof, p: int) -> tuple[float, Array]:
         """Return γ, and the units of the outputs in which it holds."""
-        gamma = float(stored(proof, "gamma")) if proof.peak is None else np.nan
-        return gamma, stored(proof, "output_units", p)
+        return float(stored(proof, "gamma")), stored(proof, "output_units", p)
 
     @classmethod
     def settle(cls, proofs: Sequence[Proof], component: Component) -> bool:
         """Apply the small-gain test, which needs agents that share their units."""
-        extras = {proof.agents[0]: dict(proof.extra) for proof in proofs}
-        units = {extra["output_units"].tobytes() for extra in extras.values()}
-        peaks = {i: float(extra["gamma"]) for i, extra in extras.items()}
+        units = {dict(proof.extra)["output_units"].tobytes() for proof in proofs}
+        peaks = {proof.agents[0]: float(stored(proof, "gamma")) for proof in proofs}
         return len(units) == 1 and peaks_settle(peaks, component)
 
 
@@ -227,27 +213,23 @@ class AmplificationProof(Kind):
         topology, count = loop.problem.topology, len(loop.gains)
         of_agents = loop.state_feedback(range(count))
         A = networked(of_agents, topology.M).toarray()
-        B = np.vstack(
-            [share * channel.B for share, channel in zip(topology.f, of_agents, strict=True)]
-        )
-        owners = np.repeat(np.arange(count), [len(channel.A) for channel in of_agents])
-        C = np.hstack([channel.C for channel in of_agents]) * (
-            owners == np.arange(count)[:, None, None]
-        )
+        _, Bfs, Cs = zip(*of_agents, strict=True)
+        B = np.vstack([share * Bf for share, Bf in zip(topology.f, Bfs, strict=True)])
+        C = block_diagonal(Cs).toarray().reshape(count, loop.problem.p, len(A))
         return Channel(np.broadcast_to(A, (count, *A.shape)), np.stack([B] * count), C)
 
     @classmethod
     def hold(cls, proofs: Sequence[Proof], loop: ClosedLoop) -> bool:
         """Check each inequality as a contraction, in the basis L."""
         order = sum(agent.order for agent in loop.problem.agents)
-        if order > MOST_STATES or not single(proofs):
+        if order > MOST_STATES:
             return False
         channel = cls.channels(loop).take(np.array([proof.agents[0] for proof in proofs]))
         return _contract(proofs, channel, np.array([stored(proof, "gamma") for proof in proofs]))
 
     @classmethod
     def settle(cls, proofs: Sequence[Proof], component: Component) -> bool:
-        """Say yes: its A is the whole closed loop."""
+        """Return True, since the A of any such proof is the whole closed loop."""
         return True
 
 
@@ -261,7 +243,8 @@ def peaks_settle(peaks: Mapping[int, float | None], component: Component) -> boo
 
 def _contract(proofs: Sequence[Proof], channel: Channel, gamma: Array) -> bool:
     """Check each proof's inequality for its system of a stack, as a contraction in the basis L."""
-    L, alpha = one_basis_each(proofs, channel.A.shape[-1]), np.array([p.radius for p in proofs])
+    Ps, Ls = zip(*(blocks(proof, [channel.A.shape[-1]]) for proof in proofs), strict=True)
+    L, alpha = bases(np.array(Ps)[:, 0], np.array(Ls)[:, 0]), np.array([p.radius for p in proofs])
     return bool(((gamma > 0) & (contraction.margin(channel, L, alpha, gamma) > 0)).all())
 
 

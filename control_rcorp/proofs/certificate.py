@@ -29,9 +29,16 @@ from control_rcorp.support.types import Array
 KINDS: dict[str, type[Kind]] = {
     kind.NAME: kind
     for kind in (
-        *(StructuredProof, LyapunovProof, SmallGainProof, ScaledSmallGainProof),
-        *(AmplificationProof, LocalProof, RobustProof, ObserverProof),
-        *(CascadeProof, CoupledProof),
+        StructuredProof,
+        LyapunovProof,
+        SmallGainProof,
+        ScaledSmallGainProof,
+        AmplificationProof,
+        LocalProof,
+        RobustProof,
+        ObserverProof,
+        CascadeProof,
+        CoupledProof,
     )
 }
 
@@ -51,7 +58,7 @@ class Certificate(Tabulated):
       apart. `extra` holds γ as ``"gamma"``, and the diagonal of U as ``"output_units"``.
     - ``"local"``: the inequalities of the paper's Theorem 3 for one agent, with ``"r"`` in `extra`.
       The bounds on C_f P C_fᵀ, which coincide on some graphs, hold to a relative 1e-6.
-    - ``"robust"``: for one agent and each of its ``"corners"`` [A B; C D], with a P for each,
+    - ``"robust"``: for one agent and each vertex [A B; C D] in ``"corners"``, with a P for each,
       [diag(P, 0) + HᵀΠH, [A_f G/α; C_f G]; ∗, G + Gᵀ - P] ≻ 0, where H = diag(B_fᵀ/α, I). Either
       Π is a multiple of diag(-I, γ²I) and γρ(M) < 1, or Σ J_iᵀ Π_i J_i ≺ 0 for the component,
       where J_i stacks block row i of I and of Mᵀ ⊗ I. An infinite γ leaves Π and C_f out.
@@ -75,7 +82,7 @@ class Certificate(Tabulated):
     amplification : float or None
         A bound on each agent's gain from the reference to its output, at every frequency.
     alone : bool
-        True if it speaks only of agents that hear nothing, as ``gain_sets`` does for K_LA.
+        True if it covers each agent only in isolation, as ``gain_sets`` does for K_LA.
 
     See Also
     --------
@@ -134,43 +141,6 @@ class Certificate(Tabulated):
         loops, numbers = loop.on_each_graph(), loop.problem.graph_numbers
         return all(proves(self, loops[numbers.index(k)]) for k in set(numbers))
 
-    def _proves(self, loop: ClosedLoop) -> bool:
-        everything = self.proofs + self.peak_proofs
-        return (
-            {proof.kind for proof in everything} <= _fitting_kinds(loop)
-            and loop.problem.fixed_radius < 1
-            and all(_is_well_formed(proof, len(loop.gains)) for proof in everything)
-            and all(kind.hold(proofs, loop) for kind, proofs in _by_kind(everything))
-            and self._covers(loop)
-            and self._gives_amplification(loop)
-        )
-
-    def _covers(self, loop: ClosedLoop) -> bool:
-        count = len(loop.gains)
-        observed = {p.agents for p in self.proofs if p.kind == ObserverProof.NAME}
-        if self.alone:
-            covered = {p.agents for p in self.proofs if p.kind != ObserverProof.NAME}
-            return covered == {(i,) for i in range(count)}
-        if needs_observer_proofs(loop) and len(observed) < count:
-            return False
-        components = loop.interconnection.components
-        home = {i: k for k, component in enumerate(components) for i in component.agents}
-        touching: list[list[Proof]] = [[] for _ in components]
-        for proof in self.proofs:
-            for k in {home[i] for i in proof.agents}:
-                touching[k].append(proof)
-        return all(
-            any(kind.settle(proofs, component) for kind, proofs in _by_kind(of_component))
-            for component, of_component in zip(components, touching, strict=True)
-        )
-
-    def _gives_amplification(self, loop: ClosedLoop) -> bool:
-        if self.amplification is None:
-            return True
-        bound = proved_amplification(self.proofs + self.peak_proofs, loop.problem)
-        # The bound comes from a sparse solve, whose last digits differ between machines.
-        return bound is not None and bool(bound <= self.amplification * (1 + 1e-9))
-
     def _table(self) -> Table:
         rows = []
         for alike in stacks.grouped(self.proofs, lambda proof: proof.kind):
@@ -184,7 +154,44 @@ class Certificate(Tabulated):
 
 def proves(certificate: Certificate, loop: ClosedLoop) -> bool:
     """Tell whether a certificate holds for a loop on its first topology."""
-    return certificate._proves(loop)
+    everything = certificate.proofs + certificate.peak_proofs
+    return (
+        {proof.kind for proof in everything} <= _fitting_kinds(loop)
+        and loop.problem.fixed_radius < 1
+        and all(_is_well_formed(proof, len(loop.gains)) for proof in everything)
+        and all(kind.hold(proofs, loop) for kind, proofs in _by_kind(everything))
+        and _covers(certificate, loop)
+        and _gives_amplification(everything, certificate.amplification, loop.problem)
+    )
+
+
+def _covers(certificate: Certificate, loop: ClosedLoop) -> bool:
+    """Tell whether proofs that hold bound every pole of the loop."""
+    count = len(loop.gains)
+    observed = {p.agents for p in certificate.proofs if p.kind == ObserverProof.NAME}
+    of_feedback = [p for p in certificate.proofs if p.kind != ObserverProof.NAME]
+    if certificate.alone:
+        return {p.agents for p in of_feedback} == {(i,) for i in range(count)}
+    if needs_observer_proofs(loop) and len(observed) < count:
+        return False
+    components = loop.interconnection.components
+    home = {i: k for k, component in enumerate(components) for i in component.agents}
+    touching: list[list[Proof]] = [[] for _ in components]
+    for proof in of_feedback:
+        for k in {home[i] for i in proof.agents}:
+            touching[k].append(proof)
+    return all(
+        any(kind.settle(proofs, component) for kind, proofs in _by_kind(of_component))
+        for component, of_component in zip(components, touching, strict=True)
+    )
+
+
+def _gives_amplification(proofs: Sequence[Proof], claimed: float | None, problem: Problem) -> bool:
+    if claimed is None:
+        return True
+    bound = proved_amplification(proofs, problem)
+    # The bound comes from a sparse solve, whose last digits differ between machines.
+    return bound is not None and bool(bound <= claimed * (1 + 1e-9))
 
 
 def proved_peaks(proofs: Sequence[Proof], count: int) -> Array:
@@ -203,12 +210,13 @@ def proved_amplification(proofs: Sequence[Proof], problem: Problem) -> float | N
     gammas = {
         p.agents: float(stored(p, "gamma")) for p in proofs if p.kind == AmplificationProof.NAME
     }
-    bounds += [max(gammas.values())] if len(gammas) == count else []
+    if len(gammas) == count:
+        bounds.append(max(gammas.values()))
     return min((bound for bound in bounds if bound is not None), default=None)
 
 
 def whole_loop_kind(problem: Problem) -> type[LyapunovProof] | None:
-    """Return the kind of proof that a loop needs, unless the plants that designs see make it up."""
+    """Return the kind of proof for a loop with a law's filters or coupled plants, or None."""
     if problem.has_filters:
         return CascadeProof
     return CoupledProof if problem.interaction else None
@@ -221,12 +229,13 @@ def needs_observer_proofs(loop: ClosedLoop) -> bool:
 
 def _fitting_kinds(loop: ClosedLoop) -> set[str]:
     """Return the kinds of proof that take all of this loop into account."""
-    if (kind := whole_loop_kind(loop.problem)) is None:
-        return set(KINDS)
+    kind = whole_loop_kind(loop.problem)
+    names = {kind.NAME} if kind else set(KINDS) - {CascadeProof.NAME, ObserverProof.NAME}
     if needs_observer_proofs(loop):
-        return {kind.NAME, ObserverProof.NAME}
-    is_plain = not (loop.observers or loop.problem.has_filters)
-    return {kind.NAME, StructuredProof.NAME} if is_plain else {kind.NAME}
+        names.add(ObserverProof.NAME)
+    elif not (loop.observers or loop.problem.has_filters):
+        names.add(StructuredProof.NAME)
+    return names
 
 
 def _by_kind(proofs: Sequence[Proof]) -> list[tuple[type[Kind], list[Proof]]]:
@@ -237,12 +246,12 @@ def _by_kind(proofs: Sequence[Proof]) -> list[tuple[type[Kind], list[Proof]]]:
 
 def _is_well_formed(proof: Proof, count: int) -> bool:
     """Tell whether a proof has agents of this network, a stable radius and a fitting peak."""
-    has_peak = proof.kind in (SmallGainProof.NAME, RobustProof.NAME)
+    kind = KINDS[proof.kind]
     return (
-        proof.kind in KINDS
-        and 0 < len(proof.agents) == len(set(proof.agents))
+        0 < len(proof.agents) == len(set(proof.agents))
+        and (len(proof.agents) == 1 or kind.JOINS_AGENTS)
         and all(isinstance(i, Integral) and 0 <= int(i) < count for i in proof.agents)
         and isinstance(proof.radius, Real)
         and 0 < float(proof.radius) <= 1
-        and (proof.peak is None or (has_peak and isinstance(proof.peak, Real)))
+        and (proof.peak is None or (kind.HAS_PEAK and isinstance(proof.peak, Real)))
     )

@@ -15,7 +15,7 @@ from control_rcorp.loop.closed_loop import ClosedLoop
 from control_rcorp.model.topology import Component, Topology
 from control_rcorp.numerics.contraction import Channel
 from control_rcorp.numerics.stacks import block
-from control_rcorp.proofs.proof import Kind, Proof, one_basis_each, stored
+from control_rcorp.proofs.proof import Kind, Proof, bases_of, stored
 from control_rcorp.proofs.structured import StructuredProof
 from control_rcorp.support.types import Array
 
@@ -69,11 +69,11 @@ class LocalProof(Kind):
     @classmethod
     def find(cls, i: int, channel: Channel, L: Array, bounds: Bounds, alpha: float) -> Self | None:
         """Return the proof with P = LLᵀ, if it is one."""
-        channel = channel.in_basis(L)
-        matrix = inequality_for_gain(channel, bounds.r, alpha, np.eye(len(L)))
+        A, Bf, C = channel.in_basis(L)
+        matrix = first_inequality(A @ A.T, A, np.eye(len(L)), Bf, C, bounds.r, alpha)
         if not np.isfinite(matrix).all():
             return None
-        sizes, margin = np.linalg.eigvalsh(channel.C @ channel.C.T), np.linalg.eigvalsh(matrix)[0]
+        sizes, margin = np.linalg.eigvalsh(C @ C.T), np.linalg.eigvalsh(matrix)[0]
         low, high = bounds.low * (1 - TOLERANCE), bounds.high * (1 + TOLERANCE)
         if not margin > 0 or (bounds.high and not low <= sizes[0] <= sizes[-1] <= high):
             return None
@@ -82,35 +82,26 @@ class LocalProof(Kind):
 
     @classmethod
     def hold(cls, proofs: Sequence[Proof], loop: ClosedLoop) -> bool:
-        """Check the theorem, which speaks of all agents or none, and then its conclusion."""
-        problem, factors = loop.problem, []
+        """Check the theorem, which needs a proof for every agent, and then its conclusion."""
+        agents, factors = range(len(loop.gains)), []
         ordered = sorted(proofs, key=lambda proof: proof.agents)
-        if len(problem) > MOST_AGENTS or [p.agents for p in ordered] != [
-            (i,) for i in range(len(problem))
-        ]:
+        if len(agents) > MOST_AGENTS or [p.agents for p in ordered] != [(i,) for i in agents]:
             return False
-        least = Bounds.of(problem.topology)
-        for i, channel in enumerate(loop.state_feedback(range(len(problem)))):
-            proof = ordered[i]
+        least = Bounds.of(loop.problem.topology)
+        for i, proof, channel in zip(agents, ordered, loop.state_feedback(agents), strict=True):
             r = float(stored(proof, "r"))
-            factors.append(one_basis_each([proof], len(channel.A))[0])
+            factors += bases_of(proof, [len(channel.A)])
             found = cls.find(i, channel, factors[i], least._replace(r=r), proof.radius)
             if found is None or not least.allows(r):
                 return False
         # The bounds had a tolerance, which the theorem does not have.
-        whole = StructuredProof.of(range(len(problem)), factors, max(p.radius for p in proofs), 0)
+        whole = StructuredProof.of(agents, factors, max(p.radius for p in proofs), 0)
         return StructuredProof.hold([whole], loop)
 
     @classmethod
     def settle(cls, proofs: Sequence[Proof], component: Component) -> bool:
-        """Say yes: proofs of this kind hold only if every agent has one."""
+        """Return True, since proofs of this kind hold only if every agent has one."""
         return True
-
-
-def inequality_for_gain(channel: Channel, r: float, alpha: float, P: Array) -> Array:
-    """Return `first_inequality` for a known gain."""
-    A, Bf, C = channel
-    return first_inequality(A @ P @ A.T, A @ P, P, Bf, C, r, alpha)
 
 
 def first_inequality(

@@ -52,6 +52,8 @@ class Kind(Proof):
 
     __slots__ = ()
     NAME: ClassVar[str]
+    JOINS_AGENTS = False  # whether one proof may cover several agents
+    HAS_PEAK = False  # whether its `peak` may bound an agent's H∞ norm
 
     @classmethod
     def of(
@@ -69,7 +71,7 @@ class Kind(Proof):
 
     @classmethod
     def hold(cls, proofs: Sequence[Proof], loop: ClosedLoop) -> bool:
-        """Tell whether each proof's own inequality holds for the loop's plants and gains."""
+        """Tell whether each proof's inequality holds for the loop's plants and gains."""
         raise NotImplementedError
 
     @classmethod
@@ -107,12 +109,6 @@ def bases(P: Stack, L: Stack) -> Stack:
     return L
 
 
-def one_basis_each(proofs: Sequence[Proof], order: int) -> Stack:
-    """Return the `bases` of proofs that each have one P of this order."""
-    Ps, Ls = zip(*(blocks(proof, [order]) for proof in proofs), strict=True)
-    return bases(np.array(Ps)[:, 0], np.array(Ls)[:, 0])
-
-
-def single(proofs: Sequence[Proof]) -> bool:
-    """Tell whether each proof is of one agent."""
-    return all(len(proof.agents) == 1 for proof in proofs)
+def bases_of(proof: Proof, orders: Sequence[int]) -> list[Array]:
+    """Return the `bases` of one proof, whose P should have these orders."""
+    return stacks.in_stacks(bases, *blocks(proof, orders))

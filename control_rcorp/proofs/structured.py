@@ -14,10 +14,10 @@ from control_rcorp.numerics import contraction, stacks
 from control_rcorp.numerics.contraction import Channel
 from control_rcorp.numerics.sparse import block_diagonal, norm_below, norm_bound
 from control_rcorp.proofs.bounded_real import LyapunovProof
-from control_rcorp.proofs.proof import Kind, Proof, bases, blocks
+from control_rcorp.proofs.proof import Kind, Proof, bases_of
 from control_rcorp.support.types import Array, Sparse
 
-ROOM = 1e-3  # of the way from the norm to its limit, which the stated radius leaves as a margin
+MARGIN_SHARE = 1e-3  # of the way from the norm to its limit, by which the stated radius exceeds it
 
 
 class StructuredProof(Kind):
@@ -25,6 +25,7 @@ class StructuredProof(Kind):
 
     __slots__ = ()
     NAME = "structured"
+    JOINS_AGENTS = True
 
     @classmethod
     def find(
@@ -40,15 +41,8 @@ class StructuredProof(Kind):
         The channels and the factors are in the order of `joined`. So are any `graphs`, each of
         which takes the place of the components' M.
         """
-        in_basis = (_in_basis(channels, factors, M) for M in graphs or [joined(components)[1]])
-        size = np.max([norm_bound(A, limit) + rounding for A, rounding in in_basis])
-        if not size < limit:
-            return None
-        radius, remaining = size + ROOM * (limit - size), iter(factors)
-        return [
-            cls.of(c.agents, [next(remaining) for _ in c.agents], radius, 1 - size / radius)
-            for c in components
-        ]
+        loops = [_in_basis(channels, factors, M) for M in graphs or [joined(components)[1]]]
+        return cls._if_contracting(loops, [c.agents for c in components], factors, limit)
 
     @classmethod
     def find_all(
@@ -56,16 +50,29 @@ class StructuredProof(Kind):
     ) -> list[Proof] | None:
         """Do `find` for a whole problem, given a gain and a factor for each agent."""
         if problem.interaction:
-            A, rounding = _pair_in_basis(problem, gains, factors)
-            if not (size := norm_bound(A, limit) + rounding) < limit:
-                return None
-            radius = size + ROOM * (limit - size)
-            return [cls.of(range(len(problem)), factors, radius, 1 - size / radius)]
+            loop = _pair_in_basis(problem, gains, factors)
+            return cls._if_contracting([loop], [range(len(problem))], factors, limit)
         components = problem.union.components
         agents = [i for component in components for i in component.agents]
         channels = [problem.agents[i].loop().closed(gains[i]) for i in agents]
         graphs = [topology.within(components) for topology in problem.topologies]
         return cls.find(components, channels, [factors[i] for i in agents], limit, graphs)
+
+    @classmethod
+    def _if_contracting(
+        cls,
+        loops: Sequence[tuple[Sparse, float]],
+        parts: Sequence[Sequence[int]],
+        factors: Sequence[Array],
+        limit: float,
+    ) -> list[Proof] | None:
+        """Return a proof for each part, if every loop has a norm within `limit` beyond rounding."""
+        size = np.max([norm_bound(A, limit) + rounding for A, rounding in loops])
+        if not size < limit:
+            return None
+        radius, remaining = size + MARGIN_SHARE * (limit - size), iter(factors)
+        margin = 1 - size / radius
+        return [cls.of(part, [next(remaining) for _ in part], radius, margin) for part in parts]
 
     @classmethod
     def cover_switching(cls, proofs: Sequence[Proof], problem: Problem) -> bool:
@@ -93,10 +100,8 @@ class StructuredProof(Kind):
             return all(_holds_for_pair(proof, problem, loop.gains) for proof in proofs)
         for proof in (proof for proof in proofs if len(proof.agents) > 1):
             channels = loop.state_feedback(proof.agents)
-            factors = stacks.in_stacks(
-                bases, *blocks(proof, [len(channel.A) for channel in channels])
-            )
-            A, rounding = _in_basis(channels, factors, loop.problem.topology.among(proof.agents))
+            factors = bases_of(proof, [len(channel.A) for channel in channels])
+            A, rounding = _in_basis(channels, factors, problem.topology.among(proof.agents))
             if not norm_below(A, proof.radius - rounding):
                 return False
         return LyapunovProof.hold([proof for proof in proofs if len(proof.agents) == 1], loop)
@@ -105,7 +110,7 @@ class StructuredProof(Kind):
 def _holds_for_pair(proof: Proof, problem: Problem, gains: Sequence[Array]) -> bool:
     if proof.agents != tuple(range(len(problem))):
         return False
-    factors = stacks.in_stacks(bases, *blocks(proof, [agent.order for agent in problem.agents]))
+    factors = bases_of(proof, [agent.order for agent in problem.agents])
     try:
         A, rounding = _pair_in_basis(problem, gains, factors)
     except NotApplicableError:

@@ -244,6 +244,15 @@ def test_proofs_of_single_agents_do_not_cover_a_cycle():
     assert not regulator.certificate.verify(on_ring)
 
 
+@pytest.mark.parametrize("name", ["small_gain", "scaled_small_gain", "observer", "robust"])
+def test_a_proof_of_one_agent_cannot_claim_two(name):
+    regulator = designed(name)
+    certificate = regulator.certificate
+    proof = next(proof for proof in certificate.proofs if proof.kind == name)
+    joint = proof._replace(agents=(proof.agents[0], (proof.agents[0] + 1) % len(regulator.gains)))
+    assert not rc.Certificate([*certificate.proofs, joint]).verify(regulator)
+
+
 def test_observers_need_their_own_proofs():
     base = rc.design(alone(rc.agent(0.5, 1, 1)), max_radius=0.25)
     regulator = rc.add_observers(base, QN=1e-6, RN=1)

@@ -14,39 +14,40 @@ from control_rcorp.numerics import contraction, stacks
 from control_rcorp.numerics.lmi import SemidefiniteProgram, Variable
 from control_rcorp.numerics.solvers import Solver
 from control_rcorp.numerics.sparse import block_diagonal
-from control_rcorp.proofs.proof import Proof
 from control_rcorp.proofs.structured import StructuredProof
-from control_rcorp.support.types import Array, Sparse, Stack
-from control_rcorp.synthesis.paper.cycles import typical_size
+from control_rcorp.support.types import Array, Stack
 from control_rcorp.synthesis.paper.rate_search import FeasiblePoint, meet
-from control_rcorp.synthesis.paper.transforms import FeedbackTransform, from_lqr, from_small_gain
+from control_rcorp.synthesis.paper.transforms import (
+    FeedbackTransform,
+    all_moved,
+    from_lqr,
+    from_small_gain,
+)
 from control_rcorp.synthesis.specification import RateSpecification
 
 MOST_STATES = 50  # the memory of a dense inequality grows with the fourth power of its order
 
 
-def solve_as_a_whole(
-    matrices: Sequence[Sparse], problem: Problem, solver: Solver, spec: RateSpecification
-) -> tuple[list[Array], list[Proof]]:
-    """Return the gains of all the agents, and their proof, given `Problem.pair`."""
+def solve_as_a_whole(problem: Problem, solver: Solver, spec: RateSpecification) -> FeasiblePoint:
+    """Design all the agents by one dense inequality."""
+    agents, (A, B, *_) = range(len(problem)), problem.pair()
     if (order := sum(agent.order for agent in problem.agents)) > MOST_STATES:
         raise SizeError(
             f"With its internal models this coupled plant has {order:,} states, and its LMI may "
             f"have {MOST_STATES}. Use design, which needs none."
         )
-    agents, pair = range(len(problem)), [X.toarray() for X in matrices[:2]]
 
     def starts(alpha: float) -> list[list[FeedbackTransform]]:
         return [from_lqr(problem, agents), from_small_gain(problem, agents, np.inf, alpha)]
 
-    solve = partial(_solve_at, problem, pair, solver)
-    point = meet(spec, solve, starts, with_low_gain=partial(solve, low_gain=True))
-    return point.gains, point.proofs
+    solve = partial(_solve_at, problem, A.toarray(), B.toarray(), solver)
+    return meet(spec, solve, starts, with_low_gain=partial(solve, low_gain=True))
 
 
 def _solve_at(
     problem: Problem,
-    pair: list[Array],
+    A: Array,
+    B: Array,
     solver: Solver,
     alpha: float,
     transforms: list[FeedbackTransform],
@@ -55,7 +56,7 @@ def _solve_at(
     """Solve for one radius. A `low_gain` solution stays near the gains of the transforms."""
     K, L, inputs = (block_diagonal(X).toarray() for X in zip(*transforms, strict=True))
     inverse = contraction.basis_inverse(L)
-    A, B = inverse @ (pair[0] - pair[1] @ K) @ L, inverse @ pair[1] @ inputs
+    A, B = inverse @ (A - B @ K) @ L, inverse @ B @ inputs
     sizes = np.linalg.norm(B, axis=0).clip(1e-300)
     B, program = B / sizes, SemidefiniteProgram()
     Qs = [program.symmetric(agent.order) for agent in problem.agents]
@@ -67,25 +68,31 @@ def _solve_at(
         return stacks.block([[Q, closed], [closed.mT, Q]])
 
     program.require(inequality, *Qs, *Ys)
-    for Y in Ys if low_gain else ():
-        minimize_norm(program, Y)
-
-    x, moved = solver.solve(program), []
-    scale = typical_size([Q.at(x) for Q in Qs])
+    changes, values = solve_for_gains(program, solver, Qs, Ys, low_gain)
     sizes_by_agent = np.split(sizes, np.cumsum([agent.controls for agent in problem.agents])[:-1])
-    for transform, Q, Y, units in zip(transforms, Qs, Ys, sizes_by_agent, strict=True):
-        change = -stacks.solve(Q.at(x), Y.at(x).T).T / units[:, None]
-        moved.append(transform.moved(change, Q.at(x) / scale))
+    changes = [K / size[:, None] for K, size in zip(changes, sizes_by_agent, strict=True)]
+    moved = all_moved(transforms, changes, values)
     proofs = StructuredProof.find_all(problem, [t.K for t in moved], [t.L for t in moved], alpha)
     if proofs is None:
         raise solver.failure()
     return FeasiblePoint(moved, proofs)
 
 
-def minimize_norm(program: SemidefiniteProgram, Y: Variable) -> None:
-    """Add the spectral norm of Y to the objective."""
-    program.minimize(size := program.symmetric(1))
-    program.require(_norm_within, size, Y, margin=0)
+def solve_for_gains(
+    program: SemidefiniteProgram,
+    solver: Solver,
+    Qs: Sequence[Variable],
+    Ys: Sequence[Variable],
+    low_gain: bool,
+) -> tuple[list[Array], list[Array]]:
+    """Return each agent's gain -Y Q⁻¹ and its Q. `low_gain` minimises the sum of the ‖Y‖₂."""
+    if low_gain:
+        for Y in Ys:
+            program.minimize(size := program.symmetric(1))
+            program.require(_norm_within, size, Y, margin=0)
+    x = solver.solve(program)
+    values = [Q.at(x) for Q in Qs]
+    return [-stacks.solve(Q, Y.at(x).T).T for Q, Y in zip(values, Ys, strict=True)], values
 
 
 def _norm_within(size: Stack, Y: Stack) -> Stack:

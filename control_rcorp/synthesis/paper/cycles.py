@@ -2,7 +2,7 @@
 
 Agent i gets a symmetric 2p by 2p multiplier Π_i, and its own inequality holds the matrix
 `proofs.robust.storage`. One inequality, Σ J_iᵀ Π_i J_i ≺ 0, then couples the agents. J_i stacks
-block row i of I and block row i of Mᵀ ⊗ I, so all who hear one agent form a clique.
+block row i of I and block row i of Mᵀ ⊗ I, so an agent and its out-neighbours form a clique.
 """
 
 from collections.abc import Iterator, Sequence
@@ -23,19 +23,20 @@ from control_rcorp.support.types import Array, Sparse
 from control_rcorp.synthesis.paper.rate_search import FeasiblePoint
 from control_rcorp.synthesis.paper.transforms import (
     FeedbackTransform,
+    all_moved,
     from_lqr,
     from_small_gain,
     output_units,
 )
 
-FALLBACK_BYTES = 5e7  # for an LMI that nobody asked for by name: about a second a solve
+FALLBACK_BYTES = 5e7  # for an LMI that is only a fallback: about a second a solve
 
 
 class Cycles:
     """Strongly connected components, without the edges between them, which cannot destabilise.
 
-    `orders` lists the orders of the agents' own inequalities, by default those of the global
-    design. They are checked against the memory limit before any other work.
+    `orders` lists the orders of the inequalities of single agents, by default those of the
+    global design. They are checked against the memory limit before any other work.
     """
 
     def __init__(
@@ -46,23 +47,18 @@ class Cycles:
         orders: Sequence[int] = (),
     ) -> None:
         self.problem, self.components, self.solver = problem, components, solver
-        self.agents, M = joined(components)
+        self.agents, self.M = joined(components)
         states = [problem.agents[i].order for i in self.agents]
         of_blocks = orders or [d for n in states for d in (n, n + problem.p, n + problem.p)]
-        columns, hears = sp.csc_array(M), np.diff(M.indptr) > 0
-        self.listeners = {
-            k: (columns.indices[a:b].tolist(), columns.data[a:b])
-            for k, (a, b) in enumerate(zip(columns.indptr, columns.indptr[1:], strict=False))
-            if b > a or hears[k]
-        }
-        solver.require_room(of_blocks)
-        supports = [[k, *heard_by] for k, (heard_by, _) in self.listeners.items()]
 
         def check(sizes: list[int]) -> None:
-            solver.require_room([problem.p * size for size in sizes])
+            solver.require_room([*of_blocks, *(problem.p * size for size in sizes)])
 
-        self.tree = clique_tree(supports, check) if supports else {}
-        solver.require_room([*of_blocks, *(problem.p * len(c.members) for c in self.tree.values())])
+        receivers = sp.lil_array(self.M.T).rows
+        self.has_edges = (self.M + self.M.T).sum(axis=0) > 0
+        self.senders = np.flatnonzero(self.has_edges).tolist()
+        self.tree = clique_tree([[k, *receivers[k]] for k in self.senders], check)
+        check([len(clique.members) for clique in self.tree.values()])
         self.loops = [problem.agents[i].loop() for i in self.agents]
 
     def starts(self, alpha: float) -> Iterator[list[FeedbackTransform]]:
@@ -78,18 +74,25 @@ class Cycles:
         """Return each agent's transform with its inputs normalised, and its output units."""
         common = output_units(self.loops, transforms)
         # The outputs of an agent on no cycle do not affect stability.
-        units = [common if k in self.listeners else common[:0] for k in range(len(transforms))]
-        views = stacks.in_stacks(FeedbackTransform.view, transforms, self.loops, units)
+        units = [common if has_edges else common[:0] for has_edges in self.has_edges]
+        views = self.views(transforms, units)
         return list(map(FeedbackTransform.with_unit_inputs, transforms, views)), units
 
+    def views(
+        self, transforms: Sequence[FeedbackTransform], units: Sequence[Array]
+    ) -> list[LocalLoop]:
+        """Return each agent's transformed loop."""
+        Ks, Ls, inputs = zip(*transforms, strict=True)
+        return stacks.in_stacks(LocalLoop.transformed, self.loops, Ks, Ls, inputs, units)
+
     def require_coupling(
-        self, program: SemidefiniteProgram, multipliers: Sequence[Variable], M: Sparse | None = None
+        self, program: SemidefiniteProgram, multipliers: Sequence[Variable], M: Sparse
     ) -> None:
         """Add the coupling inequality, one clique at a time, with a free matrix on each overlap.
 
-        `M` has other weights for the components' edges.
+        M has weights on the components' edges, or on some of them.
         """
-        speakers, p = list(self.listeners), self.problem.p
+        columns, p = sp.lil_array(M.T), self.problem.p
         pieces: dict[int, list[tuple[float, Array, Variable]]] = {key: [] for key in self.tree}
 
         def rows(key: int, vertices: Sequence[int]) -> Array:
@@ -97,11 +100,8 @@ class Cycles:
             return np.eye(len(members))[[members.index(vertex) for vertex in vertices]]
 
         for key, clique in self.tree.items():
-            for i in (speakers[term] for term in clique.terms):
-                heard_by, weights = self.listeners[i]
-                if M is not None:
-                    weights = M[:, [i]].toarray()[heard_by, 0]
-                J = np.vstack([rows(key, [i]), weights @ rows(key, heard_by)])
+            for i in (self.senders[term] for term in clique.terms):
+                J = np.vstack([rows(key, [i]), columns.data[i] @ rows(key, columns.rows[i])])
                 pieces[key].append((-1, J, multipliers[i]))
             if clique.parent is not None:
                 overlap = program.symmetric(p * len(clique.shared))
@@ -121,9 +121,7 @@ class Cycles:
         graphs: Sequence[Sparse] = (),
     ) -> FeasiblePoint:
         """Return a solution that passes the paper's Lyapunov inequality, on the user's matrices."""
-        size = typical_size(Qs)
-        Qs = [Q / size for Q in Qs]
-        moved = stacks.in_stacks(FeedbackTransform.moved, transforms, changes, Qs)
+        moved = all_moved(transforms, changes, Qs)
         channels = [loop.closed(X.K) for loop, X in zip(self.loops, moved, strict=True)]
         factors = [transform.L for transform in moved]
         proofs = StructuredProof.find(self.components, channels, factors, alpha, graphs)
@@ -142,8 +140,3 @@ def stacked_pair(loop: LocalLoop, alpha: float) -> tuple[Array, Array]:
 def _signed_sum(signs: Sequence[float], maps: Sequence[Array], *values: Array) -> Array:
     terms = (sign * J.T @ X @ J for sign, J, X in zip(signs, maps, values, strict=True))
     return np.asarray(sum(terms))
-
-
-def typical_size(matrices: Sequence[Array]) -> float:
-    """Return a common scale for a homogeneous solution, so that transforms do not drift in size."""
-    return float(np.mean([np.trace(Q) / max(1, len(Q)) for Q in matrices])) or 1.0

@@ -1,4 +1,4 @@
-"""The global design: all gains from one LMI, the paper's Theorem 2. `printed` has its own form.
+"""The global design: all gains from one LMI, the paper's Theorem 2.
 
 The theorem asks for [Q, (AQ + BY)/α; *, Q] ≻ 0. That splits, without loss, into the coupling
 inequality of `cycles` and, for each agent,
@@ -10,8 +10,8 @@ By Finsler's lemma such a Y exists exactly if, for some μ > 0,
     S ≻ 0,    S + μB̃B̃ᵀ - ÃQÃᵀ ≻ 0,
 
 and then Y = -KQ will do, with K = μB̃ᵀ(S + μB̃B̃ᵀ)⁻¹Ã. These blocks have half the order, and a
-small μ means a small gain. Q ≻ 0 follows from S ≻ 0: no agent hears itself, so the diagonal of the
-coupling inequality makes the first block of each Π negative.
+small μ means a small gain. Q ≻ 0 follows from S ≻ 0: the graph has no self-loop, so the diagonal of
+the coupling inequality makes the first block of each Π negative.
 """
 
 from collections.abc import Sequence
@@ -20,7 +20,7 @@ from functools import partial
 import numpy as np
 
 from control_rcorp.claims.tracking import explaining
-from control_rcorp.errors import InfeasibleError
+from control_rcorp.errors import InfeasibleError, NotApplicableError
 from control_rcorp.model.graph import Graph
 from control_rcorp.model.topology import Component
 from control_rcorp.network.conditions import regulable
@@ -31,7 +31,6 @@ from control_rcorp.numerics.lmi import SemidefiniteProgram
 from control_rcorp.numerics.local_loop import LocalLoop
 from control_rcorp.numerics.solvers import Solver
 from control_rcorp.proofs.certificate import Certificate
-from control_rcorp.proofs.proof import Proof
 from control_rcorp.proofs.robust import storage
 from control_rcorp.regulator import Regulator, designed
 from control_rcorp.support import arguments
@@ -109,51 +108,44 @@ def design_global(
     problem_of(network).refuse_filters()
     graphs, problem = with_graphs(regulable(network), also_on)
     watched = arguments.flag(progress, "progress")
-    solve_lmi, search = _solve_by_components, "design_search"
-    if problem.interaction:
-        solve_lmi, search = partial(solve_as_a_whole, problem.pair()), "design"
+    search = "design" if problem.interaction else "design_search"
 
     def solve(spec: RateSpecification, _: float) -> Result:
         with progress_bar("Global LMI", None, watched) as advance:
             try:
-                gains, proofs = solve_lmi(problem, chosen._replace(advance=advance), spec)
+                solver = chosen._replace(advance=advance)
+                point = solve_components(problem, problem.union.components, solver, spec)
+            except NotApplicableError:
+                raise
             except InfeasibleError as error:
                 raise InfeasibleError(
                     f"The global LMI found no gain for {spec}: {error}. It is only a sufficient "
                     f"test. On a small network, {search} may find one; more pins help any method."
                 ) from None
-        return Result(gains, "global", Certificate(proofs), [])
+        return Result(point.gains, "global", Certificate(point.proofs), [])
 
     log = AttemptLog()
     result = stable_under_loss(problem, solve, spec, np.inf, log)
     return designed(network, *result, attempts=log.attempts, also_on=graphs)
 
 
-def _solve_by_components(
-    problem: Problem, solver: Solver, spec: RateSpecification
-) -> tuple[list[Array], list[Proof]]:
-    transforms, proofs = solve_components(problem, problem.union.components, solver, spec)
-    return [transform.K for transform in transforms], proofs
-
-
 def solve_components(
     problem: Problem, components: Sequence[Component], solver: Solver, spec: RateSpecification
 ) -> FeasiblePoint:
     """Design all agents on all the problem's graphs. The transforms are in the agents' order."""
+    if problem.interaction:
+        return solve_as_a_whole(problem, solver, spec)
+    orders = []
     if problem.others:
-        graphs = [topology.within(components) for topology in problem.topologies]
-        orders = [2 * agent.order + problem.p for agent in problem.agents] * len(graphs)
-        cycles = Cycles(problem, components, solver, orders)
-        solve = partial(solve_on_graphs, cycles, graphs)
-        point = meet(spec, solve, cycles.starts, with_low_gain=partial(solve, low_gain=True))
-    else:
-        point = solve_cycles(cycles := Cycles(problem, components, solver), spec)
+        orders = [2 * agent.order + problem.p for agent in problem.agents] * len(problem.topologies)
+    cycles = Cycles(problem, components, solver, orders)
+    point = solve_cycles(cycles, spec)
     return point._replace(transforms=[point.transforms[k] for k in np.argsort(cycles.agents)])
 
 
 def solve_cycles(cycles: Cycles, spec: RateSpecification) -> FeasiblePoint:
     """Design the agents of some components."""
-    solve = partial(solve_at, cycles)
+    solve = partial(solve_on_graphs if cycles.problem.others else solve_at, cycles)
     return meet(spec, solve, cycles.starts, with_low_gain=partial(solve, low_gain=True))
 
 
@@ -162,7 +154,7 @@ def solve_at(
 ) -> FeasiblePoint:
     """Solve for one radius. Transforms without inputs keep their gains, which tests those gains."""
     program, (scaled, units) = SemidefiniteProgram(), cycles.scaled(transforms)
-    views, unknowns = stacks.in_stacks(FeedbackTransform.view, scaled, cycles.loops, units), []
+    views, unknowns = cycles.views(scaled, units), []
     for view in views:
         n, p = view.Bf.shape
         Q, Pi, mu = program.symmetric(n), program.symmetric(2 * p), program.symmetric(1)
@@ -172,7 +164,7 @@ def solve_at(
         if low_gain:
             program.minimize(mu)
         unknowns.append((Q, Pi, mu))
-    cycles.require_coupling(program, [Pi for _, Pi, _ in unknowns])
+    cycles.require_coupling(program, [Pi for _, Pi, _ in unknowns], cycles.M)
 
     x = cycles.solver.solve(program)
     Qs, Pis, mus = ([X.at(x) for X in alike] for alike in zip(*unknowns, strict=True))

@@ -1,6 +1,6 @@
 """The local design: each gain from an LMI of its own, the paper's Corollary 1.
 
-`printed` has the corollary's own form. Here it has a rate, and each agent is transformed first.
+`printed` has it as in the paper. Here it has a rate, and each agent is transformed first.
 Theorem 3, from which it follows, is the same test for a given gain.
 """
 
@@ -14,7 +14,7 @@ from control_rcorp.errors import InfeasibleError, NotApplicableError
 from control_rcorp.network.conditions import solvable
 from control_rcorp.network.network import Network
 from control_rcorp.network.problem import Problem
-from control_rcorp.numerics.lmi import SemidefiniteProgram, Variable
+from control_rcorp.numerics.lmi import SemidefiniteProgram
 from control_rcorp.numerics.local_loop import LocalLoop
 from control_rcorp.numerics.solvers import Solver
 from control_rcorp.numerics.stacks import block, fingerprint, groups, inverse, spread
@@ -24,7 +24,6 @@ from control_rcorp.proofs.local import (
     Bounds,
     LocalProof,
     first_inequality,
-    inequality_for_gain,
 )
 from control_rcorp.proofs.structured import StructuredProof
 from control_rcorp.regulator import Regulator, designed
@@ -37,8 +36,8 @@ from control_rcorp.synthesis.paper.transforms import FeedbackTransform, from_sma
 from control_rcorp.synthesis.specification import RateSpecification
 
 RATE_SHARE = 0.8  # r caps the rate so low that a third of it would barely move
-STRICT = 1e-6  # the margin of the strict inequalities, once P is about I
-REFINEMENTS = 4  # solves against a verdict on Theorem 3: the fastest gains take up to four
+STRICT = TOLERANCE  # the margin of the strict inequalities, once P is about I
+REFINEMENTS = 4  # the most solves for a verdict on Theorem 3, as the fastest gains need
 
 
 @explaining
@@ -152,6 +151,24 @@ def _corollary_1(
     return first_inequality(APA, A @ P + B @ Y, P, Bf, C, r, alpha)
 
 
+def _solve_corollary_1(
+    loop: LocalLoop, bounds: Bounds, solver: Solver, alpha: float
+) -> tuple[Array, Array]:
+    """Return the solver's P and Y. For a loop without inputs, this is Theorem 3."""
+    (n, m), C, program = loop.B.shape, loop.C, SemidefiniteProgram()
+    P, Y, Theta = program.symmetric(n), program.matrix(m, n), program.symmetric(m)
+    if m:
+        program.require(lambda P, Y, Theta: block([[Theta, Y], [Y.mT, P]]), P, Y, Theta, margin=0)
+    program.require(partial(_corollary_1, loop, bounds.r, alpha), P, Y, Theta, margin=STRICT)
+    program.require(lambda P: P, P, margin=STRICT)
+    if bounds.high:
+        slack = 0.1 * TOLERANCE
+        program.require(lambda P: C @ P @ C.T, P, margin=bounds.low * (1 - slack))
+        program.require(lambda P: -C @ P @ C.T, P, margin=-bounds.high * (1 + slack))
+    x = solver.solve(program)
+    return P.at(x), Y.at(x)
+
+
 def _solve(
     i: int,
     loop: LocalLoop,
@@ -162,16 +179,9 @@ def _solve(
 ) -> FeasiblePoint:
     alpha, units = min(alpha, SLOWEST), np.ones(len(loop.C))
     transform = _sized(transforms[0], loop, bounds)
-    transform = transform.with_unit_inputs(transform.view(loop, units))
-    view, program = transform.view(loop, units), SemidefiniteProgram()
-    n, m = view.B.shape
-    P, Y, Theta = program.symmetric(n), program.matrix(m, n), program.symmetric(m)
-    program.require(lambda P, Y, Theta: block([[Theta, Y], [Y.mT, P]]), P, Y, Theta, margin=0)
-    program.require(partial(_corollary_1, view, bounds.r, alpha), P, Y, Theta, margin=STRICT)
-    _require_bounds(program, P, view.C, bounds)
-
-    x = solver.solve(program)
-    moved = transform.moved(-Y.at(x) @ inverse(P.at(x)), P.at(x))
+    transform = transform.with_unit_inputs(loop.transformed(*transform, units))
+    P, Y = _solve_corollary_1(loop.transformed(*transform, units), bounds, solver, alpha)
+    moved = transform.moved(-Y @ inverse(P), P)
     proof = LocalProof.find(i, loop.closed(moved.K), moved.L, bounds, alpha)
     if proof is None:
         raise solver.failure()
@@ -181,18 +191,15 @@ def _solve(
 def theorem_3_proof(
     i: int, loop: LocalLoop, guesses: Sequence[FeedbackTransform], bounds: Bounds, solver: Solver
 ) -> LocalProof:
-    """Find Theorem 3's P for the gain in the guesses, or raise `InfeasibleError`."""
+    """Find Theorem 3's P for the gain of some fixed transforms, or raise `InfeasibleError`."""
     closed = loop.closed(guesses[0].K)
     if proof := LocalProof.find(i, closed, guesses[0].L, bounds, 1.0):
         return proof
     solver.require_room([sum(loop.C.shape)])
     transform = _sized(guesses[-1], loop, bounds)
     for _ in range(REFINEMENTS):  # an answer too rough to pass still makes a better transform
-        channel, program = closed.in_basis(transform.L), SemidefiniteProgram()
-        P = program.symmetric(len(transform.L))
-        program.require(partial(inequality_for_gain, channel, bounds.r, 1), P, margin=STRICT)
-        _require_bounds(program, P, channel.C, bounds)
-        sizes, directions = np.linalg.eigh(P.at(solver.solve(program)))
+        view = loop.transformed(*transform, np.ones(len(loop.C)))
+        sizes, directions = np.linalg.eigh(_solve_corollary_1(view, bounds, solver, 1)[0])
         transform = transform._replace(
             L=transform.L @ directions * np.sqrt(np.maximum(abs(sizes), STRICT))
         )
@@ -205,12 +212,3 @@ def _sized(transform: FeedbackTransform, loop: LocalLoop, bounds: Bounds) -> Fee
     """Scale a transform so that P = I about meets the bounds on C P Cᵀ."""
     size = np.linalg.norm(loop.closed(transform.K).C @ transform.L, 2) if transform.L.size else 0
     return transform._replace(L=transform.L * np.sqrt(bounds.high or 0.1) / (size or 1))
-
-
-def _require_bounds(program: SemidefiniteProgram, P: Variable, C: Array, bounds: Bounds) -> None:
-    """Ask for P ≻ 0 and σ_min I ⪯ C P Cᵀ ⪯ σ_max I."""
-    program.require(lambda P: P, P, margin=STRICT)
-    if bounds.high:
-        slack = 0.1 * TOLERANCE
-        program.require(lambda P: C @ P @ C.T, P, margin=bounds.low * (1 - slack))
-        program.require(lambda P: -C @ P @ C.T, P, margin=-bounds.high * (1 + slack))

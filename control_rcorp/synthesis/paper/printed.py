@@ -29,15 +29,14 @@ from control_rcorp.numerics import contraction, stacks
 from control_rcorp.numerics.fallback import FAILURES
 from control_rcorp.numerics.solvers import MOST_ITERATIONS, Solver
 from control_rcorp.numerics.sparse import block_diagonal
+from control_rcorp.proofs.bounded_real import MOST_STATES
 from control_rcorp.proofs.certificate import Certificate
 from control_rcorp.proofs.local import TOLERANCE
-from control_rcorp.proofs.proof import blocks
 from control_rcorp.proofs.structured import StructuredProof
 from control_rcorp.regulator import Regulator, designed
 from control_rcorp.support.display import Table, Tabulated, counted
 from control_rcorp.support.guard import guarded
 from control_rcorp.support.types import Array, PerAgent, Sparse
-from control_rcorp.synthesis.paper.coupled import solve_as_a_whole
 from control_rcorp.synthesis.paper.global_design import solve_components
 from control_rcorp.synthesis.paper.local_design import STRICT, local_bounds
 from control_rcorp.synthesis.specification import RateSpecification
@@ -45,16 +44,16 @@ from control_rcorp.synthesis.specification import RateSpecification
 if TYPE_CHECKING:
     import picos  # slow to import, and seldom needed
 
-MOST_STATES = 1000  # past this, PICOS takes too much memory to state the problem
-BREACH = 1e-4  # a solver misses a constraint by less than this share of the largest value
+# A solver misses a constraint by less than this share of the largest value, and the optimum too.
+RELATIVE_ERROR = 1e-4
 MOST_SPREAD = 1e5  # of the eigenvalues of Q, in the basis of a known solution
-# PICOS's own are a million iterations, and digits that no solver reaches on these inequalities.
+# PICOS's defaults are a million iterations, and digits that no solver reaches on these LMIs.
 SOLVER_OPTIONS = {
     "max_iterations": MOST_ITERATIONS,
-    "rel_ipm_opt_tol": 1e-4,
-    "abs_ipm_opt_tol": 1e-6,
-    "rel_prim_fsb_tol": 1e-6,
-    "rel_dual_fsb_tol": 1e-6,
+    "rel_ipm_opt_tol": RELATIVE_ERROR,
+    "abs_ipm_opt_tol": TOLERANCE,
+    "rel_prim_fsb_tol": TOLERANCE,
+    "rel_dual_fsb_tol": TOLERANCE,
 }
 
 
@@ -70,17 +69,20 @@ class PrintedLMI(Tabulated):
     _method: str
     _lyapunov: tuple["picos.SymmetricVariable", ...]
     _limit: float
+    _stated: Problem  # on all its graphs
 
-    def __init__(self, network: Network, constraints: Sequence["picos.Constraint"]) -> None:
+    def __init__(
+        self, network: Network, stated: Problem, constraints: Sequence["picos.Constraint"]
+    ) -> None:
         from control_rcorp.synthesis.paper.picos_problem import RecordingProblem
 
-        A, B = (X.toarray() for X in problem_of(network).pair()[:2])
+        A, B = (X.toarray() for X in stated.pair()[:2])
         problem = RecordingProblem(**SOLVER_OPTIONS)
         if np.linalg.matrix_rank(B / np.abs(B).max(axis=0).clip(1e-300)) == B.shape[1]:
             problem.options.cvxopt_kktsolver = "qr"  # the most accurate, if every variable matters
         for constraint in constraints:
             problem.add_constraint(constraint)
-        self._set(network=network, problem=problem, A=A, B=B)
+        self._set(network=network, problem=problem, A=A, B=B, _stated=stated)
 
     @guarded
     def regulator(self) -> Regulator:
@@ -99,8 +101,7 @@ class PrintedLMI(Tabulated):
         Ps: list[Array] = [P.np2d for P in self._lyapunov]
         gains = [-stacks.solve(P, Y.np2d.T).T for P, Y in zip(Ps, self.Y, strict=True)]
         factors = [stacks.cholesky(P).T for P in Ps]
-        problem = with_graphs(problem_of(self.network), self.also_on)[1]
-        proofs = StructuredProof.find_all(problem, gains, factors, self._limit)
+        proofs = StructuredProof.find_all(self._stated, gains, factors, self._limit)
         if proofs is None:
             raise InfeasibleError(
                 "The variables' values fail the Lyapunov inequality in NumPy, so they prove "
@@ -116,7 +117,7 @@ class PrintedLMI(Tabulated):
         largest = np.max([np.abs(variable.np2d).max() for variable in variables], initial=1)
         if not (
             np.isfinite(largest)
-            and self.problem.check_current_value_feasibility(BREACH * float(largest))[0]
+            and self.problem.check_current_value_feasibility(RELATIVE_ERROR * float(largest))[0]
         ):
             raise InfeasibleError(
                 "The variables' values break the LMI's constraints, so they prove nothing. Solve "
@@ -204,7 +205,7 @@ class GlobalLMI(PrintedLMI):
             for block in scaled:
                 floor = least * picos.I(block.shape[0])
                 constraints += [block >> floor, block / MOST_SPREAD << floor]
-        super().__init__(network, constraints)
+        super().__init__(network, problem, constraints)
         self._set(Q=tuple(Qs), Y=tuple(Ys), max_radius=spec.limit, also_on=graphs)
         self._set(_method="global", _lyapunov=self.Q, _limit=spec.limit)
 
@@ -214,13 +215,10 @@ def _known_factors(problem: Problem, spec: RateSpecification) -> list[Array] | N
     spec, solver = spec if spec.limit < 1 else RateSpecification(), Solver.checked(None)
     everyone = Component(tuple(range(len(problem))), problem.union.M, problem.union.root)
     try:
-        if problem.interaction:
-            _, (proof,) = solve_as_a_whole(problem.pair(), problem, solver, spec)
-        else:
-            (proof,) = solve_components(problem, [everyone], solver, spec).proofs
+        point = solve_components(problem, [everyone], solver, spec)
     except (*FAILURES, SizeError):
         return None
-    factors = blocks(proof, [agent.order for agent in problem.agents])[1]
+    factors = [transform.L for transform in point.transforms]
     least = min(np.linalg.norm(L, -2) for L in factors)
     return [L / least for L in factors]
 
@@ -334,20 +332,21 @@ class LocalLMI(PrintedLMI):
 
             Omega = A * P * A.T + B * Y * A.T + A * Y.T * B.T + B * Theta * B.T - P
             Omega += r_i * Bf * Bf.T + r_i * Bf * C * P * C.T * Bf.T
-            corner = (A * P + B * Y) * C.T
+            off_diagonal = (A * P + B * Y) * C.T
             constraints += [
                 P >> STRICT * picos.I(n),
                 picos.block([[Theta, Y], [Y.T, P]]) >> 0,
-                picos.block([[Omega, corner], [corner.T, -picos.I(p)]]) << -STRICT * picos.I(n + p),
+                picos.block([[Omega, off_diagonal], [off_diagonal.T, -picos.I(p)]])
+                << -STRICT * picos.I(n + p),
             ]
             if sigma_max:  # a graph without edges has no singular values
-                room = TOLERANCE / 10  # a solver needs some, where the two bounds coincide
+                slack = TOLERANCE / 10  # a solver needs some where the two bounds coincide
                 constraints += [
-                    C * P * C.T >> sigma_min * (1 - room) * picos.I(p),
-                    C * P * C.T << sigma_max * (1 + room) * picos.I(p),
+                    C * P * C.T >> sigma_min * (1 - slack) * picos.I(p),
+                    C * P * C.T << sigma_max * (1 + slack) * picos.I(p),
                 ]
             variables.append((P, Y, Theta))
-        super().__init__(network, constraints)
+        super().__init__(network, problem, constraints)
         Ps, Ys, Thetas = zip(*variables, strict=True)
         self._set(P=Ps, Y=Ys, Theta=Thetas, r=tuple(bound.r for bound in bounds))
         self._set(_method="local", _lyapunov=Ps, _limit=1.0)

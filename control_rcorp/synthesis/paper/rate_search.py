@@ -18,8 +18,8 @@ from control_rcorp.synthesis.specification import (
     balanced_rate,
 )
 
-FAR = 4  # a rate this many times the best so far gets fresh transforms: time against accuracy
-ROUGHLY, FINELY = 1.2, 1.002  # solves against knowing the best rate: to take a share, or all of it
+FAR = 4  # a rate this many times the best so far gets fresh transforms, for accuracy
+ROUGHLY, FINELY = 1.2, 1.002  # factors within which the best rate is found: for a share, or all
 SLOWEST = 1 - 1e-8  # stands in for α = 1 where the proof is of α itself
 
 
@@ -40,12 +40,10 @@ class FeasiblePoint(NamedTuple):
         return [transform.K for transform in self.transforms]
 
 
-Solve = Callable[
-    [float, list[FeedbackTransform]], FeasiblePoint
-]  # for one α, or it raises one of `FAILURES`
-Starts = Callable[
-    [float], Iterable[list[FeedbackTransform]]
-]  # to try for an α, the best scaled last
+# Solves for one α, or raises one of `FAILURES`.
+Solve = Callable[[float, list[FeedbackTransform]], FeasiblePoint]
+# Gives the transforms to try for an α, the best scaled last.
+Starts = Callable[[float], Iterable[list[FeedbackTransform]]]
 
 
 def meet(

@@ -5,15 +5,14 @@ multipliers Π, so the split form of `global_design` still loses nothing. But no
 from several inequalities, so here it is a variable.
 """
 
-from collections.abc import Sequence
 from functools import partial
 
 from control_rcorp.numerics import stacks
 from control_rcorp.numerics.lmi import SemidefiniteProgram
 from control_rcorp.numerics.local_loop import LocalLoop
 from control_rcorp.proofs.robust import storage
-from control_rcorp.support.types import Sparse, Stack
-from control_rcorp.synthesis.paper.coupled import minimize_norm
+from control_rcorp.support.types import Stack
+from control_rcorp.synthesis.paper.coupled import solve_for_gains
 from control_rcorp.synthesis.paper.cycles import Cycles, stacked_pair
 from control_rcorp.synthesis.paper.rate_search import FeasiblePoint
 from control_rcorp.synthesis.paper.transforms import FeedbackTransform
@@ -21,14 +20,14 @@ from control_rcorp.synthesis.paper.transforms import FeedbackTransform
 
 def solve_on_graphs(
     cycles: Cycles,
-    graphs: Sequence[Sparse],
     alpha: float,
     transforms: list[FeedbackTransform],
     low_gain: bool = False,
 ) -> FeasiblePoint:
     """Solve for one radius. The `cycles` are those of the graphs' union."""
     program, (scaled, units) = SemidefiniteProgram(), cycles.scaled(transforms)
-    views = stacks.in_stacks(FeedbackTransform.view, scaled, cycles.loops, units)
+    views = cycles.views(scaled, units)
+    graphs = [topology.within(cycles.components) for topology in cycles.problem.topologies]
     Qs = [program.symmetric(len(view.A)) for view in views]
     Ys = [program.matrix(*view.B.T.shape) for view in views]
     for M in graphs:
@@ -36,12 +35,8 @@ def solve_on_graphs(
         for view, *variables in zip(views, Qs, Ys, multipliers, strict=True):
             program.require(partial(_decrease, view, alpha), *variables)
         cycles.require_coupling(program, multipliers, M)
-    for Y in Ys if low_gain else ():
-        minimize_norm(program, Y)
-
-    x = cycles.solver.solve(program)
-    changes = [-stacks.solve(Q.at(x), Y.at(x).T).T for Q, Y in zip(Qs, Ys, strict=True)]
-    return cycles.checked(scaled, changes, [Q.at(x) for Q in Qs], alpha, graphs)
+    changes, values = solve_for_gains(program, cycles.solver, Qs, Ys, low_gain)
+    return cycles.checked(scaled, changes, values, alpha, graphs)
 
 
 def _decrease(loop: LocalLoop, alpha: float, Q: Stack, Y: Stack, Pi: Stack) -> Stack:

@@ -25,7 +25,7 @@ from control_rcorp.synthesis.small_gain.plant import (
     design_by_stack,
 )
 
-LQR_RATE = 0.01  # speed against the spread of the Lyapunov matrix that it gives
+LQR_RATE = 0.01  # of the LQR transforms; a higher one makes their basis ill-conditioned
 
 Method = Callable[[GeneralisedPlant], CandidateGain]
 
@@ -42,14 +42,8 @@ class FeedbackTransform(NamedTuple):
         """Return a transform with no inputs, under which an LMI can only certify K."""
         return cls(K, L, np.zeros((len(K), 0)))
 
-    def view(self, loop: LocalLoop, units: Array) -> LocalLoop:
-        """Return the transformed loop, with its outputs in `units`. Empty units drop them."""
-        A, B, Bf, C, D = loop.with_feedback(self.K).in_basis(self.L, self.inputs)
-        p = units.shape[-1]
-        return LocalLoop(A, B, Bf[..., :p], C[..., :p, :], D[..., :p, :]).with_output_units(units)
-
     def with_unit_inputs(self, view: LocalLoop) -> "FeedbackTransform":
-        """Make one agent's inputs orthonormal in its `view`, and drop those that repeat others."""
+        """Make one agent's inputs orthonormal in its transformed loop, and drop redundant ones."""
         _, sizes, directions = np.linalg.svd(np.vstack([view.B, view.D]), full_matrices=False)
         keep = sizes > 1e-12 * sizes.max(initial=0)
         return self._replace(inputs=self.inputs @ directions[keep].T / sizes[keep])
@@ -60,12 +54,25 @@ class FeedbackTransform(NamedTuple):
         return FeedbackTransform(gain, self.L @ stacks.cholesky(Q).mT, self.inputs)
 
 
+def typical_size(matrices: Sequence[Array]) -> float:
+    """Return a common scale for a homogeneous solution, so that transforms do not drift in size."""
+    return float(np.mean([np.trace(Q) / max(1, len(Q)) for Q in matrices])) or 1.0
+
+
+def all_moved(
+    transforms: Sequence[FeedbackTransform], gains: Sequence[Array], Qs: Sequence[Array]
+) -> list[FeedbackTransform]:
+    """Return each transform `moved` to its part of one homogeneous solution."""
+    size = typical_size(Qs)
+    return stacks.in_stacks(FeedbackTransform.moved, transforms, gains, [Q / size for Q in Qs])
+
+
 def output_units(loops: Sequence[LocalLoop], transforms: Sequence[FeedbackTransform]) -> Array:
     """Return units, common to the agents, in which w and y have equal weight once transformed."""
 
     def log_ratio(loop: LocalLoop, transform: FeedbackTransform) -> Array:
         _, Bf, C = loop.closed(transform.K).in_basis(transform.L)
-        return np.asarray(np.log(np.linalg.norm(C, axis=-1) / np.linalg.norm(Bf, axis=-2)))
+        return np.log(np.linalg.norm(C, axis=-1) / np.linalg.norm(Bf, axis=-2))
 
     logs = stacks.in_stacks(log_ratio, loops, transforms)
     return np.exp(np.nan_to_num(np.array(logs), posinf=0, neginf=0).mean(axis=0) / 2)

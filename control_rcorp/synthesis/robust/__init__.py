@@ -1,1 +1,1 @@
-"""The robust design, on the convex hull of corner models."""
+"""The robust design, on a polytope of plant models."""

@@ -1,4 +1,4 @@
-"""The robust design: one gain for every plant between an agent's corner models."""
+"""The robust design: one gain for every plant in an agent's polytope of models."""
 
 from __future__ import annotations  # keeps ArrayLike short in help()
 
@@ -14,7 +14,7 @@ from control_rcorp.claims.performance import Setup
 from control_rcorp.claims.tracking import explaining
 from control_rcorp.errors import InfeasibleError, NotApplicableError, SolverError
 from control_rcorp.goals.goal import Goal
-from control_rcorp.goals.provability import SmallGain
+from control_rcorp.goals.provability import DEFAULT_AMPLIFICATION, SmallGain
 from control_rcorp.goals.specification import Specification, read_goals
 from control_rcorp.model.plant import Plant
 from control_rcorp.model.systems import is_system
@@ -32,7 +32,7 @@ from control_rcorp.support.display import agent_list
 from control_rcorp.support.types import Array, PerAgent
 from control_rcorp.support.workers import Workers
 from control_rcorp.synthesis.lossy import stable_under_loss
-from control_rcorp.synthesis.robust.polytope import AMPLIFICATION, RobustProblem
+from control_rcorp.synthesis.robust.polytope import RobustProblem
 from control_rcorp.synthesis.robust.slack import Target
 from control_rcorp.synthesis.small_gain import lqr
 from control_rcorp.synthesis.small_gain.plant import design_by_stack
@@ -43,7 +43,7 @@ from control_rcorp.synthesis.tuning.request import Request
 from control_rcorp.synthesis.tuning.tuner import tune
 
 MOST_TUNINGS = 4  # each with tighter demands than the last, until the gains can be certified
-# After each failed proof: retunings against speed. The cases are in benchmarks/robustness.py.
+# How the demands tighten after each failed proof. The cases are in benchmarks/robustness.py.
 WEAKER = 0.7  # the factor on the weakest input gain, which `wide` vehicles need
 LOWER = 0.6  # the factor on a peak's excess over 1, which `wide` tanks need
 QUICKER = 1.5  # the factor on the rate of max_radius
@@ -68,33 +68,33 @@ def design_robust(
     executor: Executor | None = None,
     progress: bool = True,
 ) -> Regulator:
-    """Design gains that are certified for every plant between each agent's corner models.
+    """Design gains that are certified for every plant in each agent's polytope of models.
 
-    The certificate covers the convex hull of the corners and the nominal plant, for each agent
-    independently, and for constant parameters. The hull is of the discrete matrices, so a range
-    of a physical parameter may need corners inside the range too.
+    The polytope is the convex hull of the vertex models and the nominal plant. The certificate
+    covers it for each agent independently, and for constant parameters. It is a polytope of the
+    discrete matrices, so a range of a physical parameter may need vertices inside the range too.
 
-    Stability is proved on the whole hull, but the response and the delay are checked only in some
-    scenarios: the nominal plants, and for each k every agent at its k-th corner. An agent with
-    fewer corners is nominal there. So list like corners in like order.
+    Stability is proved on the whole polytope, but the response and the delay are checked only in
+    some scenarios: the nominal plants, and for each k every agent at its k-th vertex. An agent with
+    fewer vertices is nominal there. So list corresponding vertices in the same order.
 
     Parameters
     ----------
     network : Network
         The problem, with the nominal plants.
     models : sequence or mapping
-        ``models[i]`` lists the corners of agent i, as `control.StateSpace` in the nominal basis.
+        ``models[i]`` lists the vertices of agent i, as `control.StateSpace` in the nominal basis.
         An agent that is left out, or has none, is certain.
     minimize, subject_to, settling_time, input_limit, delay_margin : optional
         As in `design`, and met in every scenario. The default margins of `design` hold for the
         nominal plants, or the summary says what was given up.
     max_radius : float, optional
-        The radius to certify on the whole hull. Without it, goals or weights, the rate 1 - radius
-        is two thirds of the best that can be certified, and 0.1 at most.
+        The radius to certify on the whole polytope. Without it, goals or weights, the rate
+        1 - radius is two thirds of the best that can be certified, and 0.1 at most.
     Q, R : array_like or mapping, optional
         Weights as in `design`. The result is the nominal plant's LQR gain where that can be
-        certified on the hull, and else a certified gain near it, with a note. With goals, they say
-        only how the plant's states and controls compare.
+        certified on the polytope, and else a certified gain near it, with a note. With goals, they
+        say only how the plant's states and controls compare.
     solver : str, optional
         As in `design_global`.
     executor, progress : optional
@@ -103,7 +103,7 @@ def design_robust(
     Returns
     -------
     Regulator
-        Its `radius_bound` and `amplification_bound` hold on the whole hull.
+        Its `radius_bound` and `amplification_bound` hold on the whole polytope.
 
     Raises
     ------
@@ -126,8 +126,8 @@ def design_robust(
     Examples
     --------
     >>> network = rc.Network([rc.agent(0.9, 1, 1)] * 2, rc.Graph.ring(2), rc.Exosystem.constant())
-    >>> corners = [rc.agent(0.9, gain, 1) for gain in (0.5, 2)]
-    >>> rc.design_robust(network, [corners, corners]).is_stable
+    >>> vertices = [rc.agent(0.9, gain, 1) for gain in (0.5, 2)]
+    >>> rc.design_robust(network, [vertices, vertices]).is_stable
     True
     """
     spec, chosen = RateSpecification.checked(max_radius), Solver.checked(solver)
@@ -135,13 +135,13 @@ def design_robust(
     problem, log = solvable(network), AttemptLog()
     short_forms = read_goals(problem, settling_time, input_limit, delay_margin)
     goals = Specification.read(problem, short_forms, minimize, subject_to)
-    corners = _corners(problem, models)
+    vertices = _vertices(problem, models)
     setup = Setup(
-        corners=_scenarios(problem, corners), regulator=partial(bare_regulator, network, ())
+        corners=_scenarios(problem, vertices), regulator=partial(bare_regulator, network, ())
     )
 
     def solve(spec: RateSpecification, _: float) -> Result:
-        polytopes = RobustProblem(problem, _polytopes(problem, corners), spec, chosen, workers)
+        polytopes = RobustProblem(problem, _polytopes(problem, vertices), spec, chosen, workers)
         gains, proofs, notes = (
             _tuned(polytopes, setup, goals, Q, R, log) if goals else _weighted(polytopes, Q, R)
         )
@@ -152,16 +152,16 @@ def design_robust(
     return designed(network, *result, attempts=log.attempts, goals=goals, corners=setup.corners)
 
 
-def _corners(problem: Problem, models: object) -> list[list[Plant]]:
-    corners = []
+def _vertices(problem: Problem, models: object) -> list[list[Plant]]:
+    vertices = []
     for i, given in enumerate(problem.lookup.one_each(models, "models")):
         systems: Iterable[object] = [] if given is None else [given]
         if isinstance(given, Iterable) and not is_system(given):
             systems = given
-        corners.append(
-            [problem.variant(i, s, f"Corner {k} of agent {i}") for k, s in enumerate(systems)]
+        vertices.append(
+            [problem.variant(i, s, f"Vertex {k} of agent {i}") for k, s in enumerate(systems)]
         )
-    plants = [(i, plant) for i, of_agent in enumerate(corners) for plant in of_agent]
+    plants = [(i, plant) for i, of_agent in enumerate(vertices) for plant in of_agent]
     for i, plant in plants:
         agent = problem.agents[i]
         if agent.delay and stacks.fingerprint(*plant[2:4]) != stacks.fingerprint(*agent.plant[2:4]):
@@ -171,20 +171,20 @@ def _corners(problem: Problem, models: object) -> list[list[Plant]]:
                 "the output a state, or check those models with closed_loop(agents)."
             )
     refuse(plant_failures(problem, plants), "A vertex model cannot be regulated.\n")
-    return corners
+    return vertices
 
 
-def _scenarios(problem: Problem, corners: list[list[Plant]]) -> list[list[Plant]]:
-    """Return the plants with every agent at its k-th corner, or nominal if it has no such one."""
-    pairs, count = list(zip(problem.plants, corners, strict=True)), max(map(len, corners))
+def _scenarios(problem: Problem, vertices: list[list[Plant]]) -> list[list[Plant]]:
+    """Return the plants with every agent at its k-th vertex, or nominal if it has no such one."""
+    pairs, count = list(zip(problem.plants, vertices, strict=True)), max(map(len, vertices))
     return [
         [listed[k] if k < len(listed) else plant for plant, listed in pairs] for k in range(count)
     ]
 
 
-def _polytopes(problem: Problem, corners: list[list[Plant]]) -> list[Polytope]:
+def _polytopes(problem: Problem, vertices: list[list[Plant]]) -> list[Polytope]:
     polytopes = []
-    for agent, of_agent in zip(problem.agents, corners, strict=True):
+    for agent, of_agent in zip(problem.agents, vertices, strict=True):
         distinct = {
             stacks.fingerprint(*plant[:4]): problem.law.regulated(plant).delayed(agent.delay)
             for plant in [agent.plant, *of_agent]
@@ -215,17 +215,17 @@ def _tuned(
     R: object,
     log: AttemptLog,
 ) -> Solution:
-    """Tune on the scenarios, and certify those gains on the hull.
+    """Tune on the scenarios, and certify those gains on the polytope.
 
-    Agents may be at different corners, so each must keep its H∞ norm at each of them. The proof
-    needs the corners to behave alike, as they do under strong feedback on the plant. So after a
+    Agents may be at different vertices, so each must keep its H∞ norm at each of them. The proof
+    needs the vertices to behave alike, as they do under strong feedback on the plant. So after a
     failure, it keeps to LQR gains, and asks for lower norms, under weaker inputs too.
     """
     problem, peaks = polytopes.problem, polytopes.problem.topology.loop_peaks()
     weights, notes = read_weights(problem, Q, R)
     family = partial(LqrFamily, weights, goals)
     request = Request(
-        goals, family, polytopes.workers, log, setup, polytopes.spec.limit, AMPLIFICATION
+        goals, family, polytopes.workers, log, setup, polytopes.spec.limit, DEFAULT_AMPLIFICATION
     )
     for failures in range(MOST_TUNINGS):
         if np.isfinite(peaks).any():

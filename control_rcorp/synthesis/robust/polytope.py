@@ -11,6 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from control_rcorp.errors import InfeasibleError, SizeError, SolverError
+from control_rcorp.goals.provability import DEFAULT_AMPLIFICATION
 from control_rcorp.model.topology import Component
 from control_rcorp.network.problem import Problem
 from control_rcorp.numerics import contraction, stacks
@@ -28,10 +29,9 @@ from control_rcorp.synthesis.paper.transforms import FeedbackTransform, from_sma
 from control_rcorp.synthesis.robust import slack
 from control_rcorp.synthesis.robust.slack import Target
 from control_rcorp.synthesis.small_gain.lqr import PATIENCE
-from control_rcorp.synthesis.specification import RateSpecification
+from control_rcorp.synthesis.specification import RATE_SHARE, RateSpecification
 
-RATE_SHARE = 2 / 3  # the corners already guard against fragility
-AMPLIFICATION = 10  # tried first, and given up where the corners do not allow it
+ROBUST_RATE_SHARE = 2 * RATE_SHARE  # the vertices already guard against fragility
 # Radii of slower designs to take transforms from, at a solve each. `wide` ramps need the second.
 SLOWER_RADII = (0.99, 0.999)
 
@@ -83,11 +83,11 @@ class RobustProblem(NamedTuple):
         if not agents:
             return {}
         problem, polytopes, spec, solver, workers = self
-        peak = problem.topology.largest_peak(AMPLIFICATION)
+        peak = problem.topology.largest_peak(DEFAULT_AMPLIFICATION)  # given up if it cannot be met
         loop_peaks = problem.topology.loop_peaks().tolist()
 
         def key(i: int) -> Hashable:
-            arrays = (polytopes[i].corners, *polytopes[i].model, *(targets[i] or ())[:2])
+            arrays = (polytopes[i].vertices, *polytopes[i].model, *(targets[i] or ())[:2])
             return loop_peaks[i], stacks.fingerprint(*arrays)
 
         families, tasks = stacks.grouped(agents, key), []
@@ -105,7 +105,7 @@ class RobustProblem(NamedTuple):
         targets: Sequence[Target | None],
         solver: Solver,
     ) -> FeasiblePoint:
-        """Join the agents' own solutions, go on to the global form, or say why neither helps."""
+        """Join the agent-wise solutions, go on to the global form, or say why neither helps."""
         of_members = {i: points[i] for i in component.agents}
         solved = {i: point for i, point in of_members.items() if isinstance(point, FeasiblePoint)}
         if len(solved) == len(of_members):
@@ -115,10 +115,8 @@ class RobustProblem(NamedTuple):
         broken = [error for error in failures.values() if isinstance(error, SolverError)]
         outcome = "Outside cycles the global form is the same test"
         if component.is_cycle:
-            polytopes, aims = (
-                [self.polytopes[i] for i in of_members],
-                [targets[i] for i in of_members],
-            )
+            polytopes = [self.polytopes[i] for i in of_members]
+            aims = [targets[i] for i in of_members]
             try:
                 cycles = Cycles(self.problem, [component], solver, slack.orders(polytopes))
                 solve = partial(slack.solve_together, cycles, polytopes, aims)
@@ -166,13 +164,13 @@ def _meet(
 ) -> FeasiblePoint:
     """Meet the goal with the targets' gains if they are fixed, and else with gains near them."""
     pairs = list(zip(polytopes, targets, strict=True))
-    given = [_fixed_transform(h, t.K) if t and t.fixed else None for h, t in pairs]
+    given = [_fixed_transform(p, t.K) if t and t.fixed else None for p, t in pairs]
 
     def starts(alpha: float) -> Iterator[list[FeedbackTransform]]:
         if all(given):
             yield list(filter(None, given))
             return
-        # Wide corners allow only a loop much slower than the nominal design. In that design's
+        # A wide polytope allows only a loop much slower than the nominal design. In that design's
         # basis the solution is so badly scaled that solvers call the LMI infeasible.
         for radius in (alpha, *SLOWER_RADII) if alpha == 1 else (alpha,):
             for transforms in nominal(radius):
@@ -180,10 +178,10 @@ def _meet(
                     known or transform for known, transform in zip(given, transforms, strict=True)
                 ]
 
-    point = meet(spec, solve, starts, 1 if all(given) else RATE_SHARE)
+    point = meet(spec, solve, starts, 1 if all(given) else ROBUST_RATE_SHARE)
     if any(given) or not any(targets):
         return point
-    wanted = min(1 - float(stacks.radius(h.loops()[0].closed(t.K).A)) for h, t in pairs if t)
+    wanted = min(1 - float(stacks.radius(p.loops().closed(t.K).A[0])) for p, t in pairs if t)
     wanted *= 1 - 1 / loop_peak  # a cycle removes only the share 1 - ρ(M) of an error in a round
     alpha = spec.limit if spec.limit < 1 else 1 - min(wanted, 1 - point.radius) / PATIENCE
     try:
@@ -193,10 +191,9 @@ def _meet(
 
 
 def _fixed_transform(polytope: Polytope, K: Array) -> FeedbackTransform:
-    """Return the transform under which an LMI can only certify K on the corners."""
-    channel = stacks.stack([corner.closed(K) for corner in polytope.loops()])
-    bases = contraction.rough_guide(channel).L
+    """Return the transform under which an LMI can only certify K at the vertices."""
+    bases = contraction.rough_guide(polytope.loops().closed(K)).L
     if not stacks.finite(bases).all():
         raise InfeasibleError("the gain does not stabilise every vertex")
-    L = np.asarray(np.linalg.qr(np.vstack(list(bases.mT)), mode="r")).T  # LLᵀ sums the corners
+    L = np.linalg.qr(np.concatenate(bases.mT)).R.T  # LLᵀ is the sum over the vertices
     return FeedbackTransform.fixed(K, L)

@@ -12,9 +12,9 @@ from control_rcorp.numerics.solvers import Solver
 from control_rcorp.proofs.proof import Proof
 from control_rcorp.proofs.robust import Polytope, RobustProof, peak_multiplier, slack_inequality
 from control_rcorp.support.types import Array
-from control_rcorp.synthesis.paper.cycles import Cycles, typical_size
+from control_rcorp.synthesis.paper.cycles import Cycles
 from control_rcorp.synthesis.paper.rate_search import SLOWEST, FeasiblePoint
-from control_rcorp.synthesis.paper.transforms import FeedbackTransform, output_units
+from control_rcorp.synthesis.paper.transforms import FeedbackTransform, output_units, typical_size
 
 
 class Target(NamedTuple):
@@ -26,10 +26,10 @@ class Target(NamedTuple):
 
 
 def orders(polytopes: Sequence[Polytope]) -> list[int]:
-    """Return orders that stand for the memory of these agents' inequalities."""
-    # Every corner shares G, which joins their blocks in the solver's linear system.
-    shapes = [corner.Bf.shape for polytope in polytopes for corner in polytope.loops()]
-    return [2 * n + p for n, p in shapes] * 2
+    """Return orders that account for the memory of these agents' inequalities."""
+    # Every vertex shares G, which joins their blocks in the solver's linear system.
+    shapes = [polytope.loops().Bf.shape for polytope in polytopes]
+    return [2 * n + p for count, n, p in shapes for _ in range(2 * count)]
 
 
 def solve_alone(
@@ -43,14 +43,14 @@ def solve_alone(
 ) -> FeasiblePoint:
     """Solve for one agent, which the proof calls agent 0. With `near`, approach its target."""
     alpha = min(alpha, SLOWEST)
-    nominal, program = polytope.loops()[0], SemidefiniteProgram()
+    nominal, program = polytope.loops().take(0), SemidefiniteProgram()
     p = len(nominal.C) if gamma < np.inf else 0
     units = np.full(p, np.exp(np.log(output_units([nominal], transforms)).mean()))
     tau = program.symmetric(1)
     program.require(lambda tau: tau, tau)
     Pi = Variable(tau.indices, peak_multiplier(gamma, p)[None])
-    transform = transforms[0].with_unit_inputs(transforms[0].view(nominal, units))
-    recover = _require_corners(
+    transform = transforms[0].with_unit_inputs(nominal.transformed(*transforms[0], units))
+    recover = _require_vertices(
         program, 0, polytope, transform, units, Pi, alpha, gamma, target if near else None
     )
 
@@ -74,10 +74,10 @@ def solve_together(
     Pis = [program.symmetric(2 * len(of_agent)) for of_agent in units]
     agents = zip(cycles.agents, polytopes, scaled, units, Pis, strict=True)
     recoveries = [
-        _require_corners(program, *agent, alpha, None, target if near else None)
+        _require_vertices(program, *agent, alpha, None, target if near else None)
         for agent, target in zip(agents, targets, strict=True)
     ]
-    cycles.require_coupling(program, Pis)
+    cycles.require_coupling(program, Pis, cycles.M)
 
     x = cycles.solver.solve(program)
     size = typical_size([np.abs(Pi.at(x)) for Pi in Pis])
@@ -88,7 +88,7 @@ def solve_together(
     return FeasiblePoint(list(moved), proofs)
 
 
-def _require_corners(
+def _require_vertices(
     program: SemidefiniteProgram,
     i: int,
     polytope: Polytope,
@@ -100,31 +100,32 @@ def _require_corners(
     target: Target | None,
 ) -> Callable[[Array, float | None], tuple[FeedbackTransform, Proof | None]]:
     """Add one agent's inequalities, and return the function that reads and checks a solution."""
-    n, m, corners = len(transform.L), transform.inputs.shape[1], polytope.loops()
-    G, Y, Ps = program.matrix(n, n), program.matrix(m, n), [program.symmetric(n) for _ in corners]
+    n, m, loops = len(transform.L), transform.inputs.shape[1], polytope.loops()
+    G, Y = program.matrix(n, n), program.matrix(m, n)
+    Ps = [program.symmetric(n) for _ in polytope.vertices]
     given = [] if m else [program.matrix(n, n + len(units))]  # F, which suits only a given gain
-    for corner, P in zip(corners, Ps, strict=True):
+    views = loops.transformed(*transform, units)
+    for k, P in enumerate(Ps):
         program.require(lambda P: P, P)
-        program.require(
-            partial(slack_inequality, transform.view(corner, units), alpha), G, Y, P, Pi, *given
-        )
+        program.require(partial(slack_inequality, views.take(k), alpha), G, Y, P, Pi, *given)
     if target is not None:
         _minimize_distance(program, transform, target, G, Y, Ps[0])
 
     def recover(x: Array, size: float | None) -> tuple[FeedbackTransform, Proof | None]:
-        values, L, both = [P.at(x) for P in Ps], transform.L, np.tile(units, 2)
+        values, L, both = np.array([P.at(x) for P in Ps]), transform.L, np.tile(units, 2)
         mean = np.mean(values, axis=0)
         moved = transform.moved(
             -Y.at(x) @ stacks.inverse(G.at(x)), mean / (size or typical_size([mean]))
         )
-        in_user_units = (
-            [stacks.symmetric(L @ P @ L.T) for P in values],
-            L @ G.at(x) @ L.T,
-            stacks.symmetric(both[:, None] * Pi.at(x) * both),
-        )
-        right = stacks.block([[L.T, None], [None, np.diag(units)]])
-        F = L @ given[0].at(x) @ right if given else None
-        return moved, RobustProof.find(i, polytope, moved.K, in_user_units, alpha, peak, F)
+        extra = {
+            "G": L @ G.at(x) @ L.T,
+            "Pi": stacks.symmetric(both[:, None] * Pi.at(x) * both),
+            "corners": polytope.vertices,
+        }
+        for F in given:
+            extra["F"] = L @ F.at(x) @ stacks.block([[L.T, None], [None, np.diag(units)]])
+        P = stacks.symmetric(L @ values @ L.T)
+        return moved, RobustProof.find(i, polytope, moved.K, P, extra, alpha, peak)
 
     return recover
 

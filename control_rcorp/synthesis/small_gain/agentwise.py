@@ -23,13 +23,13 @@ from control_rcorp.synthesis.small_gain.plant import AgentStack, GeneralisedPlan
 from control_rcorp.synthesis.specification import RateSpecification
 
 # Factors on peak - 1. A ramp's peak on the unit circle has about half the excess of that at α.
-# With 1 alone, `chains` lose up to 44% of the rate; without 2.5, stress.py's fastest lose up to 6%.
-PEAK_FACTORS = (1, 1.8, 2.5)
-LOOP_SHARES = (1e-3, 1)  # of the highest γ - 1; without either, `chains` lose up to 25% or more
-HIGHEST_PEAK = 1e3  # speed against conditioning: at 10, `chains` lose up to 46% of the rate
+# Without them, `chains` lose up to 44% of the rate; without 2.5, stress.py's fastest lose up to 6%.
+PEAK_FACTORS = (1.8, 2.5)
+LOOP_SHARE = 1e-3  # of the highest γ - 1; without it, `chains` lose up to 25% or more
+HIGHEST_PEAK = 1e3  # higher is ill-conditioned; at 10, `chains` lose up to 46% of the rate
 # Of the asked rate, tried first. At 1, `chain-radius` has gains up to 270 times larger.
 MIRROR = 0.55
-ROUGH_PROOF = 1.3  # time against a tight bound: 1.05 would prove 6% more rate on `published`
+ROUGH_PROOF = 1.3  # to which a rate is proved: 1.05 would prove 6% more rate on `published`
 FINE_PROOF = 1.003  # the same for the fastest gain: 1.1 proves 2% less on `chains`
 
 MET = "met the goal"
@@ -43,7 +43,7 @@ class Strategy(NamedTuple):
     name: str
     plant: GeneralisedPlant
     method: Callable[..., CandidateGain]  # of the plant, γ and `more`
-    gamma: Array  # NaN for agents that sit this one out
+    gamma: Array  # NaN for agents that skip it
     more: tuple[Array, ...] = ()
     ratio: float = tightening.RATIO  # the factor within which the gain's rate is then proved
 
@@ -59,7 +59,7 @@ class CertifiedGain(NamedTuple):
     rate: NormBound
     peak: NormBound
     margin: float
-    as_asked: bool  # it came from the first strategy, which for given weights is LQR itself
+    as_asked: bool  # it is the LQR gain of the user's weights
 
 
 @guarded
@@ -79,8 +79,8 @@ def design_stack(
     tried: list[History] = [[] for _ in peak]
     radii = np.full(len(peak), np.inf)
 
-    def keep_better(ks: Array, K: Array, bound: NormBound, ratio: float, first: bool) -> Array:
-        part = plant.take(ks)
+    def keep_better(ks: Array, K: Array, bound: NormBound, strategy: Strategy) -> Array:
+        part, ratio, as_asked = plant.take(ks), strategy.ratio, strategy.method is lqr.plain
         K, bound = part.user_gain(K), bound._replace(L=part.user_basis(bound.L))
         rate, top, margins = tightening.certify(
             loops.take(ks).closed(K), peak[ks], loop_peak[ks], bound, growth=growth, ratio=ratio
@@ -88,26 +88,25 @@ def design_stack(
         proved = (margins > 0) & (rate.alpha < 1)
         better = proved & (rate.alpha < radii[ks])
         for j in np.flatnonzero(better).tolist():
-            best[ks[j]] = CertifiedGain(K[j], rate.take(j), top.take(j), float(margins[j]), first)
+            best[ks[j]] = CertifiedGain(
+                K[j], rate.take(j), top.take(j), float(margins[j]), as_asked
+            )
         radii[ks[better]] = rate.alpha[better]
         failures = [~proved, ~better, rate.alpha > spec.limit]
         return np.select(failures, ["no proof", "no faster", "too slow"], MET)
 
-    def met(waiting: Array, numbered: tuple[int, Strategy]) -> Array:
-        number, strategy = numbered
+    def met(waiting: Array, strategy: Strategy) -> Array:
         if (which := waiting[strategy.gamma[waiting] > 1]).size:
             K, bound = strategy.run(which)
             outcomes = np.full(len(which), "no gain", object)
             if (found := stacks.finite(K)).any():
-                outcomes[found] = keep_better(
-                    which[found], K[found], bound.take(found), strategy.ratio, number == 0
-                )
+                outcomes[found] = keep_better(which[found], K[found], bound.take(found), strategy)
             for k, gamma, outcome in zip(which, strategy.gamma[which], outcomes, strict=True):
                 tried[k].append(_entry(strategy.name, float(gamma), outcome))
         return (radii[waiting] <= spec.limit) & (not spec.fastest)
 
     ordered = strategies(plant, spec, peak, loop_peak, stack.options[2:])
-    first_success_each(met, enumerate(ordered), np.arange(len(peak)))
+    first_success_each(met, ordered, np.arange(len(peak)))
     return list(zip(best, tried, strict=True))
 
 
@@ -127,7 +126,7 @@ def strategies(
         highest = np.minimum(peak, HIGHEST_PEAK * plant.growth)
         yield Strategy("gain near LQR", plant, near, highest, (*weights, loop_peak))
 
-    free = plant.without_stuck_modes()
+    free = plant.without_fixed_modes()
     if spec.limit == 1 and not spec.fastest:
         for gamma in within_peak:
             yield Strategy(
@@ -155,8 +154,8 @@ def _peaks_to_try(plant: GeneralisedPlant, peak: Array, loop_peak: Array) -> lis
     """
     top = np.minimum(loop_peak, HIGHEST_PEAK * plant.growth)
     modest = np.minimum(peak, settings.MODEST_PEAK * plant.growth)
-    steps = [modest, *(1 + (peak - 1) * factor for factor in PEAK_FACTORS)]
-    steps += [1 + (top - 1) * share for share in LOOP_SHARES]
+    above_peak = [1 + (peak - 1) * factor for factor in PEAK_FACTORS]
+    steps = [modest, peak, *above_peak, 1 + (top - 1) * LOOP_SHARE, top]
     gammas = np.sort(np.minimum(np.maximum(steps, modest), top), axis=0)
     new = np.diff(gammas, axis=0, prepend=0) > 0
     return list(np.where(new, gammas, np.nan)[new.any(axis=1)])

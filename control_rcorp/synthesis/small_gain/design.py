@@ -151,7 +151,7 @@ class SmallGainDesign:
         return sorted(i for i in agents if i not in gains or gains[i].rate.alpha > limit)
 
     def shortfall(self, agents: Sequence[int]) -> str:
-        """Say which of the agents stand in the way, and how far the method got."""
+        """Say which of the agents miss the specification, and how far the method got."""
         who = f"{agent_list(self.missing(agents))} stood in the way"
         if any(i not in self.gains for i in agents):
             return f"{who}, and no radius below 1 was reached"

@@ -1,11 +1,12 @@
 """H∞ state feedback for a stack of agents: one Riccati equation for each trial gain.
 
-It is the equation of a game in which the agent picks u and its neighbours pick w, with the cost
+The control u minimises, and the neighbours' input w maximises, the cost
 
-    |y|² + ε² effort(ξ, u) - γ²|w|²,
+    |y|² + ε² effort(ξ, u) - γ²|w|²
 
-on the system (A_o, B_o, B_f) / α. If the game has a value X, then T has a norm below γ wherever
-|z| ≥ α, and X proves it. The cases that the constants name are in benchmarks/engine.py.
+on the system (A_o, B_o, B_f) / α. If the equation has a stabilising solution X ≻ 0 under which that
+cost is concave in w, then T has a norm below γ wherever |z| ≥ α, and X proves it. The cases that
+the constants name are in benchmarks/engine.py.
 """
 
 from typing import NamedTuple
@@ -16,12 +17,14 @@ from control_rcorp.numerics import contraction, stacks
 from control_rcorp.numerics.contraction import TINY, Channel, NormBound
 from control_rcorp.numerics.fallback import first_success_each
 from control_rcorp.numerics.local_loop import LocalLoop
+from control_rcorp.numerics.rank import RANK_TOLERANCE
 from control_rcorp.numerics.riccati import lqr_gain, riccati
 from control_rcorp.numerics.stacks import each, from_diagonal
 from control_rcorp.support.types import Array
 from control_rcorp.synthesis.small_gain.plant import GeneralisedPlant
 
-SLACK = 0.02  # the equation is solved this much inside (α, γ); 0.2 slows `published` 16%
+# The share of the rate and of γ - 1 that a proof keeps as its margin; 0.2 slows `published` 16%.
+SLACK = 0.02
 START = 1e-3  # of the LQR cost, where the recursion starts; at 1, `weights` is up to 5 times slower
 # Steps up from control that is too cheap to solve. Without them, 25 of 60 `processes` fail.
 DEARER, MOST_STEPS = 30.0, 4
@@ -29,11 +32,10 @@ BANDWIDTH = 0.3  # radians per sample, where inputs are compared; 0.03 slows `pu
 ASKEW = 0.7  # keeps probes off real poles and zeros; at 0, `published` loses up to 15% of its rate
 STATE_SHARE = 1e-2  # keeps X definite: `published` fails at 0, and has 8% larger gains at 1
 # The lightest ε, relative to the plant's weakest direction at BANDWIDTH and at the modes.
-CHEAP_FAST = 0.003  # speed against effort: 0.1 slows `published` by 16%
-CHEAP_SLOW = 0.03  # leaves room under γ for the steady input; `zeros` fails at 1
+CHEAP_FAST = 0.003  # lower is faster, at more effort: 0.1 slows `published` by 16%
+CHEAP_SLOW = 0.03  # leaves headroom under γ for the steady input; `zeros` fails at 1
 COSTLY = 2.0  # the heaviest ε, likewise: 0.2 gives `published` 7% larger gains
-TRACKING_SHARE = 0.1  # of the room under γ, spent on conditioning; `zeros` fails at 0
-NO_EFFECT = 1e-12  # an input this much weaker than the strongest is taken for rounding
+TRACKING_SHARE = 0.1  # of the headroom under γ, spent on conditioning; `zeros` fails at 0
 SPREAD_RIDGE = 1e-14  # above rounding, so that the spread can be inverted
 
 
@@ -68,7 +70,7 @@ class WeightedPlant(NamedTuple):
         K, U = _solve(loops, W, np.broadcast_to(START * np.eye(A.shape[-1]), A.shape), rate, gamma)
         L = stacks.inverse(U)
 
-        # The recursion can also settle on a solution that is not the value of the game.
+        # The recursion can also settle on a solution that does not bound the norm.
         A, Bf, C = loops.closed(K)
         N = contraction.contraction_matrix(Channel(U @ A @ L, U @ Bf, C @ L), 1 - rate, gamma)
         K[~stacks.finite(stacks.cholesky(np.eye(N.shape[-1]) - N.mT @ N))] = np.nan
@@ -116,8 +118,8 @@ def with_weights(plant: GeneralisedPlant, rate: Array, gamma: Array) -> Weighted
         light = each(cheap[k] ** 2) * W[k]
         start = light[:, :order, :order] + ideal[k]
         U[k] = _solve(plant.loops.take(k), light, start, rate[k], np.inf * gamma[k])[1]
-        room = (rate[k] > 0) & (DEARER * cheap[k] < CHEAP_SLOW * costly[k])
-        return np.asarray(stacks.finite(U[k]) | ~room)
+        can_rise = (rate[k] > 0) & (DEARER * cheap[k] < CHEAP_SLOW * costly[k])
+        return stacks.finite(U[k]) | ~can_rise
 
     # Beside a slow zero, the cheapest control spreads the costs over too many digits.
     first_success_each(settled, [1, *[DEARER] * MOST_STEPS], np.arange(len(W)))
@@ -127,7 +129,7 @@ def with_weights(plant: GeneralisedPlant, rate: Array, gamma: Array) -> Weighted
 def _effort(loops: LocalLoop, n: int, points: Array, gamma: Array) -> tuple[Array, Array, Array]:
     """Return a weight W over [ξ; u], and the least and the largest sensible ε in ε²W.
 
-    Each input counts by its effect on the outputs, and each of the plant's n states by its usual
+    Each input counts by its effect on the outputs, and each of the plant's n states by its typical
     size. Both are read off the plant's response at the points.
     """
     A, B, _, C, D = (X[:, None] for X in loops)
@@ -137,7 +139,7 @@ def _effort(loops: LocalLoop, n: int, points: Array, gamma: Array) -> tuple[Arra
 
     effects = np.abs(y[:, far]).max(axis=1)
     effects = (effects / effects.max(axis=-1, keepdims=True)).max(axis=-2)
-    effects = np.where(effects > NO_EFFECT, effects, 1)
+    effects = np.where(effects > RANK_TOLERANCE, effects, 1)
     x, y = x / effects[:, None, None, :], y / effects[:, None, None, :]
     weakest = stacks.singular_values(y)[..., -1]
     slow, fast = weakest[:, near].min(axis=1), weakest[:, far].min(axis=1)

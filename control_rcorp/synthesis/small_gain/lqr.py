@@ -12,6 +12,7 @@ from control_rcorp.numerics.bisection import bisect
 from control_rcorp.numerics.contraction import Channel, NormBound
 from control_rcorp.numerics.fallback import first_success_each
 from control_rcorp.numerics.local_loop import LocalLoop
+from control_rcorp.numerics.modes import LASTING
 from control_rcorp.numerics.stacks import each
 from control_rcorp.support.types import Array
 from control_rcorp.synthesis.small_gain import settings, tightening
@@ -19,19 +20,19 @@ from control_rcorp.synthesis.small_gain.hinfinity import CandidateGain, Weighted
 from control_rcorp.synthesis.small_gain.plant import AgentStack, GeneralisedPlant
 from control_rcorp.synthesis.specification import balanced_rate
 
-# Factors on R, since H∞ raises the bandwidth. Time against distance, 3.5 times more at (1,).
-DEARER = (1, 10, 1e2, 1e3)
-RATE_SHARES = (0.9, 0.4, 0.1)  # of the rate that both LQR and the peak allow; time against choice
+# Factors on R, since H∞ raises the bandwidth. With 1 alone, the gain is 3.5 times further from LQR.
+DEARER = 10.0 ** np.arange(4)
+RATE_SHARES = (0.9, 0.4, 0.1)  # of the rate that both LQR and the peak allow, at a solve each
 PATIENCE = 2.0  # the slowdown that may buy nearness; 3 is 22% nearer and up to 5.5 times too slow
 ACYCLIC_PATIENCE = 1.5  # off a cycle H∞ leaves more speed unused: 2 is 3.4 times too slow
-PEAK_SHARE = 0.9  # of γ - 1, taken on the way back to LQR; nearness against room for the proof
-CLOSEST = 1e-3  # of that way, where it ends; time against nearness
-BLEND_RATIO = 1.05  # time against knowing how far that way is open
-CLOSENESS = (1e-9, 1e3)  # the range of the weight on nearness; time against missing its edge
+PEAK_SHARE = 0.9  # of γ - 1, used on the way back to LQR; the rest is left for the proof
+CLOSEST = 1e-3  # the share of that way at which it ends
+CLOSENESS = (1e-9, 1e3)  # the range in which the weight on nearness is sought
 RIDGE = 1e-9  # above rounding, so that a singular LQR cost has a factor
-MODEL_SHARE = 0.5  # of the plant's slowest rate, which the mirror doubles; speed against the peak
-UNSEEN = 1e-7  # a shift above rounding, so that LQR has a solution where Q misses a plant's mode
-SEEN = 10 * UNSEEN  # that shift leaves such a mode at twice its size, so faster poles are Q's own
+MODEL_SHARE = 0.5  # of the plant's slowest rate; LQR mirrors the model's poles, which doubles it
+# A shift that gives LQR a solution where Q misses a plant's mode. It leaves that mode at twice the
+# shift from the unit circle, where it still counts as lasting.
+SHIFT = LASTING / 10
 
 
 def lqr_gain(plant: GeneralisedPlant, Q: Array, R: Array) -> Array:
@@ -108,7 +109,7 @@ def _solve_near(
     lightest, heaviest = np.outer(CLOSENESS, np.ones(len(K0)))
     base = each(weighted.cheap**2) * weighted.W
     near = weighted._replace(base=base, W=W, cheap=lightest, costly=heaviest)
-    return near.solve(settings.lowest_weight(near, rate, gamma), rate, gamma)
+    return settings.with_least_effort(near, rate, gamma)
 
 
 def _towards(loops: LocalLoop, start: CandidateGain, K0: Array, radius: float) -> Array:
@@ -124,14 +125,14 @@ def _towards(loops: LocalLoop, start: CandidateGain, K0: Array, radius: float) -
         return passed
 
     whole = np.where(stacks.finite(K), 1.0, np.nan)
-    return K0 + each(bisect(allowed, whole, CLOSEST * whole, BLEND_RATIO)) * (K - K0)
+    return K0 + each(bisect(allowed, whole, CLOSEST * whole, tightening.RATIO)) * (K - K0)
 
 
 def _distance(K: Array, K0: Array, X: Array, R: Array) -> Array:
     """Return the relative change of the control, over states of equal LQR cost X."""
     U, L = stacks.cholesky(R), contraction.basis_of(X * (1 + RIDGE * np.eye(X.shape[-1])))
     change, size = (np.linalg.norm(U @ gain @ L, axis=(1, 2)) for gain in (K - K0, K0))
-    return np.asarray(change / size)
+    return change / size
 
 
 def _first_proved(
@@ -168,7 +169,7 @@ def _completed(plant: GeneralisedPlant, Q: Array, R: Array) -> Array:
     LQR on (A, B) / α moves the modes that Q misses from the unit circle to α². It is plain LQR
     with (1/α² - 1)X added to Q, so that addition has the right size in any units, for any modes.
     """
-    free, n = plant.without_stuck_modes(), Q.shape[-1]
+    free, n = plant.without_fixed_modes(), Q.shape[-1]
     A, B, *_ = free.loops
     rate = np.fmin(
         MODEL_SHARE * _slowest_rate(A[:, :n, :n], B[:, :n], Q, R), settings.default_rate(free)
@@ -176,12 +177,12 @@ def _completed(plant: GeneralisedPlant, Q: Array, R: Array) -> Array:
     alpha, padded = each(1 - rate), np.zeros_like(A)
     padded[:, :n, :n] = Q
     X = riccati.lqr(A / alpha, B / alpha, padded, R)[1]
-    return np.asarray(padded + (alpha**-2 - 1) * X)
+    return padded + (alpha**-2 - 1) * X
 
 
 def _slowest_rate(A: Array, B: Array, Q: Array, R: Array) -> Array:
     """Return the rate of the plant's slowest pole under LQR, among the modes that Q can see."""
-    X = riccati.lqr(A / (1 - UNSEEN), B / (1 - UNSEEN), Q, R)[1]
+    X = riccati.lqr(A / (1 - SHIFT), B / (1 - SHIFT), Q, R)[1]
     K = riccati.lqr_gain(A, B, R, np.zeros_like(B), X)
     rates = 1 - np.abs(np.linalg.eigvals(np.nan_to_num(A - B @ K)))
-    return np.asarray(np.where(rates > SEEN, rates, 1).min(axis=-1))
+    return np.where(rates > LASTING, rates, 1).min(axis=-1)

@@ -16,7 +16,7 @@ from control_rcorp.numerics.stacks import from_diagonal
 from control_rcorp.support.types import Array, Value
 from control_rcorp.support.workers import Workers
 
-MOST_AGENTS = 512  # in a stack: NumPy's overhead for each call against work to share among workers
+MOST_AGENTS = 512  # in a stack: enough to hide NumPy's overhead, and few enough to share out
 MOST_ENTRIES = 40_000  # of the stacked A matrices, so that a stack takes about a second at most
 
 
@@ -51,8 +51,8 @@ class GeneralisedPlant(NamedTuple):
             self.loops.take(which), self.states[which], self.inputs[which], *self[3:]
         )
 
-    def without_stuck_modes(self) -> "GeneralisedPlant":
-        """Move the plant's modes that no input reaches to 0, which leaves T as it is.
+    def without_fixed_modes(self) -> "GeneralisedPlant":
+        """Move the plant's uncontrollable modes to 0, which leaves T as it is.
 
         No gain can speed them up, so a slow one must not set the rate of all the others.
         """

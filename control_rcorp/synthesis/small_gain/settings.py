@@ -9,7 +9,12 @@ from control_rcorp.numerics import contraction, stacks
 from control_rcorp.numerics.bisection import bisect
 from control_rcorp.numerics.fallback import first_success_each
 from control_rcorp.support.types import Array
-from control_rcorp.synthesis.small_gain.hinfinity import CandidateGain, WeightedPlant, with_weights
+from control_rcorp.synthesis.small_gain.hinfinity import (
+    SLACK,
+    CandidateGain,
+    WeightedPlant,
+    with_weights,
+)
 from control_rcorp.synthesis.small_gain.plant import GeneralisedPlant
 from control_rcorp.synthesis.specification import balanced_rate
 
@@ -17,26 +22,24 @@ MODEST_PEAK = 1.5  # at 5, `chain-default` is 21% faster and amplifies up to twi
 LOWERINGS, LOWER_BY = 4, 3.0  # of γ - 1, a solve each; at 0, `published` amplifies up to 45% more
 KEPT_RATE = 0.8  # of the best, as γ is lowered; at 0.4, `published` gains are 3 times larger
 BACK_OFF = 2.0  # from the largest feasible effort weight; at 1, `published` amplifies 7% more
-EFFORT_RATIO = 1.5  # time against knowing that weight; 1.05 saves `published` 2% of its gain
-ROUGHLY = 1.4  # time against knowing the best rate; at 1.05, `slow` is no faster on average
+EFFORT_RATIO = 1.5  # to which that weight is found; 1.05 saves `published` 2% of its gain
+ROUGHLY = 1.4  # the factor to which the best rate is found; at 1.05, `slow` is no faster on average
 FINELY = 1.005  # the same for the fastest gain: 1.1 costs `chains` up to 5% of the rate
 STAGE, STAGES = 100.0, 5  # one effort weight serves a stage of rates; `zeros` needs three stages
 MOST_RATE = 0.999  # the equation divides by α, so α stays off 0
 PROBE_RATE = 0.03  # the effort for a faster goal is still read here, near the leader's modes
-PEAK_ROOM = 0.02  # of peak - 1, left for the proof; it costs `chains` up to 6% of the rate
 
 
 def balanced(plant: GeneralisedPlant, gamma: Array) -> CandidateGain:
     """Balance speed against effort."""
-    weighted, rate, gamma = balanced_settings(plant, gamma)
-    return weighted.solve(lowest_weight(weighted, rate, gamma), rate, gamma)
+    return with_least_effort(*balanced_settings(plant, gamma))
 
 
 def low_gain(plant: GeneralisedPlant, gamma: Array, radius: float) -> CandidateGain:
     """Spend little effort on a given radius."""
     rate = np.where(radius * gamma > plant.growth, 1 - radius, np.nan)
     weighted = with_weights(plant, np.minimum(rate, PROBE_RATE), gamma)
-    return weighted.solve(lowest_weight(weighted, rate, gamma), rate, gamma)
+    return with_least_effort(weighted, rate, gamma)
 
 
 def fastest(plant: GeneralisedPlant, gamma: Array, peak: Array) -> CandidateGain:
@@ -62,7 +65,7 @@ def best_rate(
         if peak is None:
             return stacks.finite(K)
         estimate = contraction.peak_estimate(part.loops.closed(K).in_basis(bound.L))
-        under = estimate < 1 + (1 - PEAK_ROOM) * (peak[which] - 1)
+        under = estimate < 1 + (1 - SLACK) * (peak[which] - 1)
         return stacks.finite(K) & ((gamma <= peak)[which] | under)
 
     def bracketed(which: Array, step: int) -> Array:
@@ -101,7 +104,12 @@ def default_rate(plant: GeneralisedPlant) -> Array:
     return balanced_settings(plant, np.full(len(plant.states), MODEST_PEAK * plant.growth))[1]
 
 
-def lowest_weight(weighted: WeightedPlant, rate: Array, gamma: Array) -> Array:
+def with_least_effort(weighted: WeightedPlant, rate: Array, gamma: Array) -> CandidateGain:
+    """Return gains for the bound (1 - rate, γ), under a heavy weight on effort."""
+    return weighted.solve(_heavy_weight(weighted, rate, gamma), rate, gamma)
+
+
+def _heavy_weight(weighted: WeightedPlant, rate: Array, gamma: Array) -> Array:
     """Return an ε well inside the largest feasible one."""
 
     def feasible(which: Array, epsilon: Array) -> Array:
@@ -109,7 +117,7 @@ def lowest_weight(weighted: WeightedPlant, rate: Array, gamma: Array) -> Array:
 
     cheap = np.where(rate > 0, weighted.cheap, np.nan)
     edge = bisect(feasible, cheap, np.maximum(weighted.costly, cheap), EFFORT_RATIO)
-    return np.asarray(np.maximum(edge / BACK_OFF, cheap))
+    return np.maximum(edge / BACK_OFF, cheap)
 
 
 def unit_free_lqr(plant: GeneralisedPlant) -> Array:
@@ -118,7 +126,7 @@ def unit_free_lqr(plant: GeneralisedPlant) -> Array:
 
     def found(which: Array, peak: float) -> Array:
         weighted, rate, gamma = balanced_settings(plant.take(which), np.full(len(which), peak))
-        gains[which] = weighted.solve(lowest_weight(weighted, rate, gamma), rate, np.inf * gamma).K
+        gains[which] = weighted.solve(_heavy_weight(weighted, rate, gamma), rate, np.inf * gamma).K
         return stacks.finite(gains[which])
 
     first_success_each(found, (MODEST_PEAK * plant.growth, np.inf), np.arange(len(gains)))

@@ -12,15 +12,15 @@ from control_rcorp.numerics.bisection import bisect
 from control_rcorp.numerics.contraction import Channel, NormBound
 from control_rcorp.support.guard import guarded
 from control_rcorp.support.types import Array
+from control_rcorp.synthesis.small_gain.hinfinity import SLACK
 
 # Shares of the way from the estimated peak to its limit, tried in turn. The first alone fails in
 # `given`, and the second alone loosens the amplification of `published` 1.8 times.
-PEAK_ROOMS = (0.02, 0.5)
+PEAK_SHARES = (SLACK, 0.5)
 MOST_EXCESS = 2.0  # that limit is at most this many estimates, so that it is finite
-LEAST_PEAK = 1e-3  # keeps the room of a silent loop above rounding
-RATE_ROOM = 0.02  # of the rate, given up so that a proof stays off the poles
-RATE_SLACK = 0.25  # of that room, spent on the margin; test_certify's slow loops fail at 0.001
-RATIO = 1.05  # a tight rate against time; see agentwise.ROUGH_PROOF
+LEAST_PEAK = 1e-3  # keeps the margin of a loop with no output above rounding
+MARGIN_SHARE = 0.25  # of the rate's slack; test_certify's slow loops fail at 0.001
+RATIO = 1.05  # the factor within which a rate is proved; see agentwise.ROUGH_PROOF
 
 
 class Certified(NamedTuple):
@@ -28,7 +28,7 @@ class Certified(NamedTuple):
 
     rate: NormBound  # α is NaN where no rate was proved
     peak: NormBound  # on the unit circle; γ is NaN where no allowed peak was proved
-    margin: Array  # the smaller of the two, and positive exactly where both claims hold
+    margin: Array  # the smaller of the two, and positive exactly where both bounds hold
 
 
 @guarded
@@ -44,7 +44,7 @@ def certify(
     """Prove the lowest peak within `peak`, and the smallest α that keeps ‖T‖ under `loop_peak`.
 
     Both bounds may be infinite, and the rate 1 - α is found to within the factor `ratio`. Two
-    hints save work. `known` is a claim in the channel's units, which is checked before it is
+    hints save work. `known` is a bound in the channel's units, which is checked before it is
     believed. `growth` is the modulus of a point where T = I, such as a mode of the leader.
     """
     if known is None:
@@ -58,7 +58,10 @@ def certify(
     estimate = np.maximum(contraction.peak_estimate(moved), LEAST_PEAK)
     floor = np.maximum(stacks.radius(moved.A), growth / loop_peak)
 
-    top = _lowest_peak(channel, guide, holds & (guide.gamma <= peak), estimate, peak)
+    gives_peak = holds & (guide.gamma <= peak)
+    top = _lowest_peak(channel, guide, estimate, np.where(gives_peak, guide.gamma, peak))
+    kept = gives_peak & np.isnan(top.gamma)
+    top.L[kept], top.gamma[kept] = guide.L[kept], guide.gamma[kept]
     holds &= guide.gamma <= loop_peak
     rate = _best_rate(channel, guide, holds, estimate, loop_peak, floor, ratio)
     return Certified(rate, top, np.minimum(rate.margin(channel), top.margin(channel)))
@@ -70,18 +73,13 @@ def certify_peak(channel: Channel, wanted: float) -> NormBound:
     guide = contraction.rough_guide(channel)
     estimate = np.maximum(contraction.peak_estimate(channel.in_basis(guide.L)), LEAST_PEAK)
     allowed = np.where(estimate < wanted, wanted, np.inf)
-    return _lowest_peak(channel, guide, np.zeros(len(estimate), bool), estimate, allowed)
+    return _lowest_peak(channel, guide, estimate, allowed)
 
 
-def _lowest_peak(
-    channel: Channel, guide: NormBound, holds: Array, estimate: Array, allowed: Array
-) -> NormBound:
-    limit = np.minimum(np.where(holds, guide.gamma, allowed), MOST_EXCESS * estimate)
-    gammas = (estimate + room * (limit - estimate) for room in PEAK_ROOMS)
-    best = contraction.first_peak(channel, guide, estimate, gammas)
-    kept = holds & np.isnan(best.gamma)
-    best.L[kept], best.gamma[kept] = guide.L[kept], guide.gamma[kept]
-    return best
+def _lowest_peak(channel: Channel, guide: NormBound, estimate: Array, allowed: Array) -> NormBound:
+    limit = np.minimum(allowed, MOST_EXCESS * estimate)
+    gammas = (estimate + share * (limit - estimate) for share in PEAK_SHARES)
+    return contraction.first_peak(channel, guide, estimate, gammas)
 
 
 def _best_rate(
@@ -94,11 +92,11 @@ def _best_rate(
     ratio: float,
 ) -> NormBound:
     best = guide._replace(alpha=np.where(holds, guide.alpha, np.nan)).copy()
-    room = min(RATE_ROOM, ratio - 1)
+    slack = min(SLACK, ratio - 1)  # keeps the proof off the poles
 
     def proved(which: Array, rate: Array) -> Array:
         part, bound = channel.take(which), gamma[which]
-        circle, shrink = contraction.inside(rate, bound, RATE_SLACK * room)
+        circle, shrink = contraction.inside(rate, bound, MARGIN_SHARE * slack)
         trial = contraction.bounded_real(
             part, guide.take(which), 1 - rate, bound, circle, shrink * bound
         )
@@ -106,7 +104,7 @@ def _best_rate(
         best.put(which[passed], trial.take(passed))
         return passed
 
-    top = (1 - floor) * (1 - room)
+    top = (1 - floor) * (1 - slack)
     # Where nothing holds yet, start so far below a safe rate that the bisection must try one.
     safe = contraction.safe_depth(guide, estimate, np.minimum(gamma, MOST_EXCESS * estimate))
     good = np.where(holds, 1 - guide.alpha, np.minimum(safe / 2, top) / ratio**2)
