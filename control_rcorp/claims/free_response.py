@@ -9,6 +9,7 @@ import scipy.sparse as sp
 from control_rcorp.claims.tail import AgentwiseBound, dense_bound
 from control_rcorp.loop.closed_loop import ClosedLoop
 from control_rcorp.loop.interconnection import Interconnection
+from control_rcorp.numerics.squaring import for_squaring
 from control_rcorp.numerics.stacks import block
 from control_rcorp.support.types import Array
 
@@ -29,7 +30,8 @@ class FreeResponse:
     """s⁺ = As from `start`, with the errors Es and the controls Us.
 
     The state is the loop's distance from its steady state, then the decaying and the lasting
-    part of v. So a ramp costs the errors no digits, however far it has run.
+    part of v. So a ramp costs the errors no digits, however far it has run. Exact figures of a
+    dense loop take that distance in the basis of `for_squaring`.
     """
 
     def __init__(
@@ -48,6 +50,12 @@ class FreeResponse:
         self.inputs_grow = interconnection.spectrum.grows(
             self.steady, abs(U) @ abs(self.X) + abs(N @ lasting)
         )
+        self._to_basis = (np.eye if interconnection.dense else sp.eye_array)(len(self.X))
+        if interconnection.dense and not rough:
+            (A,), (V,), (self._to_basis,) = for_squaring(A[None])
+            B = self._to_basis @ B
+            C = C @ V
+            U = U @ V
         self.A = join([[A, B @ fading, None], [None, A0 @ fading, None], [None, None, A0]])
         self.E = join([[C, D @ fading, 0 * (D @ fading)]])
         self.U = join([[U, N @ fading, self.steady]])
@@ -60,7 +68,7 @@ class FreeResponse:
     def state(self, of_loop: Array, sample: int) -> Array:
         """Return s, given the closed loop's state at this sample."""
         v = self.leader.at_samples(np.array([sample]))[:, 0]
-        return np.concatenate([of_loop - self.X @ v, self.fading @ v, v])
+        return np.concatenate([self._to_basis @ (of_loop - self.X @ v), self.fading @ v, v])
 
     def tail(self, state: Array, largest: Array) -> Array:
         """Bound the errors, and the controls less their steady part, from this state on.
@@ -92,7 +100,7 @@ class FreeResponse:
             yield now + self.informed, self.E @ states, self.U @ states, states[:, -1]
 
     def _until_informed(self) -> Generator[Signal, None, Array]:
-        """Yield the signals until every agent has heard of the leader, and return the state then."""
+        """Yield the signals until all have heard of the leader, and return the state then."""
         connected, state, n = self.loop.connected, self.start, len(self.X)
         end, width = self.informed, max(1, MOST_BLOCK_VALUES // 4 // len(state))
         for first in range(0, end, width):
@@ -102,7 +110,7 @@ class FreeResponse:
                 connected[name, ports] for name in ("state+", "e", "u")
             )
             states = np.empty((len(now), len(state)))
-            for row, lack in zip(states, (drive @ missing).T, strict=True):
+            for row, lack in zip(states, (self._to_basis @ (drive @ missing)).T, strict=True):
                 row[:], state = state, self.A @ state
                 state[:n] -= lack
             errors, inputs = self.E @ states.T - to_errors @ missing, self.U @ states.T

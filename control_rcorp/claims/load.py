@@ -16,6 +16,7 @@ from control_rcorp.loop.interconnection import Interconnection
 from control_rcorp.numerics import stacks
 from control_rcorp.numerics.markov import markov_parameters
 from control_rcorp.numerics.sparse import dense
+from control_rcorp.numerics.squaring import for_squaring
 from control_rcorp.support.types import Array, Stack
 
 MOST_VALUES = 4_000_000  # of the errors, in each doubling of time
@@ -104,6 +105,10 @@ def _figures(A: Stack, B: Stack, C: Stack, D: Stack, integrates: Array, rough: b
     """Return those of a `LoadResponse`. B, C and D are by system and load."""
     distance = -stacks.solve(np.eye(A.shape[-1]) - A, B.mT).mT[..., None]  # from the steady state
     steady = np.where(integrates[..., None], 0, D - (C @ distance)[..., 0])
+    if not rough:
+        A, V, W = for_squaring(A)
+        C = C @ V[:, None]
+        distance = W[:, None] @ distance
     times, transient = _sampled(A[:, None], C, distance, DOUBLINGS[0] if rough else DOUBLINGS[1])
     peaks, sizes = np.abs(transient + steady[..., None]).max(axis=(-2, -1)), np.abs(transient)
     sums = (np.trapezoid(sizes, times) + sizes[..., 0] / 2).max(axis=-1)

@@ -10,6 +10,7 @@ from control_rcorp.numerics.block import Block
 from control_rcorp.numerics.modes import LASTING
 from control_rcorp.numerics.riccati import stein
 from control_rcorp.numerics.sparse import dense
+from control_rcorp.numerics.squaring import for_squaring
 from control_rcorp.support.types import Array
 
 PROBES = 8  # random impulses, from which a large network's neighbours' share is estimated
@@ -19,8 +20,10 @@ MOST_WORK = 4e9  # multiplications for that estimate
 def _variances(block: Block, port: str, levels: Array) -> Array:
     """Return the variance of each control of a loop, or of a stack, under white noise at a port."""
     A, B, U, D = (dense(block[row, name]) for row in ("state+", "u") for name in ("state", port))
-    A, B, D = np.array(A, ndmin=3), B * levels, D * levels
-    return stacks.diagonal(U @ stein(A.mT, B @ B.mT) @ U.mT) + (D**2).sum(axis=-1)
+    A, V, W = for_squaring(np.array(A, ndmin=3))
+    B = W @ B * levels
+    U = U @ V
+    return stacks.diagonal(U @ stein(A.mT, B @ B.mT) @ U.mT) + ((D * levels) ** 2).sum(axis=-1)
 
 
 def control_variances(

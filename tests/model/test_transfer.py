@@ -52,6 +52,20 @@ def test_a_slow_zero_at_fast_sampling_is_designed_around(seed):
 
 
 @pytest.mark.slow
+def test_a_stable_loop_with_huge_gains_is_not_reported_as_unstable():
+    rng = np.random.default_rng(1001)
+    system = problems.random_process(rng) if rng.integers(2) else problems.coupled_process(1001)
+    regulator = observed_pair(system)
+    assert abs(regulator.gains[0]).max() > 1e7
+    assert independent.radius_on_coefficients(regulator, [system] * 2) < 1
+    info = rc.regulation_info(regulator)
+    assert info.settling_time == pytest.approx(independent.step_info(regulator, 3000)[0])
+    peaks = independent.load_errors(regulator, longest=30_000)[0]
+    assert_allclose(np.concatenate(info.load_gain), peaks, rtol=0.01)
+    assert np.isfinite(info.noise_gain).all()
+
+
+@pytest.mark.slow
 @pytest.mark.parametrize("goals", [{}, {"settling_time": 400}])
 def test_the_wood_and_berry_column_is_regulated_through_observers(goals):
     delays = np.array([[1, 3], [7, 3]])
