@@ -49,9 +49,13 @@ class Assessment:
     def __init__(
         self, measurements: Measurements, certificate: Certificate | None, goals: Specification
     ) -> None:
-        self.measurements, self.certificate, self.goals = measurements, certificate, goals
-        self.loop, clipping = measurements.loop, measurements.setup.clipping
-        self.problem, self._clipping = self.loop.problem, clipping
+        self.measurements = measurements
+        self.certificate = certificate
+        self.goals = goals
+        self.loop = measurements.loop
+        clipping = measurements.setup.clipping
+        self.problem = self.loop.problem
+        self._clipping = clipping
         self.limits = clipping.limits if clipping else None
         self.graphs = tuple(range(self.problem.graph_numbers[-1] + 1))
         self.lossless = self.problem.lossless_scope
@@ -78,7 +82,8 @@ class Assessment:
 
         `Certificate.verify` takes each graph with its own weights, which theirs may not be.
         """
-        numbers, loops = self.problem.graph_numbers, self.loop.on_each_graph()
+        numbers = self.problem.graph_numbers
+        loops = self.loop.on_each_graph()
         if self.certificate is not None:
             verified = [numbers.index(number) == k for k, number in enumerate(numbers)]
             pairs = zip(verified, loops, strict=True)
@@ -103,7 +108,8 @@ class Assessment:
     @cached_property
     def performances(self) -> list[Performance]:
         """What the nominal loop does on each topology, from rest."""
-        measurements, setup = self.measurements, self.measurements.setup
+        measurements = self.measurements
+        setup = self.measurements.setup
         if setup.initial_state is not None:
             measurements = Measurements(self.loop, setup._replace(initial_state=None))
         return [measurements[scenario] for scenario in measurements.of_graphs]
@@ -243,7 +249,8 @@ class Assessment:
         return list(map(str, claims))
 
     def _proved(self, certificate: Certificate) -> Iterator[Claim]:
-        dt, radius = self.problem.dt, max(certificate.radius, self.problem.fixed_radius)
+        dt = self.problem.dt
+        radius = max(certificate.radius, self.problem.fixed_radius)
         robust = all(proof.kind == RobustProof.NAME for proof in certificate.proofs)
         scope = ("hull" if robust else "nominal", self.stable_graphs, self._proved_links)
         slowest = self.problem.time_text(-period_of(dt) / np.log(max(radius, 1e-300)))
@@ -387,7 +394,8 @@ class Assessment:
             return []
         plain = None
         if self._has_added_observers:
-            loop, setup = self.loop.without_observers(), self.measurements.setup
+            loop = self.loop.without_observers()
+            setup = self.measurements.setup
             setup = setup._replace(clipping=self.limits and Clipping(loop, self.limits))
             plain = GoalReport(self.goals, Measurements(loop, setup))
         return [*self._report.claims(plain), *(claim for claim, _ in self._goals_under_loss)]

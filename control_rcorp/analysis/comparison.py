@@ -78,7 +78,8 @@ class Comparison(Tabulated):
         -------
         control.ControlPlot
         """
-        axes, top = canvas.axes_for(ax, 2, (8, 5)), 0.0
+        axes = canvas.axes_for(ax, 2, (8, 5))
+        top = 0.0
         for k, response in enumerate(map(self._simulated, self._entries)):
             errors = canvas.drawable(np.abs(response.errors).max(axis=(0, 1)))
             controls = canvas.drawable(np.abs(np.vstack(response.inputs)).max(axis=0))
@@ -88,7 +89,8 @@ class Comparison(Tabulated):
         for panel, label in zip(axes, ("largest error", "largest control"), strict=False):
             panel.set_ylabel(label)
             panel.grid(alpha=0.3)
-        first, top = axes[0], top or 1
+        first = axes[0]
+        top = top or 1
         first.set_ylim(top / 10**DECADES, 3 * top)
         first.set_yscale("log")
         first.set_title(arguments.instance(title or "", str, "title"), parse_math=False)
@@ -100,7 +102,8 @@ class Comparison(Tabulated):
     def _simulated(self, entry: Regulator | RegulationResponse) -> RegulationResponse:
         if isinstance(entry, RegulationResponse):
             return entry
-        times, period = self.values[:, 0], period_of(entry.network.dt)
+        times = self.values[:, 0]
+        period = period_of(entry.network.dt)
         samples = max(SHOWN * times[np.isfinite(times)].max(initial=0) / period, LEAST_SAMPLES)
         points = np.unique(np.linspace(0, samples, MOST_POINTS).round())
         return regulation_response(entry, points * period, seed=0)

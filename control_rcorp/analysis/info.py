@@ -64,8 +64,10 @@ class RegulationInfo(Tabulated):
     _assessment: Assessment
 
     def __init__(self, assessment: Assessment) -> None:
-        nominal, (low, high, delay) = assessment.performances[0], assessment.margins
-        start, period = nominal.start, nominal.period
+        nominal = assessment.performances[0]
+        low, high, delay = assessment.margins
+        start = nominal.start
+        period = nominal.period
         self._set(
             settling_time=start.samples * period,
             overshoot=start.overshoot,
@@ -180,7 +182,9 @@ class RegulationInfo(Tabulated):
         yield from assessment.of_loss_margin(lambda: self.loss_margin)
 
     def _of_response(self, nominal: Performance) -> Iterator[Claim]:
-        start, problem, limits = nominal.start, nominal.problem, self._assessment.limits
+        start = nominal.start
+        problem = nominal.problem
+        limits = self._assessment.limits
         if known := np.isfinite(start.samples):
             overshoot = f", and overshoots by {start.overshoot:.1%}" if start.is_step else ""
             wording = (
@@ -213,11 +217,13 @@ class RegulationInfo(Tabulated):
         problem = self._assessment.problem
         pairs = zip(self._assessment.performances, problem.graph_numbers, strict=True)
         starts = [performance.start for performance, number in pairs if number == k]
-        samples, basis = np.max([start.samples for start in starts]), "simulated"
+        samples = np.max([start.samples for start in starts])
+        basis = "simulated"
         if np.isinf(samples):
             wording = "It never settles{scope}."
         elif np.isnan(samples):
-            wording, basis = "It was not seen to settle{scope}.", "unknown"
+            wording = "It was not seen to settle{scope}."
+            basis = "unknown"
         else:
             wording = f"It settles in {problem.duration(samples)}{{scope}}, and its controls reach"
             wording += f" {np.max([start.peak_inputs for start in starts]):.3g} there."
@@ -227,10 +233,12 @@ class RegulationInfo(Tabulated):
         )
 
     def _of_margins(self) -> Claim:
-        assessment, basis = self._assessment, "unknown"
+        assessment = self._assessment
+        basis = "unknown"
         if all(performance.stable for performance in assessment.performances):
             text = _margins_text(assessment.margins, assessment.problem.duration)
-            wording, basis = f"{text}{{scope}}.", "computed"
+            wording = f"{text}{{scope}}."
+            basis = "computed"
         elif assessment.loop.interconnection.is_agentwise:
             wording = (
                 "No margin is sure: on a cycle this large, each agent's H-infinity norm must be "
@@ -278,7 +286,8 @@ def _diverges(performance: Performance) -> bool:
 
 def _margins_text(margins: StabilityMargins, duration: Callable[[float], str]) -> str:
     """Write the margins. One that lies past the end of the search is given as that."""
-    (low, high, delay), ends = margins, StabilityMargins()
+    low, high, delay = margins
+    ends = StabilityMargins()
     near_end = 1 - 2 * CAUTION
     longest = "any" if delay > near_end * ends.delay else duration(int(delay))
     lowest = f"below {ends.low:g}" if near_end * low < ends.low else f"{low:.3g}"

@@ -173,7 +173,8 @@ def _radii(
     for component in cycles:
         small = order(component) <= JOINT_STATES
         loop_peaks[list(component.agents)] = np.nan if small else component.loop_peak
-    radii, shares = _agentwise(models, peaks, loop_peaks, workers), np.zeros(len(models))
+    radii = _agentwise(models, peaks, loop_peaks, workers)
+    shares = np.zeros(len(models))
     for component in cycles:
         agents = list(component.agents)
         if (radii[agents] > 0).all():
@@ -194,7 +195,8 @@ def _radii(
 
 
 def _weights(plant: Plant, given: object, i: int) -> tuple[Array, Array]:
-    (n, m), p = plant.B.shape, len(plant.C)
+    n, m = plant.B.shape
+    p = len(plant.C)
     if given is None:
         return np.ones(n + p), np.ones(n + m)
     if isinstance(given, str) and given == "natural":
@@ -271,7 +273,8 @@ def _joint(models: Sequence[_UncertainAgent], component: Component) -> tuple[flo
         """Return the log of the norm under these D-scales, and each agent's part in it."""
         scaled = G * np.exp(np.clip(logs[of_output, None] - logs[of_input], -50, 50))
         U, sizes, V = np.linalg.svd(scaled[stacks.norm(scaled).argmax()], full_matrices=False)
-        outputs, inputs = np.abs(U[:, 0]) ** 2, np.abs(V[0]) ** 2
+        outputs = np.abs(U[:, 0]) ** 2
+        inputs = np.abs(V[0]) ** 2
         return (
             float(np.log(sizes[0])),
             np.bincount(of_output, outputs),

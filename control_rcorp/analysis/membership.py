@@ -124,7 +124,8 @@ def gain_sets(regulator: Regulator, *, solver: str | None = None) -> GainSets:
         "gain_sets", "regulator.certificate, and regulation_info for string_gain"
     )
     problem.refuse_coupled("gain_sets", "regulator.is_stable, or global_lmi")
-    chosen, components = Solver.checked(solver), problem.topology.components
+    chosen = Solver.checked(solver)
+    components = problem.topology.components
     channels = loop.state_feedback(range(len(problem)))
     stabilizing = regulator.is_stable
     locally_stable = all(stacks.radius(channel.A) < STABLE_RADIUS for channel in channels)
@@ -176,7 +177,8 @@ def _structured(
     bases: Mapping[int, Array],
     solver: Solver,
 ) -> Proof | None:
-    problem, agents = loop.problem, component.agents
+    problem = loop.problem
+    agents = component.agents
     members = [channels[i] for i in agents]
     if not component.is_cycle:
         return StructuredProof.find_alone(agents[0], members[0].A)
@@ -204,7 +206,8 @@ def _theorem_3(
     loop: ClosedLoop, guesses: Sequence[Mapping[int, Array]], solver: Solver
 ) -> list[Proof]:
     """Return a proof for every agent, or none. The smallest r is the easiest."""
-    problem, proofs = loop.problem, []
+    problem = loop.problem
+    proofs = []
     bounds = Bounds.of(problem.topology)
     if bounds.hopeless and any(agent.lasting for agent in problem.agents):
         return []

@@ -93,7 +93,8 @@ def network_response(
     problem = problem_of(network)
     for name in sorted(options.keys() - set(Options._fields)):
         raise TypeError(f"network_response has no option {name}. It has {Options._fields}.")
-    given, controllers = Options(**options), problem.lookup.one_each(controllers, "controllers")
+    given = Options(**options)
+    controllers = problem.lookup.one_each(controllers, "controllers")
     sensing = zip(controllers, problem.lookup.per_agent(measured, "measured"), strict=True)
     observers = [_observer_of(problem, i, *pair) for i, pair in enumerate(sensing)]
     interconnection = Interconnection.with_observers(problem, observers)

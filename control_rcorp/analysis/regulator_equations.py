@@ -58,13 +58,15 @@ def regulator_equations(agent: ct.StateSpace, exosystem: Exosystem) -> SteadySta
     (array([[1.]]), array([[0.25]]))
     """
     problem = problem_of(Network([agent], Graph.chain(1), exosystem))
-    (A, B, C, D, E, H), A0 = problem.plants[0], problem.leader.A0
+    A, B, C, D, E, H = problem.plants[0]
+    A0 = problem.leader.A0
     F = problem.agents[0].F - H
     (X,), (U,) = solve_regulator_equations(A[None], B[None], C[None], D[None], A0, E, F)
     # A state that should rest has only rounding in its own terms, so each is taken at its size.
     sizes = [size[:, None] for size in natural_units(A, B, C, D)]
     largest = max(np.abs(Z / size).max(initial=0) for Z, size in zip((X, U), sizes, strict=True))
-    system, right = np.block([[A, B], [C, D]]), np.vstack([X @ A0 - E, F])
+    system = np.block([[A, B], [C, D]])
+    right = np.vstack([X @ A0 - E, F])
     allowed = RESIDUAL * (largest * np.abs(system) @ np.vstack(sizes) + np.abs(right))
     is_solved = (np.abs(system @ np.vstack([X, U]) - right) <= allowed).all()
     if not (is_solved and RESIDUAL * largest <= np.abs(np.vstack([E / sizes[0], F])).max()):

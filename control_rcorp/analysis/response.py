@@ -209,7 +209,8 @@ class RegulationResponse(Tabulated):
 
     def _table(self) -> Table:
         sizes = np.abs(self.errors[..., -1]).max(axis=1)
-        worst, settling = int(sizes.argmax()), self.settling_time
+        worst = int(sizes.argmax())
+        settling = self.settling_time
         time_text = problem_of(self.network).time_text
         rows = [
             ["time", f"{self.time[0]:g} to {time_text(self.time[-1])}"],

@@ -24,7 +24,8 @@ from control_rcorp.support.workers import Workers
 MOST_SAMPLES = 10_000_000
 CHUNK_AGENTS = 200  # agents times samples in one chunk of work
 CHUNKS_AT_ONCE = 200  # bounds the memory of the plants that are waiting
-RELATIVE, MATRICES = 0.1, "ABCD"
+RELATIVE = 0.1
+MATRICES = "ABCD"
 
 Plants = Sequence[Plant]
 
@@ -82,7 +83,8 @@ class MonteCarloResult(Tabulated):
 
         If their coupling was drawn too, they are one whole system.
         """
-        problem, worst = loop_of(self.regulator).problem, self._worst
+        problem = loop_of(self.regulator).problem
+        worst = self._worst
         if isinstance(worst, SharedPlant):
             return problem.as_whole(worst, worst.interaction)
         return problem.as_systems(worst)
@@ -102,7 +104,8 @@ class MonteCarloResult(Tabulated):
         title = self._subject().capitalize()
         if self.integrator_fraction:
             title += f"\n{self.integrator_fraction:.1%} unstable only by a changed integrator"
-        radii, nominal = self.radii, self.regulator.spectral_radius
+        radii = self.radii
+        nominal = self.regulator.spectral_radius
         (panel,) = canvas.axes_for(ax)
         # One edge lies on 1, so that no bar mixes stable and unstable samples.
         width = max(max(radii.max(), 1) - min(radii.min(), 1), 1e-9) / 50
@@ -204,7 +207,8 @@ def monte_carlo(
         raise TypeError("draw must be a function from a NumPy generator to a list of plants.")
     if draw is not None and (relative, matrices) != (RELATIVE, MATRICES):
         raise ModelError("draw takes the place of relative and matrices. Give one or the other.")
-    entropy, workers = arguments.seed_sequence(seed).entropy, Workers.checked(executor, progress)
+    entropy = arguments.seed_sequence(seed).entropy
+    workers = Workers.checked(executor, progress)
 
     def sample(number: int) -> Plants:
         rng = np.random.default_rng(np.random.SeedSequence(entropy, spawn_key=(number,)))
@@ -218,8 +222,10 @@ def monte_carlo(
         rest = loop.problem.interaction
         return SharedPlant.of(plants, rest.scaled(factors)) if rest else plants
 
-    size, work = max(1, CHUNK_AGENTS // len(loop.problem)), partial(_judged, loop, draw is None)
-    radii, blamed = np.zeros(samples), np.zeros(samples, bool)
+    size = max(1, CHUNK_AGENTS // len(loop.problem))
+    work = partial(_judged, loop, draw is None)
+    radii = np.zeros(samples)
+    blamed = np.zeros(samples, bool)
     worst: Plants = loop.problem.plants
     for first in range(0, samples, size * CHUNKS_AT_ONCE):
         last = min(first + size * CHUNKS_AT_ONCE, samples)

@@ -31,7 +31,8 @@ def mean_weights(shares: tuple[float, ...], loss: float) -> Array:
 
 def weight_covariance(shares: Array, loss: float) -> Array:
     """Return the covariance of the weights."""
-    (t, measure, factors), mean = _terms(shares, loss), mean_weights(tuple(shares), loss)
+    t, measure, factors = _terms(shares, loss)
+    mean = mean_weights(tuple(shares), loss)
     second = (t * measure * factors).T @ factors
     np.fill_diagonal(second, (t * measure * factors * shares).sum(axis=0))
     return np.asarray(second - np.outer(mean, mean))

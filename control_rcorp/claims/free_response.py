@@ -38,9 +38,14 @@ class FreeResponse:
         self, loop: ClosedLoop, rough: bool = False, initial_state: Array | None = None
     ) -> None:
         """Take the plants' states at the start, if they are not at rest."""
-        self.loop, self.rough, self.leader = loop, rough, loop.problem.leader
-        interconnection, system, self.X = loop.interconnection, loop.system, loop.steady_state()
-        lasting, A0 = interconnection.lasting.projection, self.leader.A0
+        self.loop = loop
+        self.rough = rough
+        self.leader = loop.problem.leader
+        interconnection = loop.interconnection
+        system = loop.system
+        self.X = loop.steady_state()
+        lasting = interconnection.lasting.projection
+        A0 = self.leader.A0
         fading = self.fading = np.eye(len(lasting)) - lasting
         (A, B), (C, D), (U, N) = (
             (system[rows, "state"], system[rows, "v"]) for rows in ("state+", "e", "u")
@@ -75,8 +80,10 @@ class FreeResponse:
 
         `largest` holds the largest size that each entry of the state has had. NaN gives NaN.
         """
-        n, transient = len(self.X), slice(len(self.X) + len(self.fading))
-        left, largest = np.abs(state[transient]), largest[transient]
+        n = len(self.X)
+        transient = slice(len(self.X) + len(self.fading))
+        left = np.abs(state[transient])
+        largest = largest[transient]
         count = self.E.shape[0] + self.U.shape[0]
         if np.isnan(state).any() or (left <= GONE * largest).all():
             return np.full(count, 0 * state.sum())
@@ -101,8 +108,11 @@ class FreeResponse:
 
     def _until_informed(self) -> Generator[Signal, None, Array]:
         """Yield the signals until all have heard of the leader, and return the state then."""
-        connected, state, n = self.loop.connected, self.start, len(self.X)
-        end, width = self.informed, max(1, MOST_BLOCK_VALUES // 4 // len(state))
+        connected = self.loop.connected
+        state = self.start
+        n = len(self.X)
+        end = self.informed
+        width = max(1, MOST_BLOCK_VALUES // 4 // len(state))
         for first in range(0, end, width):
             now = np.arange(first, min(first + width, end))
             ports, missing = self.wiring.missing(connected.sizes, now)
@@ -113,34 +123,43 @@ class FreeResponse:
             for row, lack in zip(states, (self._to_basis @ (drive @ missing)).T, strict=True):
                 row[:], state = state, self.A @ state
                 state[:n] -= lack
-            errors, inputs = self.E @ states.T - to_errors @ missing, self.U @ states.T
+            errors = self.E @ states.T - to_errors @ missing
+            inputs = self.U @ states.T
             yield now, errors, inputs - to_controls @ missing, np.nan * state
         return state
 
     def _blocks(self, start: Array) -> Iterator[tuple[Array, Array]]:
         """Yield sample numbers and the states there. Rough ones thin out as time goes on."""
-        order, rough = len(start), self.rough
+        order = len(start)
+        rough = self.rough
         if sp.issparse(self.A):
-            state, width = start, int(np.clip(MOST_BLOCK_VALUES // order, 8, WIDTH / 4))
+            state = start
+            width = int(np.clip(MOST_BLOCK_VALUES // order, 8, WIDTH / 4))
             for first in range(0, self.longest, width):
                 states = np.empty((width, order))
                 for row in states:
                     row[:], state = state, self.A @ state
                 yield np.arange(first, first + width), np.ascontiguousarray(states.T)
             return
-        states, power = start[:, None], self.A
+        states = start[:, None]
+        power = self.A
         widest = 2 * WIDTH if rough else MOST_BLOCK_VALUES // order
         span = 1
         while span < WIDTH // 2:
-            states, span, power = np.hstack([states, power @ states]), 2 * span, power @ power
+            states = np.hstack([states, power @ states])
+            span = 2 * span
+            power = power @ power
         yield (times := np.arange(span)), states
         while span < MOST_SAMPLES and (rough or 2 * span <= widest):
             if len(times) >= widest:
-                times, states = times[::2], states[:, ::2]
+                times = times[::2]
+                states = states[:, ::2]
             later = power @ states
             yield times + span, later
-            times, states = np.r_[times, times + span], np.hstack([states, later])
-            span, power = 2 * span, power @ power
+            times = np.r_[times, times + span]
+            states = np.hstack([states, later])
+            span = 2 * span
+            power = power @ power
         if rough:
             return
         for first in range(span, self.longest, span):
@@ -150,7 +169,8 @@ class FreeResponse:
 
 def most_samples(interconnection: Interconnection) -> int:
     """Return how long a response of this network may be."""
-    orders, problem = interconnection.orders, interconnection.problem
+    orders = interconnection.orders
+    problem = interconnection.problem
     filled = [agent.order for agent in problem.agents]  # the protocol is sparse
     sparse = orders @ filled + problem.topology.M.nnz * orders.mean() + STEP_WORK
     work = 1 + orders.sum() ** 2 / DENSE_SPEED if interconnection.dense else sparse

@@ -40,7 +40,8 @@ class UnitLoads:
     """
 
     def __init__(self, interconnection: Interconnection, at: Array | None) -> None:
-        self.interconnection, groups = interconnection, interconnection.groups
+        self.interconnection = interconnection
+        groups = interconnection.groups
         self.output = interconnection.problem.law.regulated_output
         agents = np.arange(len(interconnection.problem))
         if at is None:
@@ -48,7 +49,9 @@ class UnitLoads:
             self.owners = agents.repeat(interconnection.controls)
             self.directions = [np.eye(group.node.sizes["du"]) for group in groups]
         else:
-            self.node_port, self.port, self.owners = "dx", "state_load", agents
+            self.node_port = "dx"
+            self.port = "state_load"
+            self.owners = agents
             places = interconnection.places(group.node.sizes["dx"] for group in groups)
             self.directions = [at[states, None] for states in places]
 
@@ -72,7 +75,8 @@ def load_response(
 
 def _systems(loop: ClosedLoop, partition: Partition, loads: UnitLoads) -> Iterator[list[Array]]:
     """Yield stacks: the number of each load, A, and for each load its B, C and D."""
-    interconnection, output = loop.interconnection, loads.output
+    interconnection = loop.interconnection
+    output = loads.output
     places = interconnection.places(X.shape[-1] for X in loads.directions)
     for group, node, directions, numbers in zip(
         interconnection.groups, loop.nodes, loads.directions, places, strict=True
@@ -86,10 +90,8 @@ def _systems(loop: ClosedLoop, partition: Partition, loads: UnitLoads) -> Iterat
     columns, outputs = loads.in_network()
     B, D = (loop.system[name, loads.port] @ columns for name in ("state+", output))
     for agents, *_ in partition.together:
-        x, numbers = (
-            interconnection.among(agents, "state"),
-            np.flatnonzero(np.isin(loads.owners, agents)),
-        )
+        x = interconnection.among(agents, "state")
+        numbers = np.flatnonzero(np.isin(loads.owners, agents))
         rows = outputs[numbers]
         system = (
             numbers,
@@ -110,7 +112,8 @@ def _figures(A: Stack, B: Stack, C: Stack, D: Stack, integrates: Array, rough: b
         C = C @ V[:, None]
         distance = W[:, None] @ distance
     times, transient = _sampled(A[:, None], C, distance, DOUBLINGS[0] if rough else DOUBLINGS[1])
-    peaks, sizes = np.abs(transient + steady[..., None]).max(axis=(-2, -1)), np.abs(transient)
+    peaks = np.abs(transient + steady[..., None]).max(axis=(-2, -1))
+    sizes = np.abs(transient)
     sums = (np.trapezoid(sizes, times) + sizes[..., 0] / 2).max(axis=-1)
     outside = sizes.max(axis=-2) > BAND * peaks[..., None]
     samples = (outside * (times + 1)).max(axis=-1)
@@ -119,7 +122,9 @@ def _figures(A: Stack, B: Stack, C: Stack, D: Stack, integrates: Array, rough: b
 
 def _sampled(A: Stack, C: Stack, start: Stack, doublings: int) -> tuple[Array, Array]:
     """Return samples k and C Aᵏ start there, ever more thinly, until it has decayed."""
-    powers, sizes, state = [A], np.abs(start), start
+    powers = [A]
+    sizes = np.abs(start)
+    state = start
     while len(powers) < MOST_SQUARINGS and (np.abs(state) > GONE * sizes).any():
         powers.append(powers[-1] @ powers[-1])
         state = powers[-1] @ start
@@ -127,7 +132,8 @@ def _sampled(A: Stack, C: Stack, start: Stack, doublings: int) -> tuple[Array, A
     affordable = int(np.log2(MOST_VALUES / (C @ start).size))
     doublings = min(doublings, max(affordable, DOUBLINGS[0]), len(powers))
     count = 2**doublings
-    times, values = [np.arange(count)], [markov_parameters(powers, start, C, count)]
+    times = [np.arange(count)]
+    values = [markov_parameters(powers, start, C, count)]
     for k, power in enumerate(powers[doublings:-1]):
         times.append(2**k * (count + times[0]))
         values.append(markov_parameters(powers[k:], power @ start, C, count))

@@ -19,8 +19,11 @@ class LoadModel:
     """The rows of each load, in the order of `LoadResponse`."""
 
     def __init__(self, model: LocalModel, at: Array | None) -> None:
-        near, loads, self.loop = model.near, UnitLoads(model.interconnection, at), model.loop()
-        self.output, (columns, self.channels) = loads.output, loads.in_network()
+        near = model.near
+        loads = UnitLoads(model.interconnection, at)
+        self.loop = model.loop()
+        self.output = loads.output
+        columns, self.channels = loads.in_network()
         samples = near.origin.load_response(at).samples.max()
         self.horizon = int(min(HORIZON * samples + 16, max(LONGEST, near.horizon)))
         drives = (Drive.of_step(self.loop.plant.block, loads.port, X) for X in dense(columns).T)
@@ -55,9 +58,12 @@ class LoadModel:
 
     def _sums(self, k: int) -> Rows:
         """Past the horizon an error is taken to keep its sign, so its sum is -C (I - A)⁻² B."""
-        loop, channels, errors = self.loop, self.channels[k], self._errors[k].values
+        loop = self.loop
+        channels = self.channels[k]
+        errors = self._errors[k].values
         response = self.responses[k]
-        ports, step = response.drive.ports, response.drive.from_v[:, 0]
+        ports = response.drive.ports
+        step = response.drive.from_v[:, 0]
         steady = self._resolvent @ (loop["state+", ports] @ step)
         to_total = -loop[self.output, "state"][channels] @ self._resolvent
         tails = to_total @ steady - errors.sum(axis=1)

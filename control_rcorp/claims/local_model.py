@@ -53,11 +53,9 @@ def coordinates_about(
     origin: Performance, ports: Sequence[GainPort], samples: float, loaded: bool = False
 ) -> Coordinates:
     """Return variables that are scaled by a loop's response to the leader, or else to loads."""
-    loop, interconnection, horizon = (
-        origin.loop,
-        origin.interconnection,
-        horizon_of(origin, samples),
-    )
+    loop = origin.loop
+    interconnection = origin.interconnection
+    horizon = horizon_of(origin, samples)
     block = varied_block(loop, UNCHANGED, {})
     natural = np.concatenate(
         interconnection.by_agent(natural_units(*g.plant[:4])[1] for g in interconnection.groups)
@@ -109,7 +107,9 @@ class Neighbourhood(Memo):
         The higher the `sharpness`, the more closely smoothed rows follow their goal.
         """
         super().__init__()
-        self.coordinates, self.scenario, self.samples = coordinates, scenario, samples
+        self.coordinates = coordinates
+        self.scenario = scenario
+        self.samples = samples
         self.origin = origin
         self.sharpness = sharpness
         self.horizon = horizon_of(self.origin, samples)
@@ -134,7 +134,9 @@ class LocalModel(Memo):
 
     def __init__(self, near: Neighbourhood, x: Array) -> None:
         super().__init__()
-        self.near, self.x, self.origin = near, x, near.origin
+        self.near = near
+        self.x = x
+        self.origin = near.origin
         self.interconnection, self.problem = self.origin.interconnection, self.origin.problem
         self._change = near.coordinates.change(x)
 
@@ -205,7 +207,8 @@ class LocalModel(Memo):
     @cached_property
     def performance(self) -> Performance:
         """The rough figures, for goals that have no formula for their gradient."""
-        near, setup = self.near, self.origin.setup
+        near = self.near
+        setup = self.origin.setup
         near.measured += 1
         return Performance(near.scenario.loop(near.coordinates.loop(self.x), setup), setup)
 

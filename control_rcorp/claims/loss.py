@@ -86,8 +86,10 @@ class _Cycle(NamedTuple):
 
 
 def _cycle(topology: Topology, losses: Array, component: Component) -> _Cycle:
-    agents, count = component.agents, len(component.agents)
-    means, spreads = np.zeros((count, count)), np.zeros((count, count, count))
+    agents = component.agents
+    count = len(component.agents)
+    means = np.zeros((count, count))
+    spreads = np.zeros((count, count, count))
     for k, i in enumerate(agents):
         senders, shares = topology.senders(i)
         differences = np.eye(count)[k] - (senders[:, None] == np.array(agents))
@@ -102,10 +104,12 @@ class LossTest:
     checks_smaller_losses = True  # since those raise the mean gain
 
     def __init__(self, interconnection: Interconnection, losses: Array) -> None:
-        self.problem, self.losses = interconnection.problem, losses
+        self.problem = interconnection.problem
+        self.losses = losses
         self.topology, count = self.problem.topology, len(self.problem)
         self.reception = self._arrival_probabilities()
-        self.alone, self.peaks = np.zeros(count, bool), np.full(count, np.nan)
+        self.alone = np.zeros(count, bool)
+        self.peaks = np.full(count, np.nan)
         self.cycles: list[_Cycle] = []
         self.is_complete = True  # whether some test covers each component
         for component in interconnection.components:
@@ -131,7 +135,8 @@ class LossTest:
 
     def _peak(self, component: Component) -> float:
         """Return the γ of `agents_dissipate`: γ²ρ < 1, with the mean weights of what arrives."""
-        M, agents = self.topology.M.copy(), list(component.agents)
+        M = self.topology.M.copy()
+        agents = list(component.agents)
         for i in agents:
             senders, shares = self.topology.senders(i)
             weights = mean_weights(tuple(shares), self.losses[i]) / self.reception[i]
@@ -167,7 +172,8 @@ class LossTest:
     @classmethod
     def margin(cls, loop: ClosedLoop) -> float | None:
         """Return the loss at every agent up to which the loop is stable, or None if unknown."""
-        problem, channels = loop.problem, Channels.of(loop)
+        problem = loop.problem
+        channels = Channels.of(loop)
         cycles = (c.agents for c in loop.interconnection.components if c.is_cycle)
         if any(sum(problem.agents[i].order for i in agents) > MOST_STATES for agents in cycles):
             return None
@@ -176,7 +182,8 @@ class LossTest:
             test = cls(loop.interconnection, np.full(len(problem), loss))
             return test.variance_gain(channels) < 1
 
-        good, grid = 0.0, [RESOLUTION, *np.arange(0.05, 0.96, 0.05), 0.975, 1 - RESOLUTION]
+        good = 0.0
+        grid = [RESOLUTION, *np.arange(0.05, 0.96, 0.05), 0.975, 1 - RESOLUTION]
         for bad in grid:
             if not is_stable_at(bad):
                 break
@@ -203,7 +210,8 @@ def stability(loop: ClosedLoop) -> Stability:
     """Judge a loop that is stable without loss, at the loss of its links and at smaller ones."""
     if not loop.problem.losses.any():
         return Stability.STABLE
-    channels, worst = Channels.of(loop), Stability.STABLE
+    channels = Channels.of(loop)
+    worst = Stability.STABLE
     for test in loss_tests(loop.interconnection):
         if (found := test.stability(channels)) is Stability.UNSTABLE:
             return found
@@ -228,7 +236,8 @@ def _variance_gain(agents: Channel, means: Stack, spreads: Array, rounds: int) -
             return np.inf
         powers.append(powers[-1] @ powers[-1])
 
-    noises, bound = np.broadcast_to(np.eye(p), (count, size, p, p)), np.inf
+    noises = np.broadcast_to(np.eye(p), (count, size, p, p))
+    bound = np.inf
     for _ in range(rounds or MOST_ROUNDS):
         driven = np.einsum("cnia,ciab->cnib", B.reshape(count, -1, size, p), noises)
         X = driven.reshape(B.shape) @ B.mT
@@ -239,7 +248,8 @@ def _variance_gain(agents: Channel, means: Stack, spreads: Array, rounds: int) -
         unit = stacks.inverse(stacks.cholesky(noises.reshape(-1, p, p))).reshape(noises.shape)
         ratios = stacks.singular_values(unit.mT @ back @ unit)
         bounds = np.nan_to_num(ratios.max(axis=(1, 2)), nan=np.inf)
-        bound, noisy = min(bound, bounds.max()), spreads.any(axis=(2, 3))
+        bound = min(bound, bounds.max())
+        noisy = spreads.any(axis=(2, 3))
         if not rounds and (
             bound < 1 or np.where(noisy, ratios[..., -1], np.inf).min(axis=1).max() > 1
         ):

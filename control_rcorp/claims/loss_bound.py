@@ -29,7 +29,8 @@ def agents_dissipate(channel: Channel, reception: Array, peaks: Array) -> bool:
     mean = mean_loop(channel, q)
     L = contraction.decay_basis(mean.A, np.ones(len(q)), contraction.balancing_basis(mean.A))
     A, B, C = mean.in_basis(L)
-    noise, gamma = (1 - q) / q, stacks.each(peaks)
+    noise = (1 - q) / q
+    gamma = stacks.each(peaks)
     p = C.shape[-2]
     # The strict inequality may cost a twentieth of the headroom above 1.
     ridge = 0.05 * (gamma**2 - 1) * np.eye(A.shape[-1])

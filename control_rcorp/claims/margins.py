@@ -75,7 +75,8 @@ UNBOUNDED = np.array(np.inf)  # the H∞ norm that is allowed on no large cycle
 
 def is_small(agents: Sequence[Agent], detail: Detail) -> bool:
     """Tell whether these agents are few enough to be judged as one system."""
-    states, controls = sum(m.order for m in agents), sum(m.controls for m in agents)
+    states = sum(m.order for m in agents)
+    controls = sum(m.controls for m in agents)
     return states <= detail.states and controls <= detail.controls
 
 
@@ -91,7 +92,11 @@ class Subsystems:
     def __init__(
         self, system: Modal, D: Array | float, m: int, allowed: Array, detail: Detail
     ) -> None:
-        self.system, self.D, self.m, self.allowed, self.detail = system, D, m, allowed, detail
+        self.system = system
+        self.D = D
+        self.m = m
+        self.allowed = allowed
+        self.detail = detail
         self.on_large_cycle = np.isfinite(allowed).any()
 
     @classmethod
@@ -106,14 +111,17 @@ class Subsystems:
 
     def poles(self, gain: float = 1, delay: int = 0) -> Array:
         """Return the poles without neighbours, with a delay of one sample or none."""
-        A, B, U = self.system.A, self.system.B[..., : self.m], self.system.C[:, : self.m]
+        A = self.system.A
+        B = self.system.B[..., : self.m]
+        U = self.system.C[:, : self.m]
         if delay:
             return stacks.eigenvalues(stacks.block([[A - B @ U, gain * B], [U, None]]))
         return stacks.eigenvalues(A + (gain - 1) * B @ U)
 
     def margins(self) -> StabilityMargins:
         """Return the margins without neighbours, from the loci. The systems must be stable."""
-        system, m = self.system, self.m
+        system = self.system
+        m = self.m
         angles, response = system.on_grid(self.detail.density)
         angles, values = _refined(
             angles,
@@ -141,13 +149,16 @@ class Subsystems:
 
     def take(self, which: list[int]) -> "Subsystems":
         """Return some agents on their present grids, only for `transfer` and `breaches`."""
-        some, (angles, response) = copy.copy(self), self._grid
-        some._grid, some.allowed = (angles[which], response[which]), self.allowed[which]
+        some = copy.copy(self)
+        angles, response = self._grid
+        some._grid = (angles[which], response[which])
+        some.allowed = self.allowed[which]
         return some
 
     def transfer(self, gain: float = 1, delay: float = 0, part: float = 1) -> Stack:
         """Return T over frequency."""
-        m, (angles, response) = self.m, self._grid
+        m = self.m
+        angles, response = self._grid
         error = _input_error(angles, gain, delay, part)
         (uu, uw), (yu, yw) = (np.split(X, [m], axis=-1) for X in np.split(response, [m], axis=-2))
         if not error.any():
@@ -197,7 +208,8 @@ class Partition(NamedTuple):
     @classmethod
     def of(cls, interconnection: Interconnection, detail: Detail) -> "Partition":
         """Take together the cycles that are small enough, and those that must be."""
-        agents, together = interconnection.problem.agents, []
+        agents = interconnection.problem.agents
+        together = []
         loop_peaks = np.full(len(agents), np.inf)
         for cycle in (component for component in interconnection.components if component.is_cycle):
             if cycle.is_agentwise and not is_small([agents[i] for i in cycle.agents], detail):
@@ -222,7 +234,8 @@ class Partition(NamedTuple):
                 system = Modal(*stacks.stack(alike[first : first + size]))
                 yield Subsystems(system, 0, m, UNBOUNDED, detail)
         for group, node in zip(loop.interconnection.groups, loop.nodes, strict=True):
-            allowed, signals = self.loop_peaks[group.agents], sum(group.plant.D.shape[1:])
+            allowed = self.loop_peaks[group.agents]
+            signals = sum(group.plant.D.shape[1:])
             size = max(1, CHUNK_ENTRIES // detail.density // signals**2)
             for which in filter(np.any, (np.isinf(allowed), np.isfinite(allowed))):
                 chosen = _distinct(node, np.flatnonzero(which), allowed)
@@ -233,7 +246,8 @@ class Partition(NamedTuple):
 def input_loop(loop: ClosedLoop, component: Component) -> Channel:
     """Return a component, from an error at its inputs to its controls."""
     x, u = (loop.interconnection.among(component.agents, name) for name in ("state", "u"))
-    B, U = loop.system["state+", "du"][x][:, u], loop.system["u", "state"][u][:, x]
+    B = loop.system["state+", "du"][x][:, u]
+    U = loop.system["u", "state"][u][:, x]
     return Channel(*map(dense, (loop.part(component.agents), B, U)))
 
 
@@ -260,12 +274,11 @@ def _refined(
         steps = np.argsort(-lengths, axis=1)[:, :count]
         more = np.linspace(angles[rows, steps], angles[rows, steps + 1], PARTS + 1, axis=-1)
         more = more[..., 1:-1].reshape(len(angles), -1)
-        angles, values = (
-            np.hstack([angles, more]),
-            np.hstack([values, values_at(np.exp(1j * more))]),
-        )
+        angles = np.hstack([angles, more])
+        values = np.hstack([values, values_at(np.exp(1j * more))])
         order = np.argsort(angles, axis=1)
-        angles, values = angles[rows, order], values[rows, order]
+        angles = angles[rows, order]
+        values = values[rows, order]
     return angles, values
 
 
@@ -280,7 +293,8 @@ def _read_loci(angles: Array, here: Array, there: Array) -> tuple[StabilityMargi
         where = np.nonzero((before > 0) != (after > 0))
         system, step, _ = where
         share = before[where] / (before[where] - after[where])
-        start, end = angles[system, step], angles[system, step + 1]
+        start = angles[system, step]
+        end = angles[system, step + 1]
         value = here[where] + share * (there[where] - here[where])
         return 1 + 1 / value, start + share * (end - start), np.array([system, step])
 
@@ -378,7 +392,8 @@ def in_units(T: Stack, units: Array) -> Stack:
 def even_units(loop: ClosedLoop) -> Array:
     """Return units for the outputs that balance T: as much passes from one to another as back."""
     p = loop.problem.p
-    units, sizes = np.ones(p), np.zeros((p, p))
+    units = np.ones(p)
+    sizes = np.zeros((p, p))
     if p == 1:
         return units
     for node in loop.nodes:
@@ -395,7 +410,8 @@ def even_units(loop: ClosedLoop) -> Array:
 
 def margins(loop: ClosedLoop) -> tuple[StabilityMargins, bool | None]:
     """Return the margins, and whether the loop is stable, or None where that is not known."""
-    partition, found = Partition.of(loop.interconnection, FINE), StabilityMargins()
+    partition = Partition.of(loop.interconnection, FINE)
+    found = StabilityMargins()
     for component in partition.together:
         if not is_small([loop.problem.agents[i] for i in component.agents], LARGEST):
             return NONE, None
@@ -414,7 +430,8 @@ def margins(loop: ClosedLoop) -> tuple[StabilityMargins, bool | None]:
 
 def is_stable_with_delay(loop: ClosedLoop) -> bool | None:
     """Tell whether a stable loop tolerates one sample of delay, or None where that is not known."""
-    partition, sure = Partition.of(loop.interconnection, FINE), True
+    partition = Partition.of(loop.interconnection, FINE)
+    sure = True
     units = even_units(loop) if partition.has_large_cycle else np.ones(1)
     for stack in partition.subsystems(loop, ROUGH):
         if not np.abs(stack.poles(delay=1)).max() < STABLE_RADIUS:
@@ -441,6 +458,7 @@ def peak_scale(T: Stack, headroom: Array) -> Array:
 
 def peak_excess(T: Stack, allowed: Array | float, units: Array) -> float:
     """Return a number that is above zero exactly where an H∞ norm is past what is allowed."""
-    T, headroom = in_units(T, units), peak_headroom(allowed)[..., None]
+    T = in_units(T, units)
+    headroom = peak_headroom(allowed)[..., None]
     excesses = (largest_gain(T) ** 2 - 1 - headroom) / peak_scale(T, headroom)
     return float(np.arcsinh(excesses.max()))

@@ -43,13 +43,18 @@ def control_variances(
     variances = np.concatenate(interconnection.by_agent(isolated))
     if samples is None:
         return variances
-    system, unconnected = loop.system, loop.unconnected
-    A, B, U = system["state+", "state"], system["state+", port], system["u", "state"]
+    system = loop.system
+    unconnected = loop.unconnected
+    A = system["state+", "state"]
+    B = system["state+", port]
+    U = system["u", "state"]
     impulses = levels[:, None] * np.random.default_rng(0).choice([-1.0, 1.0], (len(levels), PROBES))
-    together, alone = B @ impulses, unconnected["state+", port] @ impulses
+    together = B @ impulses
+    alone = unconnected["state+", port] @ impulses
     for _ in range(int(np.fmin(samples + 1, MOST_WORK / (2 * PROBES * A.size + 1e5)))):
         variances += ((U @ together) ** 2 - (unconnected["u", "state"] @ alone) ** 2).mean(axis=1)
-        together, alone = A @ together, unconnected["state+", "state"] @ alone
+        together = A @ together
+        alone = unconnected["state+", "state"] @ alone
     others = (system["u", port] ** 2 - unconnected["u", port] ** 2) @ levels**2
     return np.maximum(variances + others, 0)
 
@@ -67,13 +72,17 @@ def least_noise(plant: Plant, noise: Array, sizes: Array) -> float:
     weight on its state and no process noise. Its Riccati equations are Stein equations in X⁻¹.
     """
     A, scales = scipy.linalg.matrix_balance(plant.A)
-    B, C = np.linalg.solve(scales, plant.B) * sizes, plant.C @ scales / noise[:, None]
+    B = np.linalg.solve(scales, plant.B) * sizes
+    C = plant.C @ scales / noise[:, None]
     T, U, count = scipy.linalg.schur(A, sort=lambda re, im: abs(re + 1j * im) > 1 + LASTING)
     if count == 0:
         return 0
-    x, rest = slice(count), slice(count, None)
+    x = slice(count)
+    rest = slice(count, None)
     split = scipy.linalg.solve_sylvester(T[x, x], -T[rest, rest], T[x, rest])
-    A, B, C = T[x, x], np.hstack([np.eye(count), split]) @ U.T @ B, C @ U[:, x]
+    A = T[x, x]
+    B = np.hstack([np.eye(count), split]) @ U.T @ B
+    C = C @ U[:, x]
     back = np.linalg.inv(A)
     X = stacks.inverse(stein(back.T[None], back @ B @ B.T @ back.T))[0]
     Y = stacks.inverse(stein(back[None], back.T @ C.T @ C @ back))[0]

@@ -36,7 +36,8 @@ class Clipping:
     """Limits on the controls, with the anti-windup that is designed for the nominal loop."""
 
     def __init__(self, nominal: ClosedLoop, limits: Limits) -> None:
-        self.nominal, self.limits = nominal, limits
+        self.nominal = nominal
+        self.limits = limits
 
     @cached_property
     @guarded
@@ -75,8 +76,12 @@ class Performance:
         self, loop: ClosedLoop, setup: Setup, lossless: "Performance | None" = None
     ) -> None:
         """Take the `lossless` performance of the same loop, to measure it under loss."""
-        self.loop, self.interconnection, self.problem = loop, loop.interconnection, loop.problem
-        self.setup, self.rough, self.lossless = setup, setup.rough, lossless
+        self.loop = loop
+        self.interconnection = loop.interconnection
+        self.problem = loop.problem
+        self.setup = setup
+        self.rough = setup.rough
+        self.lossless = lossless
         self.period = period_of(self.problem.dt)
         self._demands = {}
         self._load_responses: dict[Hashable, LoadResponse] = {}
@@ -176,7 +181,8 @@ class Performance:
     @guarded
     def load_response(self, at: Array | None = None) -> LoadResponse:
         """Return the figures of unit loads at the controls, or `at` a column of the states."""
-        known, key = self._load_responses, stacks.fingerprint(at)
+        known = self._load_responses
+        key = stacks.fingerprint(at)
         if key not in known:
             known[key] = load_response(self.loop, self.widest_partition, at, self.rough)
         return known[key]
@@ -195,7 +201,8 @@ class Performance:
     @guarded
     def response(self, tolerance: Tolerance = None) -> StepInfo:
         """Return the response within any limits."""
-        linear, clipping = self.demand(tolerance), self.setup.clipping
+        linear = self.demand(tolerance)
+        clipping = self.setup.clipping
         if clipping is None or not np.isfinite(linear.samples):
             return linear
         if clipping.has_ranges_only and (linear.input_extremes <= sides_of(clipping.limits)).all():
@@ -204,7 +211,8 @@ class Performance:
 
     @cached_method
     def _clipped(self, tolerance: Tolerance, limiter: Limiter) -> StepInfo:
-        loop, start = self.loop, self.setup.initial_state
+        loop = self.loop
+        start = self.setup.initial_state
         if self.lossless is None:
             return lossless_response(loop, limiter, self.demand(tolerance), start, tolerance)
         return lossy_response(loop, limiter, self.lossless.response(tolerance), start, tolerance)
@@ -217,7 +225,9 @@ class Performance:
         return self._demands[tolerance]
 
     def _unclipped(self, tolerance: Tolerance) -> StepInfo:
-        loop, setup, start = self.loop, self.setup, self.setup.initial_state
+        loop = self.loop
+        setup = self.setup
+        start = self.setup.initial_state
         if self.lossless is not None:
             return lossy_response(loop, None, self.lossless.demand(tolerance), start, tolerance)
         if self.stable is False:

@@ -18,7 +18,8 @@ CHUNK = 256  # agents at a time, which bounds the memory
 
 def phase_margins(loop: ClosedLoop) -> Array:
     """Return a stable loop's margin at each control in degrees, or NaN on too large a cycle."""
-    interconnection, agents = loop.interconnection, loop.problem.agents
+    interconnection = loop.interconnection
+    agents = loop.problem.agents
     partition = margins.Partition.of(interconnection, margins.LARGEST)
     found = np.full(interconnection.controls.sum(), np.nan)
     for component in partition.together:
@@ -27,7 +28,9 @@ def phase_margins(loop: ClosedLoop) -> Array:
             found[interconnection.among(component.agents, "u")] = _margins(Modal(*system))
     places = interconnection.places(node.sizes["u"] for node in loop.nodes)
     for group, node, controls in zip(interconnection.groups, loop.nodes, places, strict=True):
-        A, B, U = node["state+", "state"], node["state+", "du"], node["u", "state"]
+        A = node["state+", "state"]
+        B = node["state+", "du"]
+        U = node["u", "state"]
         acyclic = np.flatnonzero(np.isinf(partition.loop_peaks[group.agents]))
         for first in range(0, len(acyclic), CHUNK):
             k = acyclic[first : first + CHUNK]
@@ -44,8 +47,10 @@ def _margins(system: Modal) -> Array:
     if not k.size:
         return found
     both = np.array([step, step + 1])
-    ends, values = angles[k, both], sides[k, both, control]
-    slots, each = np.arange(len(k)) - np.searchsorted(k, k), np.arange(len(k))
+    ends = angles[k, both]
+    values = sides[k, both, control]
+    slots = np.arange(len(k)) - np.searchsorted(k, k)
+    each = np.arange(len(k))
     points = np.ones((len(sides), slots.max() + 1))
     for _ in range(ROUNDS):
         points[k, slots] = at = ends[0] + (ends[1] - ends[0]) * values[0] / (values[0] - values[1])

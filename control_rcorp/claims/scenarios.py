@@ -40,7 +40,8 @@ class DesignScenario(NamedTuple):
 
     def loop(self, nominal: ClosedLoop, setup: Setup) -> ClosedLoop:
         """Return its linear loop, which loses no message."""
-        interconnection, problem = nominal.interconnection, nominal.problem
+        interconnection = nominal.interconnection
+        problem = nominal.problem
 
         def varied() -> Interconnection:
             if self.vertex is not None:
@@ -72,7 +73,8 @@ class Measurements:
     _performances: dict[DesignScenario, Performance]
 
     def __init__(self, loop: ClosedLoop, setup: Setup) -> None:
-        self.loop, self.setup = loop, setup
+        self.loop = loop
+        self.setup = setup
         self._performances = {}
 
     @property

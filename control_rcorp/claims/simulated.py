@@ -57,15 +57,18 @@ def lossless_response(
     tolerance: Tolerance,
 ) -> StepInfo:
     """Measure a `linear` response again, within any limits and with the radio's period."""
-    interconnection, sides = loop.interconnection, sides_of(limiter.limits) if limiter else np.inf
+    interconnection = loop.interconnection
+    sides = sides_of(limiter.limits) if limiter else np.inf
     patience = PATIENCE if limiter else PATIENCE / 10  # a slow radio changes far less
     longest = patience * (linear.samples + WIDTH) + interconnection.spectrum.longest_beat
     longest = int(min(longest, most_samples(interconnection) / 10, MOST_STEPS))
-    peaks, response = 0 * linear.input_extremes, FreeResponse(loop, initial_state=initial_state)
+    peaks = 0 * linear.input_extremes
+    response = FreeResponse(loop, initial_state=initial_state)
 
     def signals() -> Signals:
         channels = ChannelModel.declared(loop.problem, np.random.default_rng(0), lossy=False)
-        simulator, most = Simulator(loop, limiter, Scenario(channels)), np.zeros(1)
+        simulator = Simulator(loop, limiter, Scenario(channels))
+        most = np.zeros(1)
         for now, errors, inputs in _blocks(loop, simulator, initial_state, longest):
             np.fmax(peaks, extremes(inputs), out=peaks)
             is_linear = simulator.sample >= response.informed and not loop.problem.skips_values
@@ -98,13 +101,17 @@ def lossy_response(
     runs go on for twice as long as the median one takes. They are seeded, so the same regulator
     always gets the same figures.
     """
-    problem, too_long = loop.problem, StepInfo.unsettled(loop, np.nan)
+    problem = loop.problem
+    too_long = StepInfo.unsettled(loop, np.nan)
     runs = int(np.clip(MOST_STATES // loop.interconnection.orders.sum(), 1, MOST_RUNS))
     if not 2 * lossless.samples <= MOST_LOSSY_STEPS:
         return too_long
-    simulator, commanded = _side_by_side(loop, limiter, runs), loop.interconnection.commanded
-    error_extremes, input_extremes = np.zeros(1), np.zeros(1)
-    sync_error, samples = 0.0, np.zeros(runs)
+    simulator = _side_by_side(loop, limiter, runs)
+    commanded = loop.interconnection.commanded
+    error_extremes = np.zeros(1)
+    input_extremes = np.zeros(1)
+    sync_error = 0.0
+    samples = np.zeros(runs)
     for now, errors, inputs in _blocks(loop, simulator, initial_state, MOST_LOSSY_STEPS, runs):
         errors = errors.reshape(runs, -1, problem.p, WIDTH)
         if now[0] == 0:
@@ -137,7 +144,8 @@ def lossy_response(
 
 def _side_by_side(loop: ClosedLoop, limiter: Limiter | None, runs: int) -> Simulator:
     """Return a simulator of so many copies of the network, behind one leader."""
-    problem, graph = loop.problem, loop.problem.topology.graph
+    problem = loop.problem
+    graph = loop.problem.topology.graph
     weights = sp.csr_array(sp.block_diag([graph.weights] * runs))
     copies = problem.changed(
         problem.agents * runs,

@@ -94,7 +94,9 @@ def figures(
     Signals that `may_end` before there is a bound are judged as they were seen.
     """
     record = _Record(response, tolerance, whole_step)
-    check, enough, found = WIDTH / 8, np.inf, None
+    check = WIDTH / 8
+    enough = np.inf
+    found = None
     for now, *values in signals():
         record.take(now, *values)
         if not record.largest.max() < 1e100:
@@ -146,16 +148,22 @@ class _Record:
     def __init__(
         self, response: FreeResponse, tolerance: Tolerance, whole_step: Array | float
     ) -> None:
-        interconnection, problem = response.loop.interconnection, response.loop.problem
-        self.response, self.tolerance, self.whole_step = response, tolerance, whole_step
+        interconnection = response.loop.interconnection
+        problem = response.loop.problem
+        self.response = response
+        self.tolerance = tolerance
+        self.whole_step = whole_step
         self.spectrum = interconnection.spectrum
-        self.is_step, self.commanded = interconnection.is_step, interconnection.commanded
+        self.is_step = interconnection.is_step
+        self.commanded = interconnection.commanded
         self.first = np.zeros((len(problem), problem.p))
         self.error_extremes = np.zeros((2, *self.first.shape))
         low, high = self.spectrum.lasting_range(response.steady)
         self.steady = np.array([high, -low])
-        self.input_extremes, self.sync_error = np.zeros(self.steady.shape), 0.0
-        self.state, self.sizes = response.start, np.abs(response.start)
+        self.input_extremes = np.zeros(self.steady.shape)
+        self.sync_error = 0.0
+        self.state = response.start
+        self.sizes = np.abs(response.start)
         self.final_share = SOFT_BAND if response.rough else 1  # of the band
         self.times: list[Array] = []
         self.curves: list[Array] = []
@@ -167,7 +175,8 @@ class _Record:
         self.error_extremes = np.maximum(self.error_extremes, extremes(errors))
         self.input_extremes = np.maximum(self.input_extremes, extremes(inputs))
         self.largest = np.maximum(self.error_extremes.max(axis=(0, 1)), self.whole_step)
-        highest, lowest = errors.max(axis=0), errors.min(axis=0)
+        highest = errors.max(axis=0)
+        lowest = errors.min(axis=0)
         self.sync_error = max(self.sync_error, float((highest - lowest).max()))
         self.state, self.sizes = state, np.fmax(self.sizes, np.abs(state))
         self.times.append(now)
@@ -175,7 +184,8 @@ class _Record:
 
     def for_all_time(self, seen: StepInfo, sides: Array | float) -> tuple[StepInfo, bool] | None:
         """Return the figures and whether they are exact, if no error can leave the band again."""
-        response, largest = self.response, self.largest
+        response = self.response
+        largest = self.largest
         accuracy = ROUGH_ACCURACY if response.rough else ACCURACY
         errors, swing = np.split(response.tail(self.state, self.sizes), [self.first.size])
         errors = errors.reshape(self.first.shape).max(axis=0)
@@ -183,7 +193,8 @@ class _Record:
         band = self.final_share * settling_band(largest, self.commanded, self.tolerance)
         if not (errors <= np.where(band < np.inf, band, BARELY * largest.max())).all():
             return None
-        reach, peaks = self.steady + swing, np.maximum(self.input_extremes, self.steady)
+        reach = self.steady + swing
+        peaks = np.maximum(self.input_extremes, self.steady)
         if response.inputs_grow:
             reach = peaks
         elif (reach > sides + accuracy * seen.peak_inputs).any():
@@ -196,15 +207,18 @@ class _Record:
         steps = overshoot_sides(self.first, self.error_extremes, self.is_step)[1]
         overshoot = float((errors / steps)[judged_outputs(largest, self.commanded)].max(initial=0))
         if overshoot > max(seen.overshoot, accuracy):
-            found, exact = found._replace(overshoot=overshoot), False
+            found = found._replace(overshoot=overshoot)
+            exact = False
         sync_error = 2 * float(errors.max()) if len(self.first) > 1 else 0
         if sync_error > max(seen.sync_error, 2 * accuracy * largest.max()):
-            found, exact = found._replace(sync_error=sync_error), False
+            found = found._replace(sync_error=sync_error)
+            exact = False
         return found, exact
 
     def as_seen(self) -> StepInfo | None:
         """Return the figures of signals that have ended, if they stayed settled for long enough."""
-        found, end = self.so_far(), self.times[0][-1]
+        found = self.so_far()
+        end = self.times[0][-1]
         beat = 0 if self.is_step else self.spectrum.longest_beat
         return found._replace(horizon=end) if end >= 2 * found.samples + beat else None
 
@@ -227,7 +241,8 @@ class _Record:
 
     def _settling(self) -> tuple[float, float]:
         """Return `samples` and `soft_samples`, or NaN if it ends outside the band."""
-        times, band = self.times[0], settling_band(self.largest, self.commanded, self.tolerance)
+        times = self.times[0]
+        band = settling_band(self.largest, self.commanded, self.tolerance)
         size = (self.curves[0] / band[:, None]).max(axis=0)
         if size[-1] > self.final_share:
             return np.nan, np.nan

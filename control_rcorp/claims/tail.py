@@ -43,14 +43,17 @@ class AgentwiseBound:
     """
 
     def __init__(self, loop: ClosedLoop, rough: bool) -> None:
-        self.loop, self.rough = loop, rough
+        self.loop = loop
+        self.rough = rough
 
     @cached_property
     def _peaks(self) -> Array:
         """Each agent's H∞ norm from what it hears to its message, its error and its controls."""
 
         def peaks(node: Block) -> Array:
-            A, B, found = node["state+", "state"], node["state+", "heard"], []
+            A = node["state+", "state"]
+            B = node["state+", "heard"]
+            found = []
             known: dict[object, float] = {}
             # Agents may be equal, and a message is often the output itself.
             for C in (node[name, "state"] for name in SIGNALS):
@@ -66,14 +69,17 @@ class AgentwiseBound:
     @cached_property
     def _growth(self) -> Array:
         """The most that each agent hears, if none would send over 1 when it heard nothing."""
-        M, peaks = self.loop.problem.topology.M, self._peaks[0]
+        M = self.loop.problem.topology.M
+        peaks = self._peaks[0]
         sent = perron.Resolvent(M).solve(peaks, np.ones(len(peaks)))
         bounded = (sent > 0).all() and not self.loop.interconnection.interaction
         return M @ sent if bounded else np.full(len(peaks), np.inf)
 
     def __call__(self, state: Array) -> Array:
         """Return the bounds, or infinity where the agents' H∞ norms are too high to give any."""
-        loop, interconnection, p = self.loop, self.loop.interconnection, self.loop.problem.p
+        loop = self.loop
+        interconnection = self.loop.interconnection
+        p = self.loop.problem.p
         both = np.array([state, loop.system["state+", "state"] @ state - state])
         # ‖y‖₂ and ‖Δy‖₂ of each signal, if the agents heard nothing.
         sent, errors = np.empty((2, 2, len(loop.problem), p))

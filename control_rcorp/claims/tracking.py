@@ -59,7 +59,8 @@ def rounding_notes(problem: Problem) -> list[str]:
 
 def slowness_notes(loop: ClosedLoop, bounds: Array) -> list[str]:
     """Say why a stable loop is too slow to mean anything, given a radius bound for each agent."""
-    suspects, bound = np.flatnonzero(1 - bounds <= 1 / SUSPECT), bounds.max()
+    suspects = np.flatnonzero(1 - bounds <= 1 / SUSPECT)
+    bound = bounds.max()
     if not suspects.size:
         return []
     # A bound may be loose, so the poles decide: the agents' own, and the network's if it is small.
@@ -67,7 +68,8 @@ def slowness_notes(loop: ClosedLoop, bounds: Array) -> list[str]:
     radii = np.array(
         [stacks.radius(channel.A) for channel in loop.state_feedback(suspects.tolist())]
     )
-    radius, slow = max(radii.max(), problem.topology.root), suspects[1 - radii < 1 / SUSPECT]
+    radius = max(radii.max(), problem.topology.root)
+    slow = suspects[1 - radii < 1 / SUSPECT]
     is_small = sum(agent.order for agent in problem.agents) <= MOST_SUMMARY_STATES
     if is_small or not loop.interconnection.is_agentwise:
         with contextlib.suppress(SizeError, SolverError):
@@ -97,7 +99,8 @@ def explaining(design: Design) -> Design:
 
     @functools.wraps(design)
     def wrapper(network: Network, *args: object, **kwargs: object) -> object:
-        problem, wanted = problem_of(network), kwargs.get("max_radius")
+        problem = problem_of(network)
+        wanted = kwargs.get("max_radius")
         if isinstance(wanted, Real) and 0 < float(wanted) < problem.fixed_radius:
             raise InfeasibleError(
                 f"No gain can give max_radius={wanted:.10g}: under {problem.law!r} the messages "

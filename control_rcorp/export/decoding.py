@@ -51,7 +51,8 @@ ADDED: Record = {
 AGENT_KEYS = "name signals dt A B C D E H F internal_model gain observer limits input_limit"
 MOST_DENSE_ROWS = 10 * MOST_DENSE_AGENTS  # a few edges must not ask for gigabytes of zeros
 # The agents' loops may have this many entries, plus so many times their gains' squared widths.
-FREE_ENTRIES, MOST_GROWTH = 2_000_000, 20
+FREE_ENTRIES = 2_000_000
+MOST_GROWTH = 20
 
 
 class _StoredAgent(NamedTuple):

@@ -276,10 +276,13 @@ class Preference(Figure):
     To the optimiser it is a soft requirement that is always missed, by a share of its aim's level.
     """
 
-    WEIGHT, OFFSET = 0.1, 5
+    WEIGHT = 0.1
+    OFFSET = 5
     aim: Goal
-    limit, give_way_price = 1.0, 1
-    is_checked, is_nominal = False, True
+    limit = 1.0
+    give_way_price = 1
+    is_checked = False
+    is_nominal = True
 
     def __init__(self, aim: Goal) -> None:
         self._set(aim=aim, is_of_loads=aim.is_of_loads)

@@ -31,7 +31,8 @@ class LawGoals:
 
     def noise_limits(self, sizes: Array) -> Iterator[Goal]:
         """Yield bounds on the noise that the law brings, given the size of each control."""
-        topology, losses = self.problem.topology, self.problem.losses
+        topology = self.problem.topology
+        losses = self.problem.losses
         if losses.any():
             # A message that is lost at random puts white noise on its share of a virtual error.
             shares = np.sqrt((topology.M**2).sum(axis=1) + topology.f**2)

@@ -116,8 +116,10 @@ class LoadError(Figure):
 
     def _of_agent(self, i: int, plant: Plant, load: object, at: object) -> tuple[Array, Array]:
         """Return the size of each of an agent's loads, and its column."""
-        name, (n, m) = f"load of agent {i}", plant.B.shape
-        load, column = arguments.vector(0 if load is None else load, name), np.zeros(n)
+        name = f"load of agent {i}"
+        n, m = plant.B.shape
+        load = arguments.vector(0 if load is None else load, name)
+        column = np.zeros(n)
         if self.at is None:
             return np.abs(each_control(load, name, m)), column
         if at is not None:

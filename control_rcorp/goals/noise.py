@@ -32,8 +32,11 @@ class NoiseShare(Figure):
 
     levels: Mapping[str, Array]  # the rms at each entry of each port
     sizes: Array  # of the controls
-    title, claim_key = "Noise over the input limit", None
-    give_way_price, is_checked, is_nominal = 3.0, False, True
+    title = "Noise over the input limit"
+    claim_key = None
+    give_way_price = 3.0
+    is_checked = False
+    is_nominal = True
 
     def __init__(self, levels: Mapping[str, Array], sizes: Array, limit: float | None) -> None:
         self._set(levels=levels, sizes=sizes, limit=limit)
@@ -48,7 +51,9 @@ class NoiseShare(Figure):
 
     def usage(self, performance: Performance) -> Array:
         """Return each control's rms over its size. A search takes many agents one by one."""
-        loop, interconnection, samples = performance.loop, performance.interconnection, None
+        loop = performance.loop
+        interconnection = performance.interconnection
+        samples = None
         if not (interconnection.is_solved_whole or performance.rough or interconnection.separable):
             samples = performance.load_response().samples.max()
         levels = self._levels(performance).items()
@@ -142,7 +147,9 @@ class ControlNoise(NoiseShare):
     sensor_noise: PerAgent[ArrayLike]
     is_share = False  # whether, spread over a problem, it has the limit 1 and the limits as `sizes`
     title = claim_key = "ControlNoise"  # type: ignore[assignment]
-    give_way_price, is_checked, is_nominal = Figure.give_way_price, True, False
+    give_way_price = Figure.give_way_price
+    is_checked = True
+    is_nominal = False
 
     def __init__(
         self, limit: PerAgent[ArrayLike] = None, *, sensor_noise: PerAgent[ArrayLike]
@@ -198,7 +205,8 @@ class ControlNoise(NoiseShare):
 
     def for_part(self, whole: Interconnection, agents: Array) -> Self:
         """Keep the sensors and the controls of these agents."""
-        levels, sensors = self.levels_in(whole), whole.indices("sensor_noise")
+        levels = self.levels_in(whole)
+        sensors = whole.indices("sensor_noise")
         noise = dict(enumerate(levels[sensors[i]] for i in agents))
         return self.changed(sensor_noise=noise, sizes=self.sizes[whole.among(agents, "u")])
 
@@ -230,7 +238,8 @@ class ControlNoise(NoiseShare):
 
     def require_reachable(self, performance: Performance) -> None:
         """Refuse limits under the noise that it takes just to hold an unstable plant."""
-        interconnection, limits = performance.interconnection, (self.limit or np.inf) * self.sizes
+        interconnection = performance.interconnection
+        limits = (self.limit or np.inf) * self.sizes
         levels = self.levels_in(interconnection)
         for agents, plant in _with_noisy_outputs_alone(interconnection):
             noise = levels[interconnection.among(agents, "noise")]

@@ -96,7 +96,8 @@ class SmallGain(Condition):
 
     def excess(self, performance: Performance, level: float) -> float:
         """Return the largest `peak_excess`."""
-        worst, units = -np.inf, self._units(performance)
+        worst = -np.inf
+        units = self._units(performance)
         for agents in performance.single_agents(self.allowed):
             if not agents.on_large_cycle:
                 continue
@@ -140,7 +141,8 @@ class Amplification(Condition):
     on_grid: float  # a little lower, for peaks between the frequencies
     agent_peak: float  # the H∞ norm of each agent that keeps to the bound
     title = "max_amplification"
-    give_way_price, is_nominal = 3, True
+    give_way_price = 3
+    is_nominal = True
 
     def __init__(self, bound: float, agent_peak: float) -> None:
         on_grid = np.sqrt(1 + margins.peak_headroom(bound))
@@ -159,7 +161,9 @@ class Amplification(Condition):
 
     def excess(self, performance: Performance, level: float) -> float:
         """Compare the network's gain with the bound, or each agent's with its share of it."""
-        loop, problem, units = performance.loop, performance.problem, self._units(performance)
+        loop = performance.loop
+        problem = performance.problem
+        units = self._units(performance)
         if not (self._as_a_whole(problem) and problem.topology.M.nnz):
             peaks = performance.partition.loop_peaks
             agents = performance.single_agents(np.where(np.isnan(peaks), self.agent_peak, peaks))
@@ -173,7 +177,8 @@ class Amplification(Condition):
 
     def rows(self, model: LocalModel, level: float) -> Rows:
         """Bound the same at every frequency."""
-        units, count = self._units(model.origin), len(model.problem)
+        units = self._units(model.origin)
+        count = len(model.problem)
         if not self._as_a_whole(model.problem):
             return peak_rows(model, np.full(count, self.agent_peak), units, UNCHANGED)
         outputs = np.arange(len(model.interconnection.F)).reshape(count, -1)
@@ -220,7 +225,8 @@ class MeanSquareStability(Condition):
         if not mean.radius.max() < 1:
             return np.inf
         angles, T = mean.on_grid(margins.ROUGH.density)
-        gain, distance = largest_gain(T) ** 2, largest_gain(np.eye(T.shape[-1]) - T) ** 2
+        gain = largest_gain(T) ** 2
+        distance = largest_gain(np.eye(T.shape[-1]) - T) ** 2
         noise = self.NOISE_PRICE * (1 - arrival) / arrival * np.trapezoid(gain, angles) / np.pi
         headroom = 0.8 * (peaks[:, None] ** 2 - 1)
         ratios = (gain + noise[:, None] * distance - 1 - headroom) / (distance + headroom)

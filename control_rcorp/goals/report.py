@@ -30,8 +30,10 @@ class GoalReport:
     """One set of gains against a specification."""
 
     def __init__(self, specification: Specification, measurements: Measurements) -> None:
-        self.specification, self.measurements = specification, measurements
-        self.problem, self.nominal = measurements.loop.problem, measurements[NOMINAL]
+        self.specification = specification
+        self.measurements = measurements
+        self.problem = measurements.loop.problem
+        self.nominal = measurements[NOMINAL]
         self.defaults = specification.defaults(self.nominal.interconnection)
 
     def _scenarios(self, goal: Goal) -> list[DesignScenario]:
@@ -47,7 +49,8 @@ class GoalReport:
 
     def table(self) -> Table:
         """Return a row for each goal: its limit, the value reached, and whether it binds."""
-        objective, constraints = self.specification.objective, self.specification.constraints
+        objective = self.specification.objective
+        constraints = self.specification.constraints
         shown: list[Goal] = [] if objective is None else [objective]
         informing: list[Goal] = [SettlingTime()]
         if self.specification.on_loads and self.nominal.interconnection.has_step:
@@ -65,7 +68,8 @@ class GoalReport:
     def _row(self, goal: Goal, status: str) -> list[str]:
         """`status` is what a goal without a limit has, or one that is missed."""
         value, scenario = self.worst(goal, self._scenarios(goal))
-        limit, level = goal.limit, None if goal.limit is None else goal.limit_level
+        limit = goal.limit
+        level = None if goal.limit is None else goal.limit_level
         if limit is None and isinstance(goal, Figure) and goal in self.defaults:
             settling = self.specification.settling
             level = settling.level_of(settling.value_in(self.nominal))
@@ -107,9 +111,12 @@ class GoalReport:
     def claims(self, plain: "GoalReport | None") -> Iterator[Claim]:
         """Say what is kept on each graph. `plain` is the report without the observers."""
         yield from self._of_settling()
-        kept, missed, graphs = True, False, range(self.problem.graph_numbers[-1] + 1)
+        kept = True
+        missed = False
+        graphs = range(self.problem.graph_numbers[-1] + 1)
         for k in graphs:
-            misses, samples = self.misses(self._on_graph(k)), self._samples_on(k)
+            misses = self.misses(self._on_graph(k))
+            samples = self._samples_on(k)
             lost = {} if plain is None else self._lost(misses, plain, k)
             given_up = {name: miss for name, miss in misses.items() if name not in lost}
             if k and np.isnan(samples):  # the first claim says so of its own graph
@@ -142,7 +149,8 @@ class GoalReport:
             yield Claim("bounded_inputs", False, "computed", wording)
 
     def _of_settling(self) -> Iterator[Claim]:
-        settling, setup = self.specification.settling, self.measurements.setup
+        settling = self.specification.settling
+        setup = self.measurements.setup
         time, _ = self.worst(settling, (s for s in self._on_graph(0) if s.delay is None))
         start = self.nominal.response(settling.tolerance)
         outcome = f"settles in {settling.value_text(time, self.problem)}"
@@ -165,13 +173,15 @@ class GoalReport:
         yield from horizon_claims(start, self.problem)
 
     def _lost(self, misses: dict[str, Miss], plain: "GoalReport", graph: int) -> dict[str, Miss]:
-        had, duration = plain.misses(self._on_graph(graph)), self.problem.duration
+        had = plain.misses(self._on_graph(graph))
+        duration = self.problem.duration
         lost = {
             name: miss
             for name, miss in misses.items()
             if name not in had or miss.excess > had[name].excess + WORSE
         }
-        before, after = plain._samples_on(graph), self._samples_on(graph)
+        before = plain._samples_on(graph)
+        after = self._samples_on(graph)
         if self.specification.constraint(SettlingTime) is None and after > SLOWER * before:
             text = f"it settles in {duration(after)}, not {duration(before)}"
             lost["settling"] = Miss(np.log(after / before), text)
@@ -179,16 +189,19 @@ class GoalReport:
 
     def under_loss(self) -> Iterator[tuple[Claim, bool]]:
         """Yield what lost messages do to the goals, and whether a script must be warned of it."""
-        lossy, duration = DesignScenario(lossy=True), self.problem.duration
+        lossy = DesignScenario(lossy=True)
+        duration = self.problem.duration
         if lossy not in self.measurements.scenarios:
             return
         if settling := self.specification.constraint(SettlingTime):
-            start, time = self.measurements[lossy].response(settling.tolerance), np.nan
+            start = self.measurements[lossy].response(settling.tolerance)
+            time = np.nan
             wording = (
                 "On its lossy links the response is too long to simulate, so its time is unknown"
             )
             if np.isfinite(start.samples):
-                time, runs = start.samples * self.nominal.period, start.run_samples
+                time = start.samples * self.nominal.period
+                runs = start.run_samples
                 wording = f"On its lossy links it settles in {duration(start.samples)}, the median "
                 wording += f"of {counted(len(runs), 'run')}"
                 if len(runs) > 9 and (most := np.quantile(runs, 0.9, method="higher")) < np.inf:

@@ -69,7 +69,8 @@ class SettlingTime(Duration):
     tolerance: Tolerance
     initial_state: Array | None
     is_of_response = True
-    claim_key, noun = "settling", "settling time"
+    claim_key = "settling"
+    noun = "settling time"
 
     def __init__(
         self,
@@ -121,10 +122,12 @@ class SettlingTime(Duration):
 
         Where that time is a variable, an envelope that falls to the band gives it a slope.
         """
-        errors, samples = model.signal("error", gain), np.arange(model.near.horizon)
+        errors = model.signal("error", gain)
+        samples = np.arange(model.near.horizon)
         shares = samples * model.origin.period / self.value_at(level)
         if self.limit is None:
-            ahead, steepness = np.maximum(1 - shares, 0), STEEPNESS * model.near.sharpness
+            ahead = np.maximum(1 - shares, 0)
+            steepness = STEEPNESS * model.near.sharpness
             slopes = np.minimum(ahead * steepness / ROUNDING, 1)
             envelope = np.exp(slopes * (steepness * ahead - slopes * ROUNDING / 2))
             ratios = errors.over(envelope, steepness * slopes * shares)
@@ -138,8 +141,10 @@ class SettlingTime(Duration):
             # Under a steep envelope, a row that looks far off can pass zero in one step. So those
             # rows are flattened to the slope of an error that decays as an exponential.
             early = model.near.edges < model.near.samples
-            power, sizes = -np.log(BAND) / steepness, ratios.values.clip(1e-9)
-            flattened, slopes = sizes**power, power * sizes ** (power - 1)
+            power = -np.log(BAND) / steepness
+            sizes = ratios.values.clip(1e-9)
+            flattened = sizes**power
+            slopes = power * sizes ** (power - 1)
             ratios = ratios.mapped(
                 np.where(early, flattened, ratios.values), np.where(early, slopes, 1)
             )
@@ -160,12 +165,15 @@ class GainSensitivity(SettlingTime):
     unit = 1.15  # so its level is that of the nominal settling time that allows it
     AIM = 1.07  # in the search, since the nominal time ends a few percent under its level
     title, claim_key = "SettlingTime at gains 0.9, 1.1", None  # type: ignore[assignment]
-    give_way_price, needs_free_entries, is_checked = 0.25, True, False
+    give_way_price = 0.25
+    needs_free_entries = True
+    is_checked = False
     is_nominal = True
 
     def value_in(self, performance: Performance) -> float:
         """Return the longer time."""
-        loop, setup = performance.loop, performance.setup._replace(clipping=None)
+        loop = performance.loop
+        setup = performance.setup._replace(clipping=None)
         interconnections = map(loop.interconnection.with_input_gain, self.GAINS)
         varied = (
             Performance(ClosedLoop(interconnection, loop.stacked_gains), setup)
@@ -188,8 +196,10 @@ class Decay(Figure):
 
     unit = 1 / 0.7  # the mode should decay by exp(-0.7) in the settling time of the same level
     lasting_slope = 0.1  # of the excess in the log of the time constant, however long that is
-    title, claim_key = "Slowest time constant", None
-    give_way_price, is_checked = 0.5, False
+    title = "Slowest time constant"
+    claim_key = None
+    give_way_price = 0.5
+    is_checked = False
 
     def value_in(self, performance: Performance) -> float:
         """Return the time constant."""
@@ -247,7 +257,8 @@ class Overshoot(Figure):
 
     is_of_response = True
     claim_key = "overshoot"
-    floor, give_way_price = 0.005, 10
+    floor = 0.005
+    give_way_price = 10
 
     def __init__(self, limit: float | None = None) -> None:
         super().__init__(limit)
@@ -264,7 +275,8 @@ class Overshoot(Figure):
 
     def rows(self, model: LocalModel, level: float) -> Rows:
         """Bound each error on the side that it swings over to."""
-        errors, is_step = model.signal("error"), model.interconnection.is_step
+        errors = model.signal("error")
+        is_step = model.interconnection.is_step
         by_agent = errors.values.reshape(-1, model.problem.p, model.near.horizon)
         sides, steps = overshoot_sides(by_agent[..., 0], extremes(by_agent), is_step)
         sides = sides.reshape(-1, 1) * np.isfinite(model.bands(None))
@@ -363,7 +375,8 @@ class InputLimit(Figure):
 
     def rows(self, model: LocalModel, level: float) -> Rows:
         """Bound both sides of each control."""
-        controls, edges = model.signal("u"), model.near.edges
+        controls = model.signal("u")
+        edges = model.near.edges
         if model.origin.demand().inputs_grow:
             controls = controls.times(np.arange(model.near.horizon) <= model.near.samples)
         scales = np.where(self.sides > 0, 1 / self.sides, 0)[..., None]
@@ -401,7 +414,8 @@ class InputLimit(Figure):
 
     def require_reachable(self, performance: Performance) -> None:
         """Refuse limits that cannot hold the steady state. Only spare controls change that."""
-        start, interconnection = performance.demand(), performance.interconnection
+        start = performance.demand()
+        interconnection = performance.interconnection
         steady = start.steady_extremes * (start.steady_extremes > 1e-9 * start.peak_inputs)
         square = (interconnection.controls == performance.problem.p).all()
         if square and not start.inputs_grow and (steady > self.sides).any():
@@ -462,7 +476,8 @@ class SyncError(Figure):
 
     def rows(self, model: LocalModel, level: float) -> Rows:
         """Bound how far each agent is above the lowest, and below the highest."""
-        errors, rows = model.signal("error"), []
+        errors = model.signal("error")
+        rows = []
         places = np.arange(errors.values.size).reshape(len(model.problem), -1)
         by_agent = errors.values.reshape(places.shape)
         for sign, ends in ((1, by_agent.argmin(axis=0)), (-1, by_agent.argmax(axis=0))):

@@ -228,7 +228,8 @@ class DelayMargin(Duration):
 
     def excess(self, performance: Performance, level: float) -> float:
         """Compare the margin before it is rounded. In a search, large cycles go by H∞ norms."""
-        samples, rough = self.samples(performance.problem), performance.rough
+        samples = self.samples(performance.problem)
+        rough = performance.rough
         if rough and samples == 1:
             found = performance.instability(delay=1) / AMPLE_DAMPING + self.limit_level
         else:
@@ -247,16 +248,19 @@ class DelayMargin(Duration):
         to controls is -½ + j cot(θ/2) / 2. The lags up to the delay's make a ray, and λ must stay
         under a parabola around it. One sample is judged by its poles, which is far quicker.
         """
-        interconnection, limit = model.interconnection, self.samples(model.problem)
+        interconnection = model.interconnection
+        limit = self.samples(model.problem)
         samples = GRID_SAFETY * self.value_at(level) / model.origin.period
         if limit == 1 and level >= self.limit_level:
             return _stability_rows(model, Variation(delay=1))
         response = model.frequency("u", "du")
         lags = np.clip(response.angles * samples, 1e-9, np.pi)
-        tips, whole_line = 0.5 / np.tan(lags / 2), response.angles * samples > np.pi
+        tips = 0.5 / np.tan(lags / 2)
+        whole_line = response.angles * samples > np.pi
 
         def past_parabola(loci: Array) -> tuple[Array, Array]:
-            sides, scales = loci.real + 0.5, tips + 0.5
+            sides = loci.real + 0.5
+            scales = tips + 0.5
             values = np.where(whole_line, -2 * sides, (loci.imag - tips - 2 * sides**2) / scales)
             return values, np.where(whole_line, -2, (-1j - 4 * sides) / scales)
 
@@ -289,8 +293,10 @@ class DelayMargin(Duration):
 class AgentStability(Figure):
     """The spectral radius of each agent without its neighbours, as when all its links fail."""
 
-    title, claim_key = "Radius of an agent alone", None
-    needs_free_entries, is_checked = True, False
+    title = "Radius of an agent alone"
+    claim_key = None
+    needs_free_entries = True
+    is_checked = False
 
     def value_in(self, performance: Performance) -> float:
         """Return the largest radius."""

@@ -189,7 +189,8 @@ class Specification(NamedTuple):
 
         Those without a limit go by the settling time that is reached.
         """
-        problem, settling = interconnection.problem, self.settling
+        problem = interconnection.problem
+        settling = self.settling
         goals: list[Goal] = [*map(GainMargin, GAIN_MARGIN), DelayMargin(period_of(problem.dt))]
         if interconnection.has_step and not self.on_loads:
             overshoot = Overshoot(MOST_OVERSHOOT)

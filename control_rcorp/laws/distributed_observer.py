@@ -83,8 +83,11 @@ class ObserverWiring(EstimatingWiring):
     @cached_property
     def protocol(self) -> Equations:
         """The estimates, before and after each sample's messages."""
-        problem, step = self.problem, self.predictor.step
-        graph, gain, entries = problem.topology.graph, _gain_of(problem), np.eye(len(step))
+        problem = self.problem
+        step = self.predictor.step
+        graph = problem.topology.graph
+        gain = _gain_of(problem)
+        entries = np.eye(len(step))
         graph.require_virtual_errors()
         agents = sp.eye_array(len(problem))
         mixed = sp.kron((1 - gain) * agents + gain * graph.M, sp.csr_array(entries))
@@ -95,7 +98,8 @@ class ObserverWiring(EstimatingWiring):
 
     def poles(self) -> Array:
         """Return those of the estimation errors."""
-        gain, mixing = _gain_of(self.problem), []
+        gain = _gain_of(self.problem)
+        mixing = []
         for agents, M, root, _ in self.problem.topology.graph.components:
             mixing += [root] if len(agents) > MOST_AGENTS else [*stacks.eigenvalues(M.toarray())]
         modes = [
@@ -142,7 +146,8 @@ class ObserverReceiver(EstimatingReceiver):
 
     def error(self, signals: Array, local: Array) -> Array:
         """Correct the estimate, and return the agent's value less the reference in it."""
-        estimate, gain = self.estimate(signals, local), self.implementation.gain
+        estimate = self.estimate(signals, local)
+        gain = self.implementation.gain
         fresh = signals[self.places["fresh"]] = estimate - gain * self.mailbox.error(estimate)
         return np.asarray(local - fresh[:: self.predictor.order])
 
@@ -171,7 +176,8 @@ class ObserverExchange(Exchange):
 
     def differences(self, sample: int, local: Array, messages: Array, leader: Array) -> Array:
         """Correct the estimates, and return each value less the reference in its agent's."""
-        predictor, estimates = predictor_of(self.problem), self.estimates
+        predictor = predictor_of(self.problem)
+        estimates = self.estimates
         disagreement = self.channels.differences(sample, estimates, estimates, leader)
         fresh = estimates - _gain_of(self.problem) * disagreement
         self.estimates = fresh @ predictor.step.T

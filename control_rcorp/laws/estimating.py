@@ -91,7 +91,8 @@ class EstimatingImplementation(Implementation):
 
     def largest_estimates(self, largest: float, bound: float) -> Array:
         """Return the size up to which C takes each derivative, given that of a value."""
-        order, speed = self.predictor.order, max(1 / self.predictor.unit, 1)
+        order = self.predictor.order
+        speed = max(1 / self.predictor.unit, 1)
         sizes = np.minimum(largest * speed ** np.arange(order, dtype=float), bound)
         if (np.abs(self.predictor.from_v).max(axis=1).reshape(-1, order) > sizes).any():
             raise ModelError(
@@ -108,7 +109,8 @@ class EstimatingReceiver(Receiver):
         self, implementation: Implementation, names: list[str], sample: int, started: bool
     ) -> None:
         super().__init__(implementation, names, sample, started)
-        self.predictor, self.aligned = predictor_of(implementation.problem), not started
+        self.predictor = predictor_of(implementation.problem)
+        self.aligned = not started
 
     def estimate(self, signals: Array, local: Array) -> Array:
         """Return the estimate. After a start, it is first moved to the agent's value."""
@@ -126,8 +128,11 @@ class EstimatingReceiver(Receiver):
 
     def of_leader(self, message: object) -> Array:
         """Return the leader's message as a flat estimate, or NaN if it holds no numbers."""
-        problem, q, given = self.implementation.problem, self.predictor.order, numbers(message)
-        p, terms = problem.p, problem.leader.terms
+        problem = self.implementation.problem
+        q = self.predictor.order
+        given = numbers(message)
+        p = problem.p
+        terms = problem.leader.terms
         if given.ndim == 0 and np.isnan(given):
             return np.full(p * q, np.nan)
         if given.ndim < 2:

@@ -72,7 +72,8 @@ class CohesiveExchange(FloodingExchange):
         return self.channels.shares.copy()
 
     def _compared(self, reference: Array, messages: Array, links: Array, times: Array) -> Array:
-        weights, timely = self._weights, self.channels.in_time(links, times)
+        weights = self._weights
+        timely = self.channels.in_time(links, times)
         weights.data[:] = 0
         weights.data[timely] = self._shares[timely]
         heard = weights @ np.vstack([messages, messages[:1]])
@@ -132,7 +133,8 @@ class RelayAssessment(EstimatingAssessment):
 class CohesiveAssessment(RelayAssessment):
     """With cohesion, the claims depend on the neighbours' values."""
 
-    on_any_links, on_tracking = "No pattern of missing messages can make it unstable{scope}.", ""
+    on_any_links = "No pattern of missing messages can make it unstable{scope}."
+    on_tracking = ""
 
     @property
     def _proved_links(self) -> str:

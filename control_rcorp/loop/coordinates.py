@@ -30,7 +30,8 @@ class GainPort(NamedTuple):
     target: str
 
 
-FEEDBACK, OBSERVER = GainPort(("feedback",), "u"), GainPort(("innovation",), "correction")
+FEEDBACK = GainPort(("feedback",), "u")
+OBSERVER = GainPort(("innovation",), "correction")
 OUTPUT_FEEDBACK = GainPort(("feedback", "innovation"), "u")  # K, and the observer's direct gain
 
 

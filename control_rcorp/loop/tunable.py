@@ -78,7 +78,8 @@ class TunablePlant:
     @cached_property
     def cycles(self) -> list[Array]:
         """Stacks of the states of each feedback cycle through Δ. No gain moves another pole."""
-        B, F = self["state+", "injection"] != 0, self["signal", "state"] != 0
+        B = self["state+", "injection"] != 0
+        F = self["signal", "state"] != 0
         tuned = 1.0 * B @ self.coordinates.free @ F > 0
         labels = connected_components(tuned | (self["state+", "state"] != 0), connection="strong")
         cycles = [x for x in stacks.groups(labels[1].tolist()) if tuned[np.ix_(x, x)].any()]
@@ -94,7 +95,8 @@ class TunablePlant:
         self, output: Names, source: Names, radius: float
     ) -> tuple[Array, list[Array]]:
         """Return angles, and the four responses from [injection; source] to [signal; output]."""
-        rows, columns = ("signal", output), ("injection", source)
+        rows = ("signal", output)
+        columns = ("injection", source)
         B = np.hstack([self["state+", name] for name in columns])
         C = np.vstack([self[name, "state"] for name in rows])
         system = Modal(self["state+", "state"][None], B[None], C[None])
@@ -115,14 +117,17 @@ class TunableLoop:
     """The plant under one Δ. `loop[output, input]` is a matrix of the closed loop."""
 
     def __init__(self, plant: TunablePlant, change: Array) -> None:
-        self.plant, self.change, self.entries = plant, change, plant.coordinates.entries
+        self.plant = plant
+        self.change = change
+        self.entries = plant.coordinates.entries
         self._gain = change
         if (direct := plant["signal", "injection"]).any():
             self._gain = stacks.solve(np.eye(len(change)) + change @ direct, change)
 
     @cached_method
     def __getitem__(self, key: tuple[Names, Names]) -> Array:
-        plant, (output, source) = self.plant, key
+        plant = self.plant
+        output, source = key
         return plant[key] - plant[output, "injection"] @ (self._gain @ plant["signal", source])
 
     def gradients(self, in_change: Stack) -> Array:
@@ -147,11 +152,15 @@ class TunableLoop:
             cycles, ranks = np.unravel_index(which, values.shape)
             poles, V = np.linalg.eig(A)
             order = np.argsort(stacks.instability(poles), axis=-1)[cycles, ranks]
-            pole, x = poles[cycles, order] + 0j, states[cycles]
-            left, right = stacks.inverse(V)[cycles, order], V[cycles, :, order]
-            value, gap = values.take(which), np.abs(1 - pole)
+            pole = poles[cycles, order] + 0j
+            x = states[cycles]
+            left = stacks.inverse(V)[cycles, order]
+            right = V[cycles, :, order]
+            value = values.take(which)
+            gap = np.abs(1 - pole)
             slope = (pole.conj() / np.abs(pole) + value * (1 - pole).conj() / gap) / gap
-            B, F = self["state+", "injection"][x], self["signal", "state"].T[x]
+            B = self["state+", "injection"][x]
+            F = self["signal", "state"].T[x]
             return self.product_gradients(
                 slope[:, None] * (left[:, None] @ B)[:, 0], (right[:, None] @ F)[:, 0]
             )
@@ -161,13 +170,15 @@ class TunableLoop:
     def growth(self, horizon: float) -> Rows:
         """Return `gradients.growth` of the cycles, a little over the log of their radius."""
         cycles = [x for alike in self.plant.cycles for x in alike]
-        x, labels = np.concatenate(cycles), np.repeat(range(len(cycles)), list(map(len, cycles)))
+        x = np.concatenate(cycles)
+        labels = np.repeat(range(len(cycles)), list(map(len, cycles)))
         scales = self.plant.scales[x]
         factors = (labels == labels[:, None]) * scales / scales[:, None]
         value, slope = gradients.growth(self["state+", "state"][np.ix_(x, x)] * factors, horizon)
 
         def slopes(_: Array) -> Array:
-            B, F = self["state+", "injection"][x], self["signal", "state"][:, x]
+            B = self["state+", "injection"][x]
+            F = self["signal", "state"][:, x]
             return self.gradients(-(B.T @ (slope() * factors) @ F.T)[None])
 
         return Rows(np.array([value]), slopes)
@@ -177,13 +188,15 @@ class TunableLoop:
 
         `weights` has a row for each sum. The gradient is that of an H₂ norm, from two Gramians.
         """
-        names, rms = ("state+", output, "signal"), np.concatenate([*levels.values()])
+        names = ("state+", output, "signal")
+        rms = np.concatenate([*levels.values()])
         A, C, F = (self[name, "state"] for name in names)
         B, D, G = (self[name, tuple(levels)] * rms for name in names)
         X = stein(A.T[None], B @ B.T)[0]
 
         def gradients(which: Array) -> Array:
-            W, with_signal = weights[which, :, None], X @ F.T
+            W = weights[which, :, None]
+            with_signal = X @ F.T
             P = stein(np.broadcast_to(A, (len(which), *A.shape)), C.T @ (W * C))
             later = self["state+", "injection"].T @ P @ (A @ with_signal + B @ G.T)
             now = self[output, "injection"].T @ (W * (C @ with_signal + D @ G.T))
@@ -196,7 +209,8 @@ class FrequencyResponse:
     """The response G of a `TunableLoop` between two signals, on a circle."""
 
     def __init__(self, loop: TunableLoop, output: Names, source: Names, radius: float = 1) -> None:
-        self.loop, change = loop, loop.change
+        self.loop = loop
+        change = loop.change
         self.angles, parts = loop.plant.frequency_response(output, source, radius)
         self._around, self._to_signal, to_output, direct = parts
         self._sensitivity = stacks.inverse(np.eye(len(change)) + change @ self._around)
@@ -257,11 +271,13 @@ class FrequencyResponse:
 
         def gradients(which: Array) -> Array:
             ranks, at = np.unravel_index(which, values.shape)
-            eigenvalues, V = np.zeros(G.shape[:2], complex), np.zeros(G.shape, complex)
+            eigenvalues = np.zeros(G.shape[:2], complex)
+            V = np.zeros(G.shape, complex)
             angles = np.unique(at)
             eigenvalues[angles], V[angles] = np.linalg.eig(G[angles])
             found, slopes = function(eigenvalues.T)
-            order, each = np.argsort(found, axis=0)[ranks, at], np.arange(len(at))
+            order = np.argsort(found, axis=0)[ranks, at]
+            each = np.arange(len(at))
             left = stacks.inverse(V[at])[each, order, None] @ self._left[at]
             return self._gradients(at, slopes[order, at, None, None] * left, V[at, :, order, None])
 
@@ -284,7 +300,8 @@ class Drive(NamedTuple):
     @classmethod
     def of(cls, loop: ClosedLoop, block: Block, initial_state: Array | None) -> "Drive":
         """Return the drive of a `varied_block`."""
-        wiring, leader = loop.interconnection.wiring, loop.problem.leader
+        wiring = loop.interconnection.wiring
+        leader = loop.problem.leader
         ports, lacking = wiring.missing(block.sizes, np.arange(wiring.transient))
         from_v = np.vstack([np.eye(len(leader.A0)), *(dense(wiring.steady[s]["v"]) for s in ports)])
         missing = np.pad(lacking, ((len(leader.A0), 0), (0, 0))).T
@@ -302,11 +319,14 @@ class TimeResponse:
     """The response of a loop over a horizon. `loop` need only give the matrices, by name."""
 
     def __init__(self, loop: TunableLoop | Block, drive: Drive, horizon: int) -> None:
-        self.loop, self.drive = loop, drive
-        A, B = dense(loop["state+", "state"]), dense(loop["state+", drive.ports])
+        self.loop = loop
+        self.drive = drive
+        A = dense(loop["state+", "state"])
+        B = dense(loop["state+", drive.ports])
         whole = stacks.block([[A, B @ drive.from_v], [None, drive.A0]])
         self.powers = gradients.squarings(whole, horizon)
-        first, state = [], drive.start
+        first = []
+        state = drive.start
         for lacking in drive.missing @ B.T:
             first.append(state)
             state = whole @ state
@@ -317,7 +337,8 @@ class TimeResponse:
     def samples(self, name: str) -> Array:
         """Return a signal, with a column for each sample."""
         C, D = (dense(self.loop[name, source]) for source in ("state", self.drive.ports))
-        values, missing = np.hstack([C, D @ self.drive.from_v]) @ self.states.T, self.drive.missing
+        values = np.hstack([C, D @ self.drive.from_v]) @ self.states.T
+        missing = self.drive.missing
         values[:, : len(missing)] -= D @ missing.T
         return values
 
@@ -327,7 +348,8 @@ class TimeResponse:
 
     def rows(self, name: str) -> Rows:
         """Return the same with gradients, each the convolution of an impulse response."""
-        values, loop = self.samples(name), self.loop
+        values = self.samples(name)
+        loop = self.loop
         assert isinstance(loop, TunableLoop)
 
         def slopes(which: Array) -> Array:
@@ -350,7 +372,8 @@ class TimeResponse:
 
     def _reversed_impulses(self, name: str, channels: Array, count: int) -> Array:
         """Return the injection's impulse response by channel and input, reversed in time."""
-        B, C = self.loop["state+", "injection"], self.loop[name, "state"][channels]
+        B = self.loop["state+", "injection"]
+        C = self.loop[name, "state"][channels]
         n = len(B)
         impulses = markov_parameters([P[:n, :n] for P in self.powers], B, C, count)
         direct = self.loop[name, "injection"][channels, :, None]

@@ -48,7 +48,8 @@ class Bound:
     ) -> None:
         """`signals` are rising rows, and `name` says what the k-th of them is."""
         self.kept = np.flatnonzero(np.isfinite(bounds))
-        self.name, self.sign = name, sign
+        self.name = name
+        self.sign = sign
         self.signals, self.bounds = signals[self.kept], sign * bounds[self.kept]
         self.headroom = self.sizes = np.abs(self.bounds)
 
@@ -65,7 +66,8 @@ class Bound:
         excess = (self.sign * signals[:, self.signals] - kept[:, None]) / self.sizes[:, None]
         excess = excess.reshape(-1, signals.shape[-1])
         gains, k = np.divmod(excess.argmax(axis=0), len(kept))
-        rows, nothing = gains * signals.shape[1] + self.signals[k], np.full_like(k, -1)
+        rows = gains * signals.shape[1] + self.signals[k]
+        nothing = np.full_like(k, -1)
         plus, minus = (rows, nothing) if self.sign > 0 else (nothing, rows)
         sizes = self.bounds[k], self.headroom[k], self.sizes[k]
         return Worst(excess.max(axis=0), plus, minus, *sizes)
@@ -74,7 +76,9 @@ class Bound:
         """Take the signals as `worst` does."""
         worst = self.worst(signals)
         k = worst.excess.argmax()
-        plus, minus, flat = worst.plus[k], worst.minus[k], np.append(signals[..., k], 0)
+        plus = worst.plus[k]
+        minus = worst.minus[k]
+        flat = np.append(signals[..., k], 0)
         gain, row = divmod(int(max(plus, minus)), signals.shape[1])
         value = self.sign * (flat[plus] - flat[minus]) + 0
         spare = (MARGIN * worst.headroom / worst.size - worst.excess).min()
@@ -108,10 +112,13 @@ class Synchrony(Bound):
 
     def worst(self, signals: Array) -> Worst:
         """Take the signals by input gain, signal and sample."""
-        values, samples = signals[:, self.signals], np.arange(signals.shape[-1])
+        values = signals[:, self.signals]
+        samples = np.arange(signals.shape[-1])
         if self.is_separable:
-            high, low = values.max(axis=0), values.min(axis=0)
-            first, last = high.argmax(axis=0), low.argmin(axis=0)
+            high = values.max(axis=0)
+            low = values.min(axis=0)
+            first = high.argmax(axis=0)
+            last = low.argmin(axis=0)
             high[last, samples], low[first, samples] = -np.inf, np.inf  # none differs from itself
             agents = np.array([[first, high.argmax(axis=0)], [low.argmin(axis=0), last]])
             highs, lows = values[:, agents, samples].swapaxes(0, 1)
@@ -163,10 +170,12 @@ def read_state_limits(problem: Problem, given: object) -> tuple[Array, Array, Ar
             'limit, such as {1: 100} or {"speed": (0, 100)}.'
         )
     starts = np.cumsum([0, *(len(plant.A) for plant in problem.plants)])
-    keys, places = [], []
+    keys = []
+    places = []
     ranges: list[Array] = []
     for key, option in (given or {}).items():
-        name, label = f"state_limits[{key!r:.40}]", f"state {key!r:.40}"
+        name = f"state_limits[{key!r:.40}]"
+        label = f"state {key!r:.40}"
         before = len(ranges)
         for i, limit in enumerate(problem.lookup.per_agent(option, name)):
             if (k := _state_index(problem, i, key)) is not None:

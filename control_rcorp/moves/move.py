@@ -78,7 +78,8 @@ class Move(Tabulated):
         notes: Sequence[str],
     ) -> None:
         problem = move.problem
-        settled, end = move.settling(signals), move.settling(signals, SETTLED)
+        settled = move.settling(signals)
+        end = move.settling(signals, SETTLED)
         count = min(max(end, len(messages), int(OVERHANG * settled)) + 1, signals.shape[-1])
         sent = np.vstack([messages, np.tile(move.final, (count - len(messages), 1))]).T
         shape = (problem.p, count) if move.derivatives == 1 else (problem.p, -1, count)
@@ -199,7 +200,8 @@ def plan_move(
     >>> round(move.duration), bool(response.states[0][1].max() <= 10)
     (13, True)
     """
-    loop, error = loop_of(regulator), arguments.number(gain_error, "gain_error")
+    loop = loop_of(regulator)
+    error = arguments.number(gain_error, "gain_error")
     if not 0 <= error < 1:
         raise ModelError(
             f"gain_error is {error:g}. Give a share from 0 up to below 1, such as 0.1."
@@ -250,7 +252,8 @@ def _planned(move: MoveProblem) -> tuple[Plan, list[str]]:
 
 def _scope(move: MoveProblem, error: float) -> list[str]:
     """Say for which plants and links the plan holds, and warn if the network's are others."""
-    problem, plants = move.problem, "the nominal plants"
+    problem = move.problem
+    plants = "the nominal plants"
     if error:
         whose = (
             "which may differ between agents"
@@ -270,13 +273,15 @@ def _scope(move: MoveProblem, error: float) -> list[str]:
 
 def _panels(move: MoveProblem, signals: Array) -> list[Panel]:
     """Sort the nominal signals by kind."""
-    problem, everyone = move.problem, np.arange(len(move.problem))
+    problem = move.problem
+    everyone = np.arange(len(move.problem))
 
     def panel(label: str, agents: Array, rows: Array) -> Panel:
         limits = [X.sign * X.bounds[np.isin(X.signals, rows)] for X in move.limits]
         return Panel(label, agents, signals[rows], np.unique(np.concatenate([[], *limits])))
 
-    owners, p = everyone.repeat(move.loop.interconnection.controls), problem.p
+    owners = everyone.repeat(move.loop.interconnection.controls)
+    p = problem.p
     panels = [panel(f"output {k}" if p > 1 else "output", everyone, move.y[k::p]) for k in range(p)]
     for label in dict.fromkeys(move.state_labels):
         chosen = move.state_labels == label

@@ -49,8 +49,10 @@ class MoveProblem:
         """Take the arguments of `plan_move`."""
         self.loop = loop = loop_of(regulator)
         self.problem = problem = loop.problem
-        agents, p = len(problem), problem.p
-        self.period, self.from_rest = period_of(problem.dt), start is None
+        agents = len(problem)
+        p = problem.p
+        self.period = period_of(problem.dt)
+        self.from_rest = start is None
         self.target = _for_each_output(target, "target", p)
         self.targets = targets = np.tile(self.target, agents)
         self.derivatives = len(problem.leader_message) // p
@@ -147,7 +149,8 @@ class MoveProblem:
 
     def _decay_time(self, gain_error: float) -> int:
         """Return the samples in which the slowest mode dies, and any sine has gone round."""
-        interconnection, radius = self.loop.interconnection, 0.5
+        interconnection = self.loop.interconnection
+        radius = 0.5
         waits = interconnection.wiring.transient + interconnection.orders.max()
         self._require_size(waits)
         for gain in {1 - gain_error, 1 + gain_error}:
@@ -166,7 +169,8 @@ class MoveProblem:
 
     def _read_start(self, regulator: Regulator, given: Any) -> tuple[Array, Array]:
         """Return the state of the linear loop, and any last controls that a rate needs."""
-        state, order = read_state(given, regulator, 0, 0, "start"), self.loop.interconnection.order
+        state = read_state(given, regulator, 0, 0, "start")
+        order = self.loop.interconnection.order
         plants = sum(len(plant.A) for plant in self.problem.plants)
         recovery, last = np.split(np.r_[state[order:], np.zeros(plants + len(self.u))], [plants])
         if np.abs(recovery).max(initial=0) > RECOVERED * np.abs(state[:plants]).max(initial=0):
@@ -180,7 +184,8 @@ class MoveProblem:
         if tolerance is not None:
             return self._positive(tolerance, "tolerance", "size of the error")
         sizes = np.abs(self.errors(self.step)).max(axis=(0, 1))
-        first, largest = sizes[:, 0], sizes.max(axis=1)
+        first = sizes[:, 0]
+        largest = sizes.max(axis=1)
         # An output that is to stay where it is gets its band from what a plain step does to it.
         sizes = np.where(first > BAND * largest, first, largest)
         floor = max(BARELY * sizes.max(), ROUNDING * np.abs(self.target).max() / MARGIN, 1e-300)
@@ -214,7 +219,8 @@ class MoveProblem:
     def _of_synchrony(self, given: Any) -> Iterator[Bound]:
         if given is None:
             return
-        p, is_separable = self.problem.p, self.loop.interconnection.separable
+        p = self.problem.p
+        is_separable = self.loop.interconnection.separable
         limits = self._positive(given, "sync_error", "difference")
         for k, limit in enumerate(limits if len(self.problem) > 1 else ()):
             name = "the difference between the agents" + (f" in output {k}" if p > 1 else "")

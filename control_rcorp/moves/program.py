@@ -46,14 +46,16 @@ class Planner:
 
     def __init__(self, move: MoveProblem, may_overshoot: bool) -> None:
         """Unless they `may_overshoot`, outputs and references do so by 2% at most."""
-        step, target = move.step, move.target
+        step = move.step
+        target = move.target
         errors = move.errors(step)
         first = errors[0, ..., 0]
         ends = np.vstack([first, -target * move.from_rest, 0 * target])
         distances = np.abs(ends).max(axis=0)
         units = np.maximum(np.abs(errors).max(axis=(0, 1, 3)), distances)
         # The least and the most of each reference, less its target.
-        span, overshoots = np.outer([-REACH, REACH], units), []
+        span = np.outer([-REACH, REACH], units)
+        overshoots = []
         if not may_overshoot:
             ends = np.vstack([ends, -BAND * distances, BAND * distances])
             span = np.array([ends.min(axis=0), ends.max(axis=0)])
@@ -61,9 +63,11 @@ class Planner:
             lower = np.where(first > past, target - past, -np.inf).ravel()
             upper = np.where(first < -past, target + past, np.inf).ravel()
             overshoots = both_sides(move.error_name, move.values, lower, upper)
-        self.move, self.limits = move, [*move.limits, *overshoots, *move.bands]
+        self.move = move
+        self.limits = [*move.limits, *overshoots, *move.bands]
         self.units = np.where(units > 0, units, 1)  # of each output's reference
-        self.span, alive = span / self.units, 0
+        self.span = span / self.units
+        alive = 0
         for limit in self.limits:
             limit.fit(step)
             signals = step[:, limit.signals]
@@ -76,11 +80,14 @@ class Planner:
     def quickest(self) -> Plan:
         """Return the shortest plan found, or else the least bad."""
         guess = max(self.move.settling(self.move.step), 1)
-        short, plan, stalls = 0, self.plan(guess), 0
+        short = 0
+        plan = self.plan(guess)
+        stalls = 0
         while plan.cause:
             longer = self.plan(2 * plan.duration)
             stalls += bool(longer.cause and longer.excess >= PROGRESS * plan.excess)
-            short, plan = plan.duration, longer
+            short = plan.duration
+            plan = longer
             if stalls > MOST_STALLS:
                 return plan
         while plan.duration - short > max(1, PRECISION * plan.duration):
@@ -92,7 +99,8 @@ class Planner:
 
     def plan(self, duration: int, known: Plan | None = None) -> Plan:
         """Solve for one duration. Given a `known` plan, find the smoothest one in its place."""
-        move, length = self.move, int(np.ceil(OVERHANG * duration))
+        move = self.move
+        length = int(np.ceil(OVERHANG * duration))
         knots, basis = _splines(length, move.derivatives, move.period)
         step, impulses = move.responses(count := length + self.tail)
         size = scipy.fft.next_fast_len(count + length, real=True)
@@ -118,7 +126,8 @@ class Planner:
                 self._keep(rows[:, multipliers > 0], duration)
                 return Plan(duration, changes, excess)
             more, more_right = self._inequalities(broken, step, impulses, basis)
-            rows, matrix = np.hstack([rows, broken]), np.vstack([matrix, more])
+            rows = np.hstack([rows, broken])
+            matrix = np.vstack([matrix, more])
             right = np.r_[right, more_right]
         raise SolverError(
             "The linear programs of this move do not converge. Give wider limits, or the plant "
@@ -148,8 +157,10 @@ class Planner:
         self, rows: Array, step: Array, impulses: Array, basis: Array
     ) -> tuple[Array, Array]:
         """Return the matrix on the coefficients and on s, and the right side."""
-        (samples, *pair), (bound, headroom, sizes) = rows[1:4].astype(int), rows[4:].copy()
-        (derivatives, length, count), units = basis.shape, self.units
+        samples, *pair = rows[1:4].astype(int)
+        bound, headroom, sizes = rows[4:].copy()
+        derivatives, length, count = basis.shape
+        units = self.units
         lags = samples[:, None] - np.arange(length)
         effects = np.zeros((len(samples), impulses.shape[2], length))
         for sign, signals in zip((1, -1), pair, strict=True):
@@ -170,18 +181,23 @@ class Planner:
 
         A `smooth` solution has the least sum of the coefficients' second differences.
         """
-        move, outputs, size = self.move, len(self.units), matrix.shape[1]
+        move = self.move
+        outputs = len(self.units)
+        size = matrix.shape[1]
         bounds = np.repeat(self.span.T[:, None], count, axis=1)
         if move.derivatives > 1:  # they are zero at the end, and at a start from rest
             bounds[:, -DEGREE:] = 0
             if move.from_rest:
                 bounds[:, :DEGREE] = -(move.target / self.units)[:, None, None]
-        least, bends = -1.0, np.zeros((0, size))
+        least = -1.0
+        bends = np.zeros((0, size))
         if smooth:  # two more zeros let the reference run smoothly into the target
             differences = np.kron(np.eye(outputs), np.diff(np.eye(count + 2, count), 2, axis=0))
-            least, bends = -2 * MARGIN, np.pad(differences, [(0, 0), (0, 1)])
+            least = -2 * MARGIN
+            bends = np.pad(differences, [(0, 0), (0, 1)])
         # Each bend is the difference of two further variables, which are not negative.
-        identity, further = np.eye(len(bends)), 2 * len(bends)
+        identity = np.eye(len(bends))
+        further = 2 * len(bends)
         result = linprog(
             np.r_[np.zeros(size - 1), 1, np.full(further, MARGIN / count)],
             np.pad(matrix, [(0, 0), (0, further)]),

@@ -21,8 +21,12 @@ class DrivenLoop:
         self, loop: ClosedLoop, start: Array, states: Array, last_controls: Array, final: Array
     ) -> None:
         """`start` is in the order that users see, and `states` are places in that order."""
-        interconnection, problem, order = loop.interconnection, loop.problem, loop.augmented[1]
-        identity, rates, period = np.eye(len(final)), len(last_controls), period_of(problem.dt)
+        interconnection = loop.interconnection
+        problem = loop.problem
+        order = loop.augmented[1]
+        identity = np.eye(len(final))
+        rates = len(last_controls)
+        period = period_of(problem.dt)
         controls = sp.eye_array(rates, interconnection.controls.sum())
         picked = sp.eye_array(len(interconnection.state_order), format="csr")[order[states]]
         added = {
@@ -46,14 +50,17 @@ class DrivenLoop:
 
         The axes are those responses, the signals and the samples. The impulses come at rest.
         """
-        order, size = len(self.start), len(self.final)
+        order = len(self.start)
+        size = len(self.final)
         steps = self._free_response(np.c_[self.start, np.eye(order, size, size - order)], count)
         steps[1:] = np.diff(steps[1:], prepend=0)
         return steps
 
     def simulate(self, messages: Array, count: int) -> Array:
         """Return the signals under these messages, and for `count` samples of the final one."""
-        state, history, planned = self.start.copy(), [], slice(-len(self.final), None)
+        state = self.start.copy()
+        history = []
+        planned = slice(-len(self.final), None)
         for message in messages:
             state[planned] = message
             history.append(self.C @ state)
@@ -63,9 +70,12 @@ class DrivenLoop:
 
     def _free_response(self, states: Array, count: int) -> Array:
         """Return C Aᵏ times each column of `states`, by column, signal and k."""
-        A, C, columns = self.A, self.C, states.shape[1]
+        A = self.A
+        C = self.C
+        columns = states.shape[1]
         for _ in range(0 if sp.issparse(A) else DOUBLINGS):
-            states, A = np.hstack([states, A @ states]), A @ A
+            states = np.hstack([states, A @ states])
+            A = A @ A
         width = states.shape[1] // columns
         signals = np.empty((columns, C.shape[0], count + width))
         for first in range(0, count, width):

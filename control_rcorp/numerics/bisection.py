@@ -48,7 +48,8 @@ def bisect(holds: StackedTest, good: Array, bad: Array, ratio: float) -> Array:
     """
     span = np.nan_to_num(np.log(bad / good), posinf=0, neginf=0)
     cells = 2 ** _halvings(span / np.log(ratio))
-    low, high = np.zeros(len(span)), cells.copy()
+    low = np.zeros(len(span))
+    high = cells.copy()
 
     def search(k: Array, probe: Array, stride: float) -> None:
         """Step away from the first probes by strides that double, but never past the middle."""
@@ -56,9 +57,12 @@ def bisect(holds: StackedTest, good: Array, bad: Array, ratio: float) -> Array:
             probe = np.clip(probe, low[k] + 1, high[k] - 1)
             passed = holds(k, good[k] * np.exp(span[k] * probe / cells[k]))
             low[k[passed]], high[k[~passed]] = probe[passed], probe[~passed]
-            middle, stride, on = (low[k] + high[k]) // 2, 2 * stride, high[k] - low[k] > 1
+            middle = (low[k] + high[k]) // 2
+            stride = 2 * stride
+            on = high[k] - low[k] > 1
             probe = np.clip(middle, probe - stride, probe + stride)
-            k, probe = k[on], probe[on]
+            k = k[on]
+            probe = probe[on]
 
     k = np.flatnonzero(cells > 1)
     if len(k) < TALL:
@@ -69,6 +73,7 @@ def bisect(holds: StackedTest, good: Array, bad: Array, ratio: float) -> Array:
         # Similar problems end at about the same distance from one of their two ends.
         reached = ((low + 0.5) / cells * span)[scouts]
         origin = min(0 * span, span, key=lambda end: np.std(reached - end[scouts]))
-        guess, k = origin + np.median(reached - origin[scouts]), np.setdiff1d(k, scouts)
+        guess = origin + np.median(reached - origin[scouts])
+        k = np.setdiff1d(k, scouts)
         search(k, np.round(cells[k] * guess[k] / span[k]), 0.5)
     return good * np.exp(span * low / cells)

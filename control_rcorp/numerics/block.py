@@ -24,7 +24,8 @@ class Block:
 
     def __init__(self, equations: Equations, sizes: Mapping[str, int] | None = None) -> None:
         """Take `sizes` for the signals that no matrix touches."""
-        self.equations, self.sizes = dict(equations), dict(sizes or {})
+        self.equations = dict(equations)
+        self.sizes = dict(sizes or {})
         self.stack: tuple[int, ...] = ()
         self.is_sparse = False
         self._sources: dict[str, dict[str, None]] = {}
@@ -80,7 +81,8 @@ class Block:
 
     def places(self, names: Names) -> dict[str, slice]:
         """Return the slice of each signal, if they are put end to end."""
-        places, end = {}, 0
+        places = {}
+        end = 0
         for name in [names] if isinstance(names, str) else names:
             places[name] = slice(end, end := end + self.sizes[name.removesuffix("+")])
         return places

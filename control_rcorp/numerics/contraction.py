@@ -137,10 +137,13 @@ def _stein_basis(A: Array, alpha: Array, L: Array, ridge: float) -> Array:
 
 def peak_estimate(channel: Channel) -> Array:
     """Return SLICOT's value of each H∞ norm. It is an estimate, not a proof."""
-    n, m, p = channel.A.shape[-1], channel.B.shape[-1], channel.C.shape[-2]
+    n = channel.A.shape[-1]
+    m = channel.B.shape[-1]
+    p = channel.C.shape[-2]
     peaks = np.full(len(channel.A), np.nan if n else 0.0)
     usable = stacks.finite(channel.A) & stacks.finite(channel.B) & stacks.finite(channel.C)
-    identity, D = np.eye(n), np.zeros((p, m))
+    identity = np.eye(n)
+    D = np.zeros((p, m))
     with warnings.catch_warnings(action="ignore", category=SlycotWarning):
         for k in np.flatnonzero(usable & (n > 0)):
             A, B, C = (X[k].copy() for X in channel)
@@ -163,7 +166,8 @@ def rough_guide(channel: Channel, L: Array | None = None) -> NormBound:
     alpha = np.where(radius < 1, (1 + radius) / 2, np.nan)
     L = _stein_basis(channel.A, alpha, L, DECAY_RIDGE)
     A, B, C = channel.in_basis(L)
-    A, B = A / each(alpha), B / each(alpha)
+    A = A / each(alpha)
+    B = B / each(alpha)
     gamma = np.maximum(peak_estimate(Channel(A, B, C)), TINY)
     ridge = REACH_RIDGE * (np.linalg.matrix_norm(B) + TINY) ** 2
     gramian = stein(A.mT, B @ B.mT + each(ridge) * np.eye(A.shape[-1]))
@@ -193,7 +197,8 @@ def bounded_real(
     # Each is weighted by its decay in one step, so that fast ones get more than slow ones.
     pad = np.where(rate_only, 1, PAD * (1 - spare) * (gamma / guide.gamma) ** 2)
     Q = np.where(each(rate_only), 0, C.mT @ C) + each(pad) * (np.eye(A.shape[-1]) - A.mT @ A)
-    A, B = A / each(circle), B / each(circle * gamma * spare)
+    A = A / each(circle)
+    B = B / each(circle * gamma * spare)
     X = riccati(A, B, Q, -np.eye(B.shape[-1]), np.zeros_like(B), np.zeros_like(A), 1 - spare)
     return NormBound(guide.L @ basis_of(X) * each(np.sqrt(spare)), alpha, gamma)
 
@@ -221,7 +226,9 @@ def first_peak(
 
     def proved(which: Array, gamma: Array) -> Array:
         if (k := which[peak[which] < gamma[which]]).size:
-            part, near, level = channel.take(k), guide.take(k), np.sqrt(peak * gamma)[k]
+            part = channel.take(k)
+            near = guide.take(k)
+            level = np.sqrt(peak * gamma)[k]
             circle = 1 - safe_depth(near, peak[k], level)
             trial = bounded_real(part, near, ones[k], gamma[k], circle, level)
             holds = trial.margin(part) > 0

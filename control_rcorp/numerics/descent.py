@@ -24,7 +24,9 @@ def descend(
         drop = slope @ direction
         if not drop < -1e-12:
             break
-        short, long, step = 0.0, np.inf, 1.0
+        short = 0.0
+        long = np.inf
+        step = 1.0
         for _ in range(25):
             evaluations -= 1
             new_value, new_slope = function(x + step * direction)
@@ -40,6 +42,8 @@ def descend(
                 path.append((function(x + short * direction)[0], x + short * direction))
             break
         H = bfgs_update(H, step * direction, new_slope - slope)
-        x, value, slope = x + step * direction, new_value, new_slope
+        x = x + step * direction
+        value = new_value
+        slope = new_slope
         path.append((value, x))
     return path

@@ -17,7 +17,8 @@ def solve_regulator_equations(
     """
     states, inputs = natural_units(A, B, C, D)
     A, B, C, D = in_natural_units(A, B, C, D)
-    (count, n, m), (S, V) = B.shape, scipy.linalg.schur(A0, output="complex")
+    count, n, m = B.shape
+    S, V = scipy.linalg.schur(A0, output="complex")
     drive = np.broadcast_to(E / states[..., None], (count, n, len(S))) @ V
     wanted = F @ V
     solution = np.zeros((count, n + m, len(S)), complex)

@@ -34,7 +34,10 @@ class Modal:
         shifted, V, inverse = self.decomposition
         self.poles = shifted + 1 + 0j
         self.A: Stack = A
-        self.B, self.C, self.left, self.right = B, C, C @ V, inverse @ B
+        self.B = B
+        self.C = C
+        self.left = C @ V
+        self.right = inverse @ B
         self._grids: dict[int, tuple[Array, Array]] = {}
         pairs = min(B.shape[-1], C.shape[-2])
         residues = self.left[:, :pairs] * self.right.mT[:, :pairs]
@@ -63,7 +66,8 @@ class Modal:
 
         Near a lightly damped pole, each step is the same share of the distance to that pole.
         """
-        gaps, centres = np.abs(1 - np.abs(self.poles)), np.abs(np.angle(self.poles))
+        gaps = np.abs(1 - np.abs(self.poles))
+        centres = np.abs(np.angle(self.poles))
         lowest = max(np.abs(1 - self.poles).min(initial=1) / 30, 1e-12)
         decades = np.log10(np.pi / lowest)
         count = int(density * decades) + 1
@@ -85,7 +89,8 @@ class Modal:
 
     def at(self, points: Array) -> Array:
         """Return each system's response at its own points: (systems, points, outputs, inputs)."""
-        (count, outputs, n), inputs = self.left.shape, self.right.shape[-1]
+        count, outputs, n = self.left.shape
+        inputs = self.right.shape[-1]
         weights = 1 / (points[..., None] - self.poles[:, None])
         if min(inputs, outputs) > points.shape[-1] / 4:  # the residues would take far more memory
             response = self.left[:, None] @ (weights[..., None] * self.right[:, None])
@@ -151,7 +156,9 @@ def loci(G: Array) -> Array:
 
 def followed(values: Array) -> tuple[Array, Array]:
     """Return `loci` at each point but the last, and where each has gone at the next."""
-    here, there, size = values[:, :-1], values[:, 1:], values.shape[-1]
+    here = values[:, :-1]
+    there = values[:, 1:]
+    size = values.shape[-1]
     if size == 1:
         return here, there
     distances = np.nan_to_num(np.abs(here[..., None] - there[..., None, :]) ** 2)

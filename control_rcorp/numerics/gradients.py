@@ -23,7 +23,8 @@ def squarings(A: Array, horizon: int) -> list[Array]:
 
 def orbit(rows: Array, powers: Sequence[Array], count: int) -> Array:
     """Return the stack of rows · Aᵏ for k below `count`, given the `squarings` of A."""
-    found, size = np.empty((count, *rows.shape)), rows.shape[1]
+    found = np.empty((count, *rows.shape))
+    size = rows.shape[1]
     found[0] = rows
     for doubling, power in enumerate(powers):
         if (more := min(2**doubling, count - 2**doubling)) > 0:
@@ -37,14 +38,17 @@ def growth(A: Array, horizon: float) -> tuple[float, Callable[[], Array]]:
 
     By Gelfand's formula that bounds log ρ(A) from above. Unlike ρ, it has no kinks.
     """
-    powers, sizes, bound = [], [], 0.0
+    powers = []
+    sizes = []
+    bound = 0.0
     if len(A) > LARGE and horizon < SINGLE_HORIZON:
         A = A.astype(np.float32)
     for k in range(int(np.clip(np.ceil(np.log2(horizon)), 0, MOST_SQUARINGS)) + 1):
         A = A @ A if k else A
         if not 0 < (size := float(np.linalg.norm(A))) < np.inf:
             return np.inf if size else -np.inf, partial(np.zeros, A.shape)
-        A, bound = _flushed(A / size, 1e-17), bound + float(np.log(size)) / 2**k
+        A = _flushed(A / size, 1e-17)
+        bound = bound + float(np.log(size)) / 2**k
         powers.append(A)
         sizes.append(size)
 
@@ -64,5 +68,6 @@ def _flushed(X: Array, floor: float) -> Array:
 
 def quadratic_cost(A: Array, Q: Array) -> tuple[float, Array, Array]:
     """Return the trace of P = Q + AᵀPA, and its gradients in A and in Q. It is NaN if unstable."""
-    P, X = stein(A[None], Q)[0], stein(A.T[None], np.eye(len(A)))[0]
+    P = stein(A[None], Q)[0]
+    X = stein(A.T[None], np.eye(len(A)))[0]
     return float(np.trace(P)), 2 * P @ A @ X, X

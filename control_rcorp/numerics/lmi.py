@@ -54,7 +54,8 @@ class SemidefiniteProgram:
     def symmetric(self, order: int) -> Variable:
         """Add a symmetric matrix."""
         i, j = triangle(order)
-        basis, k = np.zeros((len(i), order, order)), np.arange(len(i))
+        basis = np.zeros((len(i), order, order))
+        k = np.arange(len(i))
         basis[k, i, j] = basis[k, j, i] = 1
         return self._variable(basis)
 

@@ -40,5 +40,6 @@ class LocalLoop(NamedTuple):
         """
         A, _, C = self.closed(K)
         A, B, Bf, C, D = self._replace(A=A, C=C).in_basis(L, inputs)
-        p, rows = units.shape[-1], units[..., None]
+        p = units.shape[-1]
+        rows = units[..., None]
         return LocalLoop(A, B, Bf[..., :p] * rows.mT, C[..., :p, :] / rows, D[..., :p, :] / rows)

@@ -12,7 +12,8 @@ def markov_parameters(powers: Sequence[Array], B: Array, C: Array, count: int) -
 
     B takes the short steps and C the long ones, so one product gives them all. Stacks broadcast.
     """
-    outputs, inputs = C.shape[-2], B.shape[-1]
+    outputs = C.shape[-2]
+    inputs = B.shape[-1]
     doublings = int(count - 1).bit_length()
     short = doublings // 2
     for power in powers[:short]:

@@ -85,10 +85,12 @@ def _block_modes(A: Array, name: str, remedy: str, discrete: bool) -> list[Mode]
     T, size = _balanced_schur(A)
     values = np.diag(T)
     distances = np.abs(values[:, None] - values)[np.triu_indices(len(T), 1)]
-    clusters, modes = [to_tree(linkage(distances, "single"))], []
+    clusters = [to_tree(linkage(distances, "single"))]
+    modes = []
     while clusters:
         cluster = clusters.pop()
-        count, members = cluster.count, np.sort(cluster.pre_order())
+        count = cluster.count
+        members = np.sort(cluster.pre_order())
         centre = complex(values[members].mean())
         split = float(np.abs(values[members] - centre).max())
         N, condition = _cluster_block(T, members, centre)
@@ -118,7 +120,8 @@ def _block_modes(A: Array, name: str, remedy: str, discrete: bool) -> list[Mode]
 
 def _cluster_block(T: Array, members: Array, centre: complex) -> tuple[Array, float]:
     """Return the Schur block of some eigenvalues less their centre, and 1 / its condition."""
-    count, chosen = len(members), np.isin(np.arange(len(T)), members)
+    count = len(members)
+    chosen = np.isin(np.arange(len(T)), members)
     ordered, *_, condition, _, _ = scipy.linalg.lapack.ztrsen(
         chosen, T, np.eye(len(T)), job="E", wantq=0, lwork=len(T) ** 2
     )
@@ -147,7 +150,9 @@ def _balanced_schur(A: Array) -> tuple[Array, float]:
 def _nilpotency(N: Array) -> tuple[float, int]:
     """Return about the smallest change that makes N nilpotent, and the power that then vanishes."""
     size = len(N)
-    norms, product, best = [1.0], np.eye(size), (np.inf, size)
+    norms = [1.0]
+    product = np.eye(size)
+    best = (np.inf, size)
     for power in range(1, size + 1):
         product = product @ N
         sensitivity = float(np.dot(norms, norms[::-1]))

@@ -51,7 +51,8 @@ def place(owner: str, A: Array, B: Array, poles: Array, stuck: str = "control mo
 
     def checked(method: Callable[[], Array]) -> Array:
         with suppress(ValueError, ArithmeticError), warnings.catch_warnings(action="ignore"):
-            K, wanted = np.asarray(method()), np.poly(poles)
+            K = np.asarray(method())
+            wanted = np.poly(poles)
             # Repeated poles split under rounding, but their polynomial does not move.
             if np.allclose(np.poly(A - B @ K), wanted, rtol=0, atol=1e-9 * np.abs(wanted).max()):
                 return K

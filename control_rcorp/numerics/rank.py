@@ -76,7 +76,9 @@ def minimal_part(A: Array, B: Array, C: Array, D: Array) -> tuple[Array, Array, 
         (hidden,) = unreachable_bases(scaled[None], (B / sizes)[None], tolerance)
         if hidden.size:
             kept = np.linalg.svd(hidden)[0][:, hidden.shape[1] :]
-            A, B, C = kept.T @ scaled @ kept, kept.T @ (B / sizes), C * sizes.T @ kept
+            A = kept.T @ scaled @ kept
+            B = kept.T @ (B / sizes)
+            C = C * sizes.T @ kept
         A, B, C, D = A.T, C.T, B.T, D.T
     return A, B, C
 
@@ -95,10 +97,12 @@ def unstabilizable_modes(A: Array, B: Array) -> dict[int, complex]:
         for z in np.linalg.eigvals(Z.T @ A[k] @ Z) if Z.size else ():
             if abs(z) >= 1 - ON_CIRCLE:
                 found.setdefault(k, complex(z))
-    size, suspects = max(1, MOST_PENCIL_ENTRIES // max(1, A[0].size)), poles[owners, which]
+    size = max(1, MOST_PENCIL_ENTRIES // max(1, A[0].size))
+    suspects = poles[owners, which]
     for first in range(0, len(owners), size):
         chunk = slice(first, first + size)
-        k, z = owners[chunk], suspects[chunk]
+        k = owners[chunk]
+        z = suspects[chunk]
         values = np.linalg.svdvals(
             stacks.block([[A[k] - stacks.each(z) * np.eye(len(A[0])), B[k]]])
         )
@@ -112,7 +116,8 @@ def fixed_modes(A: Array, B: Array, pattern: Array) -> list[complex]:
 
     A mode that one such gain moves is moved by almost all (Davison), so two random ones decide.
     """
-    rng, modes = np.random.default_rng(0), stacks.eigenvalues(A)
+    rng = np.random.default_rng(0)
+    modes = stacks.eigenvalues(A)
     modes = np.unique(modes[(np.abs(modes) >= 1 - ON_CIRCLE) & (modes.imag >= 0)].round(13))
     nothing = np.zeros((1, len(A), 0))
     for _ in range(2):

@@ -24,8 +24,10 @@ def real_and_paired(roots: Array, slack: float) -> Array | None:
 
     Rounding may have moved each by `slack`, as a share of itself or of the unit circle.
     """
-    kept, tolerance = roots.copy(), slack * np.maximum(np.abs(roots), 1)
-    single, mirrored = np.ones(len(roots), bool), np.where(roots.imag < 0, roots.conj(), np.inf)
+    kept = roots.copy()
+    tolerance = slack * np.maximum(np.abs(roots), 1)
+    single = np.ones(len(roots), bool)
+    mirrored = np.where(roots.imag < 0, roots.conj(), np.inf)
     # The most complex choose first, so that no real root takes the partner of one of them.
     for k in np.argsort(-roots.imag)[: (roots.imag > 0).sum()]:
         j = np.abs(mirrored - roots[k]).argmin()
@@ -49,7 +51,8 @@ class Polynomial:
         """Multiply out real roots and conjugate pairs."""
         product = np.array([Fraction(gain)])
         for root in roots[roots.imag >= 0]:
-            a, b = Fraction(root.real), Fraction(root.imag)
+            a = Fraction(root.real)
+            b = Fraction(root.imag)
             product = np.convolve(product, np.array([1, -2 * a, a * a + b * b] if b else [1, -a]))
         return cls(product)
 
@@ -62,7 +65,8 @@ class Polynomial:
 
     def divided_by(self, monic: "Polynomial") -> tuple["Polynomial", "Polynomial"]:
         """Return the quotient and the remainder."""
-        rest, length = list(self.exact), max(0, self.degree - monic.degree + 1)
+        rest = list(self.exact)
+        length = max(0, self.degree - monic.degree + 1)
         for k in range(length):
             for step, coefficient in enumerate(monic.exact[1:], 1):
                 rest[k + step] -= rest[k] * coefficient
@@ -108,8 +112,10 @@ class RationalFunction:
     """num(z) / den(z), after `delay` samples. den is monic, and has no root at 0."""
 
     def __init__(self, num: Polynomial, den: Polynomial) -> None:
-        top, bottom = list(num.exact), list(den.exact if num.exact else [Fraction(1)])
-        self.is_proper, self.delay = len(top) <= len(bottom), 0
+        top = list(num.exact)
+        bottom = list(den.exact if num.exact else [Fraction(1)])
+        self.is_proper = len(top) <= len(bottom)
+        self.delay = 0
         while not bottom[-1]:
             bottom.pop()
             if top[-1]:

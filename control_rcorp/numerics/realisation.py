@@ -65,7 +65,8 @@ class TransferMatrix:
 
     def mismatch(self, model: Realisation) -> float:
         """Return the largest relative error of a model's entry on the unit circle."""
-        units, sizes = self.outputs * self.inputs, np.abs(self.values)
+        units = self.outputs * self.inputs
+        sizes = np.abs(self.values)
         reliable = self._reliable()
         # The neighbouring frequencies give a size to a zero on the circle.
         largest = maximum_filter1d(np.where(reliable, (sizes / units).max(axis=(1, 2)), 0), 3)
@@ -109,7 +110,8 @@ class TransferMatrix:
         blocks = {(j, e.delay, e.den.exact): e.den.degree for _, j, e in cells}
         *starts, n = itertools.accumulate([*depths, *blocks.values()], initial=0)
         taps = [[n + j, *range(starts[j], starts[j] + depths[j])] for j in range(m)]
-        firsts, S = dict(zip(blocks, starts[m:], strict=True)), np.zeros((n + p, n + m))
+        firsts = dict(zip(blocks, starts[m:], strict=True))
+        S = np.zeros((n + p, n + m))
         for line in taps:
             S[line[1:], line[:-1]] = 1
         for i, j, entry in cells:
@@ -118,7 +120,8 @@ class TransferMatrix:
             if order := entry.den.degree:
                 first = firsts[j, entry.delay, entry.den.exact]
                 centre = entry.den.best_centre(self.circle)
-                states, den = slice(first, first + order), entry.den.about(centre)[1:]
+                states = slice(first, first + order)
+                den = entry.den.about(centre)[1:]
                 # With this step between them, the states are all of one size.
                 step = 2 ** np.round(
                     np.log2((np.abs(den) ** (1 / np.arange(1, order + 1))).max() or 1)
@@ -152,7 +155,8 @@ class TransferMatrix:
 
     def _balanced(self, model: Realisation, radius: float) -> tuple[Realisation, Array]:
         """Sort the states by their Hankel singular values, as seen from a circle of this radius."""
-        (n, m), p = model.B.shape, len(model.C)
+        n, m = model.B.shape
+        p = len(model.C)
         scaled = (model.A / radius, model.B / self.inputs / radius, model.C / self.outputs)
         try:
             with warnings.catch_warnings(action="ignore"):  # that it kept fewer than n states

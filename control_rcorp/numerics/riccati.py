@@ -13,7 +13,8 @@ from control_rcorp.support.types import Array, Stack
 
 MOST_DOUBLINGS = 44  # a horizon of 2⁴⁴ samples
 # The relative error that may be left in X, which is about the square of what is left of A.
-EXACT, ROUGH = 1e-16, 1e-4
+EXACT = 1e-16
+ROUGH = 1e-4
 SLACK_SHARE = 0.02  # of a caller's slack, which that error may take
 
 
@@ -34,7 +35,9 @@ def riccati(
     A = A - B @ solved[..., :n]
 
     X = np.full(A.shape, np.nan)
-    active, floor, identity = np.arange(len(A)), -1.001 * stacks.diagonal(start), np.eye(n)
+    active = np.arange(len(A))
+    floor = -1.001 * stacks.diagonal(start)
+    identity = np.eye(n)
     error = np.fmin(np.fmax(SLACK_SHARE * slack * np.ones(len(A)), EXACT), ROUGH)
     rising = not start.any() and (stacks.diagonal(R) < 0).all()
     for _ in range(MOST_DOUBLINGS):
@@ -61,14 +64,17 @@ def riccati(
 def stein(A: Array, Q: Array) -> Array:
     """Solve X = Q + AᵀXA. The result is NaN where A is not stable."""
     X = np.full(A.shape, np.nan)
-    active, H = np.arange(len(A)), np.broadcast_to(Q, A.shape)
+    active = np.arange(len(A))
+    H = np.broadcast_to(Q, A.shape)
     for _ in range(MOST_DOUBLINGS):
         H = H + A.mT @ H @ A
         A = A @ A
         remainder = np.abs(A).max(axis=(1, 2), initial=0)
         X[active[remainder <= 1e-9]] = H[remainder <= 1e-9]
         running = (remainder > 1e-9) & (remainder < 1e100)
-        active, A, H = active[running], A[running], H[running]
+        active = active[running]
+        A = A[running]
+        H = H[running]
         if not active.size:
             break
     return stacks.symmetric(X)
@@ -108,7 +114,8 @@ class KalmanFilters:
     def __init__(self, A: Stack, B: Stack, C: Stack, D: Stack, sensed: Stack) -> None:
         """Take the plants, and the matrices from their states to what is measured."""
         states, inputs = natural_units(A, B, C, D)
-        self.rows, columns = states[..., None], states[:, None]
+        self.rows = states[..., None]
+        columns = states[:, None]
         self.readings = np.abs(sensed * columns).max(axis=-1, initial=0)  # a size for each sensor
         self.readings[self.readings == 0] = 1
         self.A, self.C = A * columns / self.rows, sensed * columns / self.readings[..., None]
@@ -120,8 +127,11 @@ class KalmanFilters:
         `RN` and `QN` are the covariances on the measurement and the state. The poles of A - LC lie
         within `radius`.
         """
-        readings, A, C = self.readings[:, None], self.A / radius, self.C / radius
-        R, Q = RN / readings / readings.mT, self.B @ self.B.mT + STATE_NOISE * np.eye(A.shape[-1])
+        readings = self.readings[:, None]
+        A = self.A / radius
+        C = self.C / radius
+        R = RN / readings / readings.mT
+        Q = self.B @ self.B.mT + STATE_NOISE * np.eye(A.shape[-1])
         if QN is not None:
             Q = QN / self.rows / self.rows.mT
         L, P = lqr(A.mT, C.mT, Q, R, definite=QN is None)

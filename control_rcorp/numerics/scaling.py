@@ -41,5 +41,7 @@ def _reciprocal(values: Array) -> Array:
 def in_natural_units(A: Array, B: Array, C: Array, D: Array) -> tuple[Array, Array, Array, Array]:
     """Return the system with its states and inputs in natural units."""
     states, inputs = natural_units(A, B, C, D)
-    rows, columns, by_input = states[..., None], states[..., None, :], inputs[..., None, :]
+    rows = states[..., None]
+    columns = states[..., None, :]
+    by_input = inputs[..., None, :]
     return A * (columns / rows), B * by_input / rows, C * columns, D * by_input

@@ -135,7 +135,9 @@ class Solver(NamedTuple):
         import picos
 
         used = np.unique(F.indices)  # CVXOPT refuses a variable that appears nowhere
-        problem, x, first = picos.Problem(), picos.RealVariable("x", len(used)), 0
+        problem = picos.Problem()
+        x = picos.RealVariable("x", len(used))
+        first = 0
         for n in program.orders:
             i, j = triangle(n)
             rows = np.zeros((n, n), int)

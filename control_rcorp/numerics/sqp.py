@@ -25,7 +25,8 @@ MOST_ROWS = 100  # in a subproblem, which costs their cube
 FIRST_INVERSE_HESSIAN = 0.2  # for variables in which a step of 1 changes everything
 LONGEST_STEP = 0.5  # in any variable
 SUFFICIENT_DECREASE = 0.1  # the share of the predicted decrease that a step must reach
-BACKTRACKS, BACKTRACKING = 6, 0.35
+BACKTRACKS = 6
+BACKTRACKING = 0.35
 DAMPING = 0.2  # Powell's least share of the expected curvature
 LEAST_WEIGHT = 0.5  # of a group in the merit function, however small its multiplier
 SLACK_CURVATURE = 1e-3  # of each group's slack, which makes the dual a least-squares problem
@@ -57,7 +58,8 @@ class Program(NamedTuple):
 
     def iterates(self, x: Array, rows: Rows) -> Iterator[tuple[Array, Rows]]:
         """Yield points with their rows, from a first one, until no step helps."""
-        H, weights = FIRST_INVERSE_HESSIAN * np.eye(len(x)), np.zeros(len(self.prices))
+        H = FIRST_INVERSE_HESSIAN * np.eye(len(x))
+        weights = np.zeros(len(self.prices))
         chosen = self._near(rows.values)
         J = rows.gradients(chosen)
         retries = PLATEAU_RETRIES
@@ -72,7 +74,8 @@ class Program(NamedTuple):
                 linear[chosen] = rows.values[chosen] + J @ step.direction
                 predicted = merit(0 * x, rows.values) - merit(step.direction, linear)
                 if 0 <= predicted < STATIONARY and retries:  # a plateau looks like a minimum
-                    H, retries = 10 * H, retries - 1
+                    H = 10 * H
+                    retries = retries - 1
                     continue
                 found = self._line_search(x, rows, H, J, chosen, step, merit, predicted)
             except (np.linalg.LinAlgError, RuntimeError):  # rounding has spoilt the Hessian
@@ -80,7 +83,8 @@ class Program(NamedTuple):
             if found is None:
                 return
             step, length, chosen, new_rows = found
-            x, rows = x + length * step.direction, new_rows
+            x = x + length * step.direction
+            rows = new_rows
             yield x, rows
             active = step.multipliers > 0
             next_chosen = np.union1d(self._near(rows.values), chosen[active])
@@ -101,7 +105,8 @@ class Program(NamedTuple):
         A further row for each group, which is always zero, takes the part that is not needed.
         """
         present, groups = np.unique(self.groups[chosen], return_inverse=True)
-        groups, count = np.concatenate([groups, np.arange(len(present))]), len(chosen)
+        groups = np.concatenate([groups, np.arange(len(present))])
+        count = len(chosen)
         JH = J @ H
         gram = (groups[:, None] == groups) / SLACK_CURVATURE
         gram[:count, :count] += JH @ J.T
@@ -134,7 +139,8 @@ class Program(NamedTuple):
         now = merit(0 * x, rows.values)
         length = min(1, LONGEST_STEP / np.abs(step.direction).max())
         for attempt in range(BACKTRACKS):
-            move, wanted = length * step.direction, now - SUFFICIENT_DECREASE * length * predicted
+            move = length * step.direction
+            wanted = now - SUFFICIENT_DECREASE * length * predicted
             found = self.function(x + move)
             if found and merit(move, found.values) <= wanted:
                 return step, length, chosen, found
@@ -155,8 +161,10 @@ class Program(NamedTuple):
 
 def _updated(H: Array, step: Step, length: float, change: Array) -> Array:
     """Return the inverse Hessian, given the change of the Lagrangian's slope over a step."""
-    move, expected = length * step.direction, -length * step.lagrangian_slope
-    wanted, found = move @ expected, move @ change
+    move = length * step.direction
+    expected = -length * step.lagrangian_slope
+    wanted = move @ expected
+    found = move @ change
     if found < DAMPING * wanted:
         share = (1 - DAMPING) * wanted / (wanted - found)
         change = share * change + (1 - share) * expected
@@ -168,6 +176,7 @@ def _updated(H: Array, step: Step, length: float, change: Array) -> Array:
 
 def bfgs_update(H: Array, move: Array, change: Array) -> Array:
     """Return the inverse Hessian that maps a change of the gradient to its move."""
-    mapped, curvature = H @ change, move @ change
+    mapped = H @ change
+    curvature = move @ change
     along = (1 + change @ mapped / curvature) * move - mapped
     return H + (np.outer(along, move) - np.outer(move, mapped)) / curvature

@@ -43,10 +43,12 @@ def finite(X: Array) -> Array:
 def block(rows: Sequence[Sequence[Array | None]]) -> Array:
     """Join blocks like `numpy.block`, with None for zeros and single matrices shared by all."""
     given = [(i, j, X) for i, row in enumerate(rows) for j, X in enumerate(row) if X is not None]
-    heights, widths = [0] * len(rows), [0] * len(rows[0])
+    heights = [0] * len(rows)
+    widths = [0] * len(rows[0])
     for i, j, X in given:
         heights[i], widths[j] = X.shape[-2:]
-    tops, lefts = [0, *accumulate(heights)], [0, *accumulate(widths)]
+    tops = [0, *accumulate(heights)]
+    lefts = [0, *accumulate(widths)]
     stack = max((X.shape[:-2] for _, _, X in given), key=len)
     joined = np.zeros((*stack, tops[-1], lefts[-1]), np.result_type(*(X for _, _, X in given)))
     for i, j, X in given:

@@ -41,10 +41,12 @@ class TrustRegion(NamedTuple):
 
     def descend(self, function: Function, x: Array) -> Iterator[Array]:
         """Yield points of ever lower merit, from an x at which the function exists."""
-        values, radius = function([x])[0], self.radius
+        values = function([x])[0]
+        radius = self.radius
         for _ in range(self.steps):
             slopes, tried = self._slopes(function, x, values, radius)
-            now, size = self._merit(values), radius
+            now = self._merit(values)
+            size = radius
             for _ in range(RETREATS):
                 step = self._step(values, slopes, x, size)
                 predicted = now - self._merit(values + slopes @ step)
@@ -79,7 +81,8 @@ class TrustRegion(NamedTuple):
         self, function: Function, x: Array, values: Array, radius: float
     ) -> tuple[Array, list[tuple[Array, Array]]]:
         """Return the slopes of all values, and the points at which they were measured."""
-        slopes, measured = np.zeros((len(values), len(x))), {}
+        slopes = np.zeros((len(values), len(x)))
+        measured = {}
         moves = np.diag(PROBE * radius * self.scale)
         for side in (-1, 1):  # the second is for the variables where the first gave nothing
             probes = np.clip(x + side * moves, self.lower, self.upper)

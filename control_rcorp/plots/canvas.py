@@ -64,7 +64,8 @@ def drawable(values: Array) -> Array:
 
 def control_plot(axes: Sequence[Axes]) -> ct.ControlPlot:
     """Return what python-control's own plots return."""
-    lines, grid = np.empty((len(axes), 1), object), np.empty((len(axes), 1), object)
+    lines = np.empty((len(axes), 1), object)
+    grid = np.empty((len(axes), 1), object)
     for k, panel in enumerate(axes):
         lines[k, 0], grid[k, 0] = [X for X in panel.lines if X.get_gid() != MARK], panel
     return ct.ControlPlot(lines, grid, axes[0].figure)
@@ -75,7 +76,9 @@ class AgentPlot:
 
     def __init__(self, axes: Sequence[Axes], names: Sequence[str], important: int = 0) -> None:
         """Take the agents' names, and an agent that any sample must include."""
-        self.axes, self.names, count = axes, names, len(names)
+        self.axes = axes
+        self.names = names
+        count = len(names)
         sample = np.linspace(0, count - 1, min(count, MOST_CURVES)).round().astype(int)
         self.shown = np.union1d(sample, important)
         self.properties: dict[str, Any] = {}  # of every agent's line, over its `style`
@@ -96,7 +99,8 @@ class AgentPlot:
 
     def with_key(self, more: Sequence[Artist], has_agents: bool = True) -> ct.ControlPlot:
         """Explain the agents' colours and the labelled things in `more`, and return the plot."""
-        first, names = self.axes[0], self.names if has_agents else ()
+        first = self.axes[0]
+        names = self.names if has_agents else ()
         if (count := len(names)) <= MOST_NAMED:
             agents = [
                 Line2D([], [], color=f"C{i}", label=plain(name)) for i, name in enumerate(names)

@@ -50,7 +50,8 @@ def read_places(pos: object, G: nx.DiGraph, names: Sequence[str]) -> dict[int, A
 
 def _by_distance(G: nx.Graph) -> dict[int, Array]:
     """Keep the hops between nodes as distances: by classical scaling, then by springs."""
-    nodes, centring = list(G), np.eye(len(G)) - 1 / len(G)
+    nodes = list(G)
+    centring = np.eye(len(G)) - 1 / len(G)
     hops = nx.floyd_warshall_numpy(G, weight=None)
     spreads, directions = np.linalg.eigh(-centring @ hops**2 @ centring / 2)
     points = (directions * np.sqrt(spreads.clip(0)))[:, :-3:-1]

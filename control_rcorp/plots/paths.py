@@ -19,7 +19,8 @@ class Paths:
     def __init__(
         self, response: Drawable, outputs: tuple[int, int], ax: Axes | None, caption: Caption
     ) -> None:
-        network, p = response.network, response.outputs.shape[1]
+        network = response.network
+        p = response.outputs.shape[1]
         chosen = arguments.vector(outputs, "outputs", 2)
         if not np.isin(chosen, range(p)).all():
             raise ModelError(
@@ -29,7 +30,8 @@ class Paths:
         (panel,) = axes = canvas.axes_for(ax, size=(7, 5.5))
         plot = ResponsePlot(axes, network.names, caption)
         drawn = np.ix_(plot.shown, chosen := chosen.astype(int))
-        self.time, self.time_text = response.time, problem_of(network).time_text
+        self.time = response.time
+        self.time_text = problem_of(network).time_text
         self.paths = []
         for i, points in zip(plot.shown, canvas.drawable(response.outputs[drawn]), strict=True):
             (line,) = panel.plot(*points, **plot.style(i) | plot.properties)

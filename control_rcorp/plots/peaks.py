@@ -56,7 +56,8 @@ def peak_plot(
     pole_plot, Graph.peak_gain
     """
     loop = loop_of(regulator)
-    problem, certificate = loop.problem, regulator.certificate
+    problem = loop.problem
+    certificate = regulator.certificate
     problem.refuse_coupled("peak_plot", "pole_plot")
     if of_law := problem.law.part(LawPlot)().draw(loop, ax):
         return of_law
@@ -75,7 +76,8 @@ def peak_plot(
     plot, panel = frequency_plot(problem, ax, int(np.argmax(peaks)))
     gains = [_gain(channels[i], angles) for i in plot.shown]
     plot.curves(panel, angles / period_of(problem.dt), gains, "gain of T")
-    top, key = np.nan_to_num(gains, posinf=0).max(initial=1), []
+    top = np.nan_to_num(gains, posinf=0).max(initial=1)
+    key = []
     if np.isfinite(allowed):
         top = max(top, allowed)
         key = [panel.axhline(allowed, label=f"allowed peak {allowed:.5g}", **BOUND)]

@@ -44,14 +44,16 @@ def pole_plot(regulator: Regulator, *, ax: Axes | None = None) -> ct.ControlPlot
     --------
     peak_plot, Regulator.spectral_radius
     """
-    loop, label = loop_of(regulator), "closed-loop poles"
+    loop = loop_of(regulator)
+    label = "closed-loop poles"
     try:
         poles = loop.poles()
     except SizeError:
         poles = np.concatenate([stacks.eigenvalues(channel.A) for channel in loop.channels()])
         label = "each agent's poles alone\n(the loop's are past the limit)"
     modes = np.array([mode.value for mode in loop.problem.leader.modes])
-    modes, bound = np.r_[modes, modes.conj()], regulator.radius_bound
+    modes = np.r_[modes, modes.conj()]
+    bound = regulator.radius_bound
     distances = np.abs(1 - np.abs(poles))
     crowded = bool((distances < CROWDED).any())
     if ax is None:
@@ -69,7 +71,8 @@ def pole_plot(regulator: Regulator, *, ax: Axes | None = None) -> ct.ControlPlot
         text = f"certified radius {radius_text(bound, bound=True)}"
         shown = bound * circle
         if bound >= 1 - LEAST_GAP:
-            shown, text = shown[:0], text + "\n(too near the unit circle to draw beside it)"
+            shown = shown[:0]
+            text = text + "\n(too near the unit circle to draw beside it)"
         panel.plot(shown.real, shown.imag, "C2--", linewidth=0.9, label=text, zorder=1.9)
     _marks(panel, poles, np.abs(poles) < STABLE_RADIUS, modes, label)
     panel.set(xlabel="real part of z", ylabel="imaginary part of z")
@@ -87,7 +90,8 @@ def pole_plot(regulator: Regulator, *, ax: Axes | None = None) -> ct.ControlPlot
 
 def _marks(panel: Axes, poles: Array, stable: Array, modes: Array, label: str) -> None:
     size = 6 if len(poles) < 200 else 2
-    good, bad = poles[stable], poles[~stable]
+    good = poles[stable]
+    bad = poles[~stable]
     panel.plot(good.real, good.imag, "C0x", ms=size, label=label)
     panel.plot(modes.real, modes.imag, "C1o", mfc="none", ms=8, label="exosystem modes")
     if len(bad):

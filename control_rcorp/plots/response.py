@@ -65,11 +65,13 @@ class ResponsePlot(canvas.AgentPlot):
         self, axes: Sequence[Axes], names: Sequence[str], caption: Caption, important: int = 0
     ) -> None:
         super().__init__(axes, names, important)
-        panel, (label, title, properties) = axes[0], caption
+        panel = axes[0]
+        label, title, properties = caption
         for name, text in (("label", label), ("title", title)):
             arguments.instance("" if text is None else text, str, name)
         earlier = [line for line in panel.lines if line.get_gid() == canvas.MARK]
-        count, self.is_first = len(earlier), not earlier
+        count = len(earlier)
+        self.is_first = not earlier
         if earlier:
             self.properties["linestyle"] = DASHES[count % len(DASHES)]
         self.properties |= normalize_kwargs(properties, Line2D)
@@ -101,8 +103,11 @@ def draw_response(
     response: Drawable, decay: RunFacts, ax: canvas.Panels, caption: Caption
 ) -> ct.ControlPlot:
     """Return `RegulationResponse.plot`."""
-    network, time, errors = response.network, response.time, np.abs(response.errors)
-    problem, p = problem_of(network), errors.shape[1]
+    network = response.network
+    time = response.time
+    errors = np.abs(response.errors)
+    problem = problem_of(network)
+    p = errors.shape[1]
     axes = canvas.axes_for(ax, p + 2, (8, 2.1 * (p + 2) + 0.5))
     sizes = errors.max(axis=1)
     finite = np.nan_to_num(drawable(sizes))
@@ -147,7 +152,9 @@ def _log_scale(
         return
     if bottom < BAND * top:
         panel.axhspan(bottom, BAND * top, **SHADE)
-    samples, peak, regulator = decay.samples, worst.argmax(), response.regulator
+    samples = decay.samples
+    peak = worst.argmax()
+    regulator = response.regulator
     for radius, label in _radii(regulator) if regulator and decay.linear else ():
         if (slope := top * radius ** (samples[peak:] - samples[peak]))[-1] < VISIBLE * top:
             label += "" if decay.nominal else " (nominal)"
@@ -158,7 +165,8 @@ def _log_scale(
 
 def _radii(regulator: Regulator) -> Iterator[tuple[float, str]]:
     """Yield the radii whose slope says something of the errors, the most telling first."""
-    bound, problem = regulator.radius_bound, problem_of(regulator.network)
+    bound = regulator.radius_bound
+    problem = problem_of(regulator.network)
     if bound is not None and not assessment_of(regulator).goals:  # tuning leaves a loose bound
         yield bound, f"certified radius {radius_text(bound, bound=True)}"
     if sum(agent.order for agent in problem.agents) <= MOST_SUMMARY_STATES:

@@ -60,12 +60,16 @@ def graph_plot(
     physical = nx.Graph()
     names: tuple[str, ...] = ()
     if isinstance(graph, Network):
-        problem, names, graph = problem_of(graph), graph.names, graph.graph
+        problem = problem_of(graph)
+        names = graph.names
+        graph = graph.graph
         if problem.interaction:
             links = physical_links(problem.plants, problem.interaction)
             physical.add_edges_from(np.transpose(links.nonzero()).tolist())
-    weights, pinning = topology_of(graph).weights, graph.pinning
-    (panel,), count = canvas.axes_for(ax, size=(7, 5.5)), len(graph)
+    weights = topology_of(graph).weights
+    pinning = graph.pinning
+    (panel,) = canvas.axes_for(ax, size=(7, 5.5))
+    count = len(graph)
     G = nx.from_scipy_sparse_array(weights.T, create_using=nx.DiGraph)
     G.add_weighted_edges_from((LEADER, i, f) for i, f in enumerate(pinning) if f)
     colours = [GOLD if i == LEADER else ORANGE if pinning[i] else BLUE for i in G]
@@ -102,7 +106,8 @@ def _framed(panel: Axes, points: Array, aside: float) -> float:
     nearest = KDTree(points).query(points, 2)[0][:, 1]
     gap = max(nearest.min(), 0.8 * np.median(nearest))
     gap = gap if 0 < gap < np.inf else 1
-    low, high = points.min(axis=0) - 0.6 * gap, points.max(axis=0) + 0.6 * gap
+    low = points.min(axis=0) - 0.6 * gap
+    high = points.max(axis=0) + 0.6 * gap
     size = np.array(panel.bbox.size) * 72 / panel.figure.dpi
     free = size - [min(aside, size[0] / 2), 0]
     scale = (free / (high - low)).min()
@@ -123,7 +128,8 @@ def _draw_small(
     key_width = 5 * max(map(len, key), default=0)
     spacing = _framed(panel, np.array(list(places.values())), key_width)
     diameter = float(np.clip(0.45 * spacing, 10, 26))  # half of a short edge is left for its arrow
-    font, weights = min(9, 0.65 * diameter), nx.get_edge_attributes(G, "weight")
+    font = min(9, 0.65 * diameter)
+    weights = nx.get_edge_attributes(G, "weight")
     written = len(G) <= MOST_LABELLED + 1 and len(weights) <= 80
     bend = {"connectionstyle": "arc3,rad=0.22", "node_size": diameter**2, "ax": panel}
     heaviest = max(weights.values(), default=1)
@@ -152,7 +158,8 @@ def _draw_large(panel: Axes, G: nx.DiGraph, places: dict[int, Array], colours: l
     segments = list(edges.swapaxes(0, 1))
     panel.add_collection(LineCollection(segments, colors="0.4", lw=widths, alpha=alpha))
     # Arrowheads sit along the edges, where the nodes do not hide them.
-    width, steps = 0.003 if len(G) <= MOST_FOR_SPRINGS else 0.0015, heads - tails
+    width = 0.003 if len(G) <= MOST_FOR_SPRINGS else 0.0015
+    steps = heads - tails
     directions = steps / (np.linalg.norm(steps, axis=1)[:, None] + 1e-12)
     panel.quiver(
         *(tails + 0.7 * steps).T,

@@ -42,7 +42,8 @@ class LyapunovProof(Kind):
         """Look for a P, for an α near ρ(A) and within `limit`."""
         A = A[None]
         channel, gamma = _autonomous(A)
-        radius, start = float(stacks.radius(A)[0]), contraction.balancing_basis(A)
+        radius = float(stacks.radius(A)[0])
+        start = contraction.balancing_basis(A)
         for share in RADIUS_SHARES if radius < limit else ():
             alpha = np.array([radius + share * (limit - radius)])
             L = contraction.decay_basis(A, alpha - 0.2 * (alpha - radius), start)
@@ -210,7 +211,8 @@ class AmplificationProof(Kind):
     @staticmethod
     def channels(loop: ClosedLoop) -> Channel:
         """Return the loop from the reference to each agent's output, as a stack."""
-        topology, count = loop.problem.topology, len(loop.gains)
+        topology = loop.problem.topology
+        count = len(loop.gains)
         of_agents = loop.state_feedback(range(count))
         A = networked(of_agents, topology.M).toarray()
         _, Bfs, Cs = zip(*of_agents, strict=True)
@@ -244,7 +246,8 @@ def peaks_settle(peaks: Mapping[int, float | None], component: Component) -> boo
 def _contract(proofs: Sequence[Proof], channel: Channel, gamma: Array) -> bool:
     """Check each proof's inequality for its system of a stack, as a contraction in the basis L."""
     Ps, Ls = zip(*(blocks(proof, [channel.A.shape[-1]]) for proof in proofs), strict=True)
-    L, alpha = bases(np.array(Ps)[:, 0], np.array(Ls)[:, 0]), np.array([p.radius for p in proofs])
+    L = bases(np.array(Ps)[:, 0], np.array(Ls)[:, 0])
+    alpha = np.array([p.radius for p in proofs])
     return bool(((gamma > 0) & (contraction.margin(channel, L, alpha, gamma) > 0)).all())
 
 

@@ -104,7 +104,8 @@ class Certificate(Tabulated):
         *,
         alone: bool = False,
     ) -> None:
-        proofs, peak_proofs = tuple(proofs), tuple(peak_proofs)
+        proofs = tuple(proofs)
+        peak_proofs = tuple(peak_proofs)
         if not proofs or not all(isinstance(proof, Proof) for proof in proofs + peak_proofs):
             raise ModelError("A Certificate needs one or more Proof objects, as a design gives.")
         self._set(alone=bool(alone))
@@ -138,14 +139,16 @@ class Certificate(Tabulated):
         False
         """
         loop = loop_of(regulator)
-        loops, numbers = loop.on_each_graph(), loop.problem.graph_numbers
+        loops = loop.on_each_graph()
+        numbers = loop.problem.graph_numbers
         return all(proves(self, loops[numbers.index(k)]) for k in set(numbers))
 
     def _table(self) -> Table:
         rows = []
         for alike in stacks.grouped(self.proofs, lambda proof: proof.kind):
             agents = agent_list(sorted(i for proof in alike for i in proof.agents))
-            radius, margin = max(p.radius for p in alike), min(p.margin for p in alike)
+            radius = max(p.radius for p in alike)
+            margin = min(p.margin for p in alike)
             rows.append([alike[0].kind, radius_text(radius, bound=True), f"{margin:.2g}", agents])
         subject = "each agent alone has a spectral radius of" if self.alone else "spectral radius"
         title = f"Certificate: {subject} at most {radius_text(self.radius, bound=True)}"

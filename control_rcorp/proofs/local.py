@@ -73,8 +73,10 @@ class LocalProof(Kind):
         matrix = first_inequality(A @ A.T, A, np.eye(len(L)), Bf, C, bounds.r, alpha)
         if not np.isfinite(matrix).all():
             return None
-        sizes, margin = np.linalg.eigvalsh(C @ C.T), np.linalg.eigvalsh(matrix)[0]
-        low, high = bounds.low * (1 - TOLERANCE), bounds.high * (1 + TOLERANCE)
+        sizes = np.linalg.eigvalsh(C @ C.T)
+        margin = np.linalg.eigvalsh(matrix)[0]
+        low = bounds.low * (1 - TOLERANCE)
+        high = bounds.high * (1 + TOLERANCE)
         if not margin > 0 or (bounds.high and not low <= sizes[0] <= sizes[-1] <= high):
             return None
         proof = cls.of([i], [L], alpha, margin)
@@ -83,7 +85,8 @@ class LocalProof(Kind):
     @classmethod
     def hold(cls, proofs: Sequence[Proof], loop: ClosedLoop) -> bool:
         """Check the theorem, which needs a proof for every agent, and then its conclusion."""
-        agents, factors = range(len(loop.gains)), []
+        agents = range(len(loop.gains))
+        factors = []
         ordered = sorted(proofs, key=lambda proof: proof.agents)
         if len(agents) > MOST_AGENTS or [p.agents for p in ordered] != [(i,) for i in agents]:
             return False

@@ -126,7 +126,8 @@ def slack_inequality(
     S = storage(P, Pi, loop.Bf, alpha)
     if F is not None:
         NF = np.concatenate([loop.A / alpha, loop.C], axis=-2) @ F
-        S, XW = S + NF + NF.mT, XW + F.mT
+        S = S + NF + NF.mT
+        XW = XW + F.mT
     return stacks.block([[S, XW], [XW.mT, G + G.mT - P]])
 
 
@@ -143,9 +144,11 @@ def _bounds_peak(Pi: Array, peak: float) -> bool:
 def _margin(proof: Proof, loops: LocalLoop, K: Array) -> float:
     """Return the least eigenvalue at any vertex, for a unit diagonal and beyond rounding."""
     n, outputs = loops.Bf.shape[-2:]
-    p, alpha = 0 if proof.peak == np.inf else outputs, proof.radius
+    p = 0 if proof.peak == np.inf else outputs
+    alpha = proof.radius
     P = stacks.symmetric(np.array([shaped(P, n, n) for P in proof.P]))
-    G, Pi = stored(proof, "G", n, n), stacks.symmetric(stored(proof, "Pi", 2 * p, 2 * p))
+    G = stored(proof, "G", n, n)
+    Pi = stacks.symmetric(stored(proof, "Pi", 2 * p, 2 * p))
     F = stored(proof, "F", n, n + p) if "F" in dict(proof.extra) else np.zeros((n, n + p))
     if p and proof.peak is not None and not _bounds_peak(Pi, proof.peak):
         return -np.inf
@@ -158,6 +161,7 @@ def _margin(proof: Proof, loops: LocalLoop, K: Array) -> float:
     rounding = contraction.rounding(loops.closed(K).A, L) / alpha + contraction.EPS * spread
 
     closed = loops.transformed(K, L, np.zeros((len(K), 0)), np.ones(p))
-    G, P = inverse @ G @ inverse.T, stacks.symmetric(inverse @ P @ inverse.T)
+    G = inverse @ G @ inverse.T
+    P = stacks.symmetric(inverse @ P @ inverse.T)
     matrix = slack_inequality(closed, alpha, G, np.zeros((0, n)), P, Pi, inverse @ F @ right)
     return float(np.min(np.minimum(stacks.definiteness(matrix), stacks.definiteness(P)) - rounding))

@@ -70,7 +70,8 @@ class StructuredProof(Kind):
         size = np.max([norm_bound(A, limit) + rounding for A, rounding in loops])
         if not size < limit:
             return None
-        radius, remaining = size + MARGIN_SHARE * (limit - size), iter(factors)
+        radius = size + MARGIN_SHARE * (limit - size)
+        remaining = iter(factors)
         margin = 1 - size / radius
         return [cls.of(part, [next(remaining) for _ in part], radius, margin) for part in parts]
 
@@ -123,7 +124,8 @@ def _pair_in_basis(
 ) -> tuple[Sparse, float]:
     """Return `_in_basis` for all the agents of a coupled plant."""
     A, B, *_ = problem.pair()
-    closed, L = (A - B @ block_diagonal(gains)).toarray(), block_diagonal(factors).toarray()
+    closed = (A - B @ block_diagonal(gains)).toarray()
+    L = block_diagonal(factors).toarray()
     moved = contraction.basis_inverse(L) @ closed @ L
     return sp.csr_array(moved), float(contraction.rounding(closed, L))
 

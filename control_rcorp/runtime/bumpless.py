@@ -178,7 +178,8 @@ class Start:
         errors = node["state+", "du"] * sizes(U, spread)
         units = sizes(np.vstack([sensed, U]), spread + covariance(A[None], errors[None]))[0]
         state = X[node.sizes["plant"] :][: sum(group.controller.sizes[s] for s in group.states)]
-        measurement, control = sensed @ X + driven("measurement"), U @ X + driven("u")
+        measurement = sensed @ X + driven("measurement")
+        control = U @ X + driven("u")
         return Motions(step, state, measurement, control, inputs, units)
 
 

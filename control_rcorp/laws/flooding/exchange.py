@@ -24,7 +24,8 @@ class FloodingExchange(Exchange):
 
     def __init__(self, problem: Problem, channels: ChannelModel) -> None:
         super().__init__(problem, channels)
-        self.routes, self.count = problem.law.part(Routes)(problem), len(problem)
+        self.routes = problem.law.part(Routes)(problem)
+        self.count = len(problem)
         self.predictor, self.step = self.routes.predictor, self.routes.predictor.step
         self.length = 1 + max(channels.longest_transit, self.routes.delays.max())
         if self.length * self.count * len(self.step) > MOST_VALUES:
@@ -53,8 +54,10 @@ class FloodingExchange(Exchange):
 
     def restart(self, protocol_state: Array, sample: int) -> None:
         """Continue from the slots of the linear loop, with the ages that they have there."""
-        routes, slots = self.routes, protocol_state.reshape(-1, len(self.step))
-        self.first, self.estimates = sample, slots[routes.held]
+        routes = self.routes
+        slots = protocol_state.reshape(-1, len(self.step))
+        self.first = sample
+        self.estimates = slots[routes.held]
         ages, self.stamps = self._first_stamps()
         self.due = np.zeros((self.length, *self.estimates.shape))
         self.due_stamps = np.full((self.length, self.count), NONE)
@@ -66,11 +69,13 @@ class FloodingExchange(Exchange):
 
     def protocol_state(self, sample: int) -> Array:
         """Return what `restart` takes. A slot with nothing fresher repeats the one after it."""
-        routes, back = self.routes, np.linalg.inv(self.step)
+        routes = self.routes
+        back = np.linalg.inv(self.step)
         slots = np.zeros((routes.held[-1] + 1, len(self.step)))
         slots[routes.held], best, stamps = self.estimates, self.estimates, self.stamps
         for wait in range(routes.delays.max()):
-            place, late = (sample - self.first + wait) % self.length, routes.delays > wait
+            place = (sample - self.first + wait) % self.length
+            late = routes.delays > wait
             coming = self.due[place] @ np.linalg.matrix_power(back, wait).T
             best = np.where((self.due_stamps[place] > stamps)[:, None], coming, best)
             stamps = np.maximum(stamps, self.due_stamps[place])
@@ -88,16 +93,21 @@ class FloodingExchange(Exchange):
 
     def differences(self, sample: int, local: Array, messages: Array, leader: Array) -> Array:
         """Send and receive for one sample, and return the newest virtual errors."""
-        now, (links, times) = sample - self.first, self.transits(sample)
-        (sent, stamps), predictor = self._sent(now, messages), self.predictor
-        sent, stamps = np.vstack([sent, leader]), np.append(stamps, now)
-        senders, receivers = self.channels.shares.indices[links], self.channels.receivers[links]
+        now = sample - self.first
+        links, times = self.transits(sample)
+        sent, stamps = self._sent(now, messages)
+        predictor = self.predictor
+        sent = np.vstack([sent, leader])
+        stamps = np.append(stamps, now)
+        senders = self.channels.shares.indices[links]
+        receivers = self.channels.receivers[links]
         # One number orders the messages by their stamps, and still says who sent the best.
         ranks = (stamps * len(stamps) + np.arange(len(stamps))).take(senders)
         distinct = np.flatnonzero(np.bincount(times))
         for time in distinct.tolist():
             which = slice(None) if len(distinct) == 1 else times == time
-            place, best = (now + time) % self.length, np.full(self.count, NONE * len(stamps))
+            place = (now + time) % self.length
+            best = np.full(self.count, NONE * len(stamps))
             np.maximum.at(best, receivers[which], ranks[which])
             stamp, sender = np.divmod(best, len(stamps))
             better = np.flatnonzero(stamp > self.due_stamps[place])
@@ -112,7 +122,8 @@ class FloodingExchange(Exchange):
         self.stamps = np.maximum(self.stamps, self.due_stamps[place])
         ages = now + 1 - self.stamps
         self.estimates = predictor.without_expired(fresh @ self.step.T, ages, slice(None))
-        reference, self.due_stamps[place] = fresh[:, :: predictor.order], NONE
+        reference = fresh[:, :: predictor.order]
+        self.due_stamps[place] = NONE
         return np.asarray(local - self._compared(reference, messages, links, times))
 
     def _compared(self, reference: Array, messages: Array, links: Array, times: Array) -> Array:

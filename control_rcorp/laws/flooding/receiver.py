@@ -28,7 +28,8 @@ class FloodingImplementation(EstimatingImplementation):
     """What an agent needs to pass the leader's message on."""
 
     template = '{% extends "laws/templates/flooding.c.j2" %}'
-    oldest, far_back = OLDEST, FAR_BACK
+    oldest = OLDEST
+    far_back = FAR_BACK
     sends_value = False  # whether its message holds its own value too
 
     def mailbox_weights(self) -> Array:
@@ -85,7 +86,9 @@ class SenderClock:
 
     def __init__(self, patience: int, timeless: bool, start: int) -> None:
         """Take `timeless` for a constant estimate, of which only the order matters."""
-        self.patience, self.timeless, self.offset = patience, timeless, 0
+        self.patience = patience
+        self.timeless = timeless
+        self.offset = 0
         # When the first and the newest message were sent, by the agent's count.
         self.start = self.first = self.latest = start
         self.heard = self.has_restarted = False
@@ -106,7 +109,8 @@ class SenderClock:
             if self.streak <= self.patience or not self.is_new_count:
                 return lag, False
             self.offset = 0 if 0 <= self.least <= self.patience else self.least
-            lag, self.heard = _signed(now - stamp - self.offset), False
+            lag = _signed(now - stamp - self.offset)
+            self.heard = False
         self._accept(now - lag)
         return lag, True
 
@@ -115,21 +119,32 @@ class SenderClock:
             self.spacing = gcd(self.spacing, sent - self.latest)
             self.widest = max(self.widest, sent - self.latest)
         else:
-            self.start, self.first, self.spacing, self.widest = min(self.start, sent), sent, 0, 0
-        self.heard, self.has_restarted, self.latest, self.streak = True, False, sent, 0
+            self.start = min(self.start, sent)
+            self.first = sent
+            self.spacing = 0
+            self.widest = 0
+        self.heard = True
+        self.has_restarted = False
+        self.latest = sent
+        self.streak = 0
 
     def _suspect(self, stamp: int, now: int) -> None:
         """Count the samples in which suspect stamps rise, and how far they go without a gap."""
-        rise, difference = _signed(stamp - self.suspect), _signed(now - stamp)
+        rise = _signed(stamp - self.suspect)
+        difference = _signed(now - stamp)
         if not self.streak or rise < -self.patience:
-            self.streak, self.least, self.run, self.is_new_count = 1, difference, 0, False
+            self.streak = 1
+            self.least = difference
+            self.run = 0
+            self.is_new_count = False
         elif rise > 0:
             self.streak = min(self.streak + (now != self.suspected_at), self.patience + 1)
             self.least = min(self.least, difference)
             self.run = self.run + rise if rise == self.spacing else 0
         else:
             return
-        self.suspect, self.suspected_at = stamp, now
+        self.suspect = stamp
+        self.suspected_at = now
 
     def _repeats(self, stamp: int, sent: int, now: int) -> bool:
         """Tell whether a run of stamps is too long for any gap among those that came before.
@@ -169,8 +184,11 @@ class FloodingReceiver(EstimatingReceiver):
 
     def receive(self, place: int, message: ArrayLike, sample: int | None) -> bool:
         """Take a message, and tell whether it was sound and brought anything new."""
-        heard, clock, now = self.implementation.heard, self.clocks[place], self.mailbox.sample
-        size, from_leader = len(self.predictor.step), heard[place] == LEADER
+        heard = self.implementation.heard
+        clock = self.clocks[place]
+        now = self.mailbox.sample
+        size = len(self.predictor.step)
+        from_leader = heard[place] == LEADER
         if from_leader:
             entries = np.append(self.of_leader(message), 0)
         elif (entries := numbers(message).ravel()).size != self.implementation.message_size:
@@ -196,7 +214,8 @@ class FloodingReceiver(EstimatingReceiver):
             return False
         present = self.predictor.ahead(self._without_expired(estimate, total), lag)
         if usable := is_moderate(present):
-            self.fresh, self.fresh_age = present, total
+            self.fresh = present
+            self.fresh_age = total
         return usable
 
     def _without_expired(self, estimate: Array, age: int) -> Array:
@@ -204,7 +223,8 @@ class FloodingReceiver(EstimatingReceiver):
 
     def restarted(self, place: int) -> None:
         """Ignore the sender's messages until the clocks are resynchronised."""
-        self.clocks[place].has_restarted, self.clocks[place].streak = True, 0
+        self.clocks[place].has_restarted = True
+        self.clocks[place].streak = 0
 
     def _keep_reference(self, reference: Array) -> None:
         self.mailbox.values[self.mailbox.sample % len(self.mailbox.values), 0] = reference
@@ -223,7 +243,9 @@ class FloodingReceiver(EstimatingReceiver):
         """Go on to the next sample. While it is `waiting`, what has come is forgotten."""
         if waiting:
             self._keep_reference(local)  # its own motion, as before any message
-        age, held = self.age if waiting else self.fresh_age, signals[self.places["estimate"]]
+        age = self.age if waiting else self.fresh_age
+        held = signals[self.places["estimate"]]
         self.age = self.fresh_age = min(age + 1, OLDEST) if age >= 0 else -1
-        held[:], self.fresh = self._without_expired(held, self.age), None
+        held[:] = self._without_expired(held, self.age)
+        self.fresh = None
         super().advance(signals, local, waiting)

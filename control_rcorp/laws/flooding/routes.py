@@ -28,9 +28,11 @@ class Routes(EstimatingWiring):
 
     def _quickest(self, periods: Array) -> tuple[Array, Array]:
         """Return the sample at which each agent first hears, and from whom (Dijkstra)."""
-        graph, count = self.problem.topology.graph, len(self.problem)
+        graph = self.problem.topology.graph
+        count = len(self.problem)
         listeners = sp.csr_array(graph.weights.T)
-        arrivals, senders = np.full(count, np.inf), np.full(count, -1)
+        arrivals = np.full(count, np.inf)
+        senders = np.full(count, -1)
         queue = [(int(self.delays[i]), int(i), count) for i in np.flatnonzero(graph.pinning)]
         heapq.heapify(queue)
         while queue:
@@ -87,7 +89,8 @@ class Routes(EstimatingWiring):
 
         The leader's share is this matrix on its message.
         """
-        senders, identity = self.tree[1], sp.eye_array(len(of_leader))
+        senders = self.tree[1]
+        identity = sp.eye_array(len(of_leader))
         of_agents = _picking(np.r_[places, -1, -1][senders], places[-1] + 1)
         is_pinned = senders[:, None] == len(senders)
         return {
@@ -97,7 +100,8 @@ class Routes(EstimatingWiring):
 
     def _lines(self, sent: Sum) -> Equations:
         """Return the equations of the slots, given what each agent is sent."""
-        count, firsts = self.held[-1] + 1, self.held - self.delays
+        count = self.held[-1] + 1
+        firsts = self.held - self.delays
         before = np.arange(count) - 1
         before[firsts] = -1
         first, earlier, last = (

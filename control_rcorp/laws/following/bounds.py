@@ -28,7 +28,9 @@ UNBOUNDED = 1.2  # a car's travel grows by more from one of those to the next, h
 EARLY = 0.2  # of its acceleration, that a car has reached on average while its engine still lags
 NOISES = 3  # standard deviations of the range sensor, which are added to the least distance
 DISTANCE, SENDER_SPEED, SENDER_ACCELERATION, SPEED, LATER_SPEED, ERROR = range(6)
-INNOVATION, TRAVEL, ACTIONS = [6, 7], 8, 4
+INNOVATION = [6, 7]
+TRAVEL = 8
+ACTIONS = 4
 
 
 class CruiseBounds(MotionBounds):
@@ -57,7 +59,9 @@ class CruiseBounds(MotionBounds):
         }
         if (B.shape[-1], C.shape[-2]) != (1, 1):
             return
-        self.lower, self.upper, self.times = lower[:, 0], upper[:, 0], HORIZONS * law.period
+        self.lower = lower[:, 0]
+        self.upper = upper[:, 0]
+        self.times = HORIZONS * law.period
         held = stacks.block([[A, B], [0 * B.mT, np.ones((1, 1))]])  # x and a constant control
         with np.errstate(all="ignore"):  # an unstable plant is no car
             powers = np.stack([np.linalg.matrix_power(held, k) for k in HORIZONS], axis=1)
@@ -95,9 +99,12 @@ class CruiseBounds(MotionBounds):
 
     def _set_outlook(self, now: Stack, later: Stack, travels: Stack) -> None:
         """Take the two speeds as matrices on [x; u], and the travel as one on x."""
-        law, n, rows = self.law, travels.shape[-1], np.eye(TRAVEL + len(HORIZONS))
+        law = self.law
+        n = travels.shape[-1]
+        rows = np.eye(TRAVEL + len(HORIZONS))
         self.speed_step = later[:, 0, -1]  # under a unit control
-        of_car, (on_speed, on_acceleration, _) = rows[:, [SPEED, LATER_SPEED]], np.eye(ORDER - 1)
+        of_car = rows[:, [SPEED, LATER_SPEED]]
+        on_speed, on_acceleration, _ = np.eye(ORDER - 1)
         gained = stacks.each(self.look_ahead) * np.outer(rows[LATER_SPEED], on_acceleration)
         outlook = {
             "actual": of_car @ np.hstack([now, later])[..., :n] + rows[:, TRAVEL:] @ travels,
@@ -114,7 +121,9 @@ class CruiseBounds(MotionBounds):
 
     def ranges(self, outlook: Array) -> tuple[Array, Array]:
         """Return the least and the most control. To stop comes before the least speed."""
-        law, low, high = self.law, self.lower, self.upper
+        law = self.law
+        low = self.lower
+        high = self.upper
         if law.min_speed is not None:
             low = np.maximum(low, (law.min_speed - outlook[:, LATER_SPEED]) / self.speed_step)
         if law.max_speed is not None:
@@ -134,7 +143,8 @@ class CruiseBounds(MotionBounds):
     def _to_stop(self, outlook: Array) -> Array:
         """Return the largest controls from which the car can still stop."""
         distance, speed, acceleration, car_speed = outlook[:, :LATER_SPEED].T[..., None]
-        speed, slowing = np.maximum(speed, 0), np.maximum(-acceleration, 0)
+        speed = np.maximum(speed, 0)
+        slowing = np.maximum(-acceleration, 0)
         moving = np.minimum(self.times, speed / np.maximum(slowing, 1e-300))
         travel = moving * (speed - slowing * moving / 2)
         clearance = (
@@ -154,7 +164,8 @@ class CruiseBounds(MotionBounds):
 
         Under `least_distance`, `_to_stop` alone would let a car creep on.
         """
-        time, slack = self.look_ahead, self.least_distance / 2
+        time = self.look_ahead
+        slack = self.least_distance / 2
         later = np.maximum(outlook[:, SENDER_SPEED] + time * outlook[:, SENDER_ACCELERATION], 0)
         closing = np.maximum(outlook[:, DISTANCE] + slack, -slack) / time
         return np.asarray((later + closing - outlook[:, LATER_SPEED]) / self.speed_step)

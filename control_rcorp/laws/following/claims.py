@@ -61,7 +61,8 @@ class PlatoonAssessment(EstimatingAssessment):
         return [Claim("string_gain", found.value, basis, wording, *scope)]
 
     def _of_limits(self) -> list[Claim]:
-        claims, law = super()._of_limits(), law_of(self.loop.problem)
+        claims = super()._of_limits()
+        law = law_of(self.loop.problem)
         if law.bounds_motion:
             wording = "Gaps are kept only while the leader's speed is within the agents' bounds."
             claims.append(Claim("speed_bounds", (law.min_speed, law.max_speed), "proved", wording))
@@ -93,7 +94,8 @@ class StringPlot(LawPlot):
 
     def draw(self, loop: ClosedLoop, ax: Axes | None) -> ct.ControlPlot:
         """Return the picture."""
-        angles, senders = angles_for(loop), senders_of(loop)
+        angles = angles_for(loop)
+        senders = senders_of(loop)
         plot, panel = frequency_plot(loop.problem, ax, string_gain(loop).follower)
         links = (LinkResponses(loop, i, senders[i]) for i in plot.shown[:, None])
         gains = (link.gains(angles)[0] for link in links)

@@ -65,7 +65,8 @@ def _is_good(tuned: Tuned, bandwidth: float) -> bool:
 
 def _sufficient_gap(problem: Problem, request: Request, bandwidth: float) -> float | None:
     """Return a time gap of three digits at which the same design is string stable, and not slow."""
-    law, request = law_of(problem), request._replace(log=AttemptLog(), explains=False)
+    law = law_of(problem)
+    request = request._replace(log=AttemptLog(), explains=False)
 
     def rounded(gap: float) -> float:
         return float(f"{gap:.3g}")

@@ -64,7 +64,8 @@ class CruiseControl(Flooding):
         {"time_gap": float}
         | dict.fromkeys(["range_noise", "rate_noise", "min_speed", "max_speed"], float | None)
     )
-    inputs, nonlinear_inputs = ("estimate", "ahead", "sensor_fallback"), ("sensor_fallback",)
+    inputs = ("estimate", "ahead", "sensor_fallback")
+    nonlinear_inputs = ("sensor_fallback",)
     outputs = ("report", "true_value", "spaced", "position", "speed")
     runtime_outputs = (
         "range_innovation",
@@ -74,10 +75,13 @@ class CruiseControl(Flooding):
         *FALLBACK,
         *STAND_INS,
     )
-    sent, error, regulated_output = "report", "gap", "spaced"
+    sent = "report"
+    error = "gap"
+    regulated_output = "spaced"
     primed = MappingProxyType({"bias": "unmodelled"})
     # Braking that was missed must be made up at once, and no control may leave its limit for that.
-    recovery_gain, folds_controls = 1, False
+    recovery_gain = 1
+    folds_controls = False
 
     def __init__(self, law: Law, period: float, **changes: float) -> None:
         """Take the settings of the `law` that users know."""
@@ -213,8 +217,10 @@ class CruiseControl(Flooding):
         the agent's. A speed is read before the control changes, so it has the last `thrust`.
         A misfit is what a nonlinear plant adds to the rate that its model gives.
         """
-        C, (W, drift, direct) = true_plant.C, self.output_rate(true_plant)
-        identity, forced = np.eye(p := C.shape[-2]), {"applied": direct, "dx": W}
+        C = true_plant.C
+        W, drift, direct = self.output_rate(true_plant)
+        identity = np.eye(p := C.shape[-2])
+        forced = {"applied": direct, "dx": W}
         equations = {
             "true_value": {"y": identity, "offset": -identity},
             "true_rate": {"plant": drift, **forced, "rate_misfit": identity},
@@ -258,8 +264,10 @@ class CruiseControl(Flooding):
         A degree that is past `count` is given as `count`.
         """
         A, B, C, *_ = plant
-        W, n = speed_matrix(A, self.period), A.shape[-1]
-        rows, step = [C @ W], self.period * W @ (A - np.eye(n))
+        W = speed_matrix(A, self.period)
+        n = A.shape[-1]
+        rows = [C @ W]
+        step = self.period * W @ (A - np.eye(n))
         while len(rows) < max(count, min(n, MOST_DEGREE)):
             rows.append(rows[-1] @ step)
         # The terms of Taylor's series for the motion in one sample, with each control as a whole.
@@ -273,9 +281,12 @@ class CruiseControl(Flooding):
 
         `actual` and `commanded` are the state and the control with what clipping has done.
         """
-        (p, n), m = plant.C.shape[-2:], plant.B.shape[-1]
-        regulated, chain = self.regulated(plant), self._chain(p)
-        on_x, on_output = np.eye(n), np.eye(p)
+        p, n = plant.C.shape[-2:]
+        m = plant.B.shape[-1]
+        regulated = self.regulated(plant)
+        chain = self._chain(p)
+        on_x = np.eye(n)
+        on_output = np.eye(p)
         Pi, Gamma = regulator_equations(regulated, chain)
         block = servo(regulated, model, 0) | self._motion(plant, model)
         block |= {
@@ -298,16 +309,24 @@ class CruiseControl(Flooding):
         with them the gap. So an observer with the internal model's modes follows what the model
         leaves out of each. Its state is `bias`, less the part that the present x gives.
         """
-        (A, B, *_), (G1, G2), p = plant, model, plant.C.shape[-2]
+        A, B, *_ = plant
+        G1, G2 = model
+        p = plant.C.shape[-2]
         rows, degrees = self.derivatives(plant, ORDER - 1)
         # Past the relative degree, a derivative would need the next control.
         W = np.concatenate([X * (degrees > k)[..., None] for k, X in enumerate(rows)], axis=-2)
         # An LQR gain without a state weight mirrors the model's poles in a circle of this radius.
-        radius, copies = np.exp(-self.period / self.time_scale / 2), np.eye(ORDER - 1)
-        scaled, R, S = (G1[None] / radius, G2[None] / radius), np.eye(p), 0 * G2[None]
+        radius = np.exp(-self.period / self.time_scale / 2)
+        copies = np.eye(ORDER - 1)
+        scaled = (G1[None] / radius, G2[None] / radius)
+        R = np.eye(p)
+        S = 0 * G2[None]
         (F,) = lqr_gain(*scaled, R, S, riccati(*scaled, 0 * G1, R, S, np.eye(len(G1))[None]))
-        loop, entry, F = np.kron(copies, G1 - G2 @ F), np.kron(copies, G2) @ W, np.kron(copies, F)
-        increment, rate = A - np.eye(A.shape[-1]), W[:, :p]
+        loop = np.kron(copies, G1 - G2 @ F)
+        entry = np.kron(copies, G2) @ W
+        F = np.kron(copies, F)
+        increment = A - np.eye(A.shape[-1])
+        rate = W[:, :p]
         value, *higher = _entries(p, ORDER)
         return {
             "unmodelled": {"bias": np.eye(len(loop)), "x": entry},
@@ -327,7 +346,8 @@ class CruiseControl(Flooding):
         """The Kalman gain on one distance and its rate, and the noise left on the acceleration."""
         unit, share = self.time_scale, self.rate_share  # of time, for the Riccati equation's digits
         step, jerk = np.hsplit(_integrators(self.period / unit)[:3], [3])
-        C, identity = np.eye(2, 3) / [[1], [share * unit]], np.eye(2)
+        C = np.eye(2, 3) / [[1], [share * unit]]
+        identity = np.eye(2)
         P = scipy.linalg.solve_discrete_are(step.T, C.T, JERK**2 * jerk @ jerk.T, identity)
         L = P @ C.T @ np.linalg.inv(C @ P @ C.T + identity)
         covariance = stein((step - L @ C @ step).T[None], L @ L.T)
@@ -350,7 +370,8 @@ class CruiseControl(Flooding):
         It takes rows of the block's `fallback` and `sensed` acceleration. A small one is shrunk
         towards zero, or its noise would shake every agent behind.
         """
-        squares, added = sensed**2, fallback.copy()
+        squares = sensed**2
+        added = fallback.copy()
         added[..., 2::ORDER] += sensed * squares / np.maximum(squares + self.dead_zone**2, 1e-300)
         return np.asarray(reliance * added)
 
@@ -360,13 +381,16 @@ class CruiseControl(Flooding):
         Its state `range` is the distance, its rate, and the sender's acceleration. A sensor reads
         before the control changes, so the agent's own rate has the effect of the `last_input`.
         """
-        (A, B, C, *_), (_, drift, direct) = plant, self.output_rate(plant)
+        A, B, C, *_ = plant
+        _, drift, direct = self.output_rate(plant)
         identity = np.eye(p := C.shape[-2])
         read_distance, read_rate = _entries(p, 2)
         distance, rate, acceleration = _entries(p, 3)
         sent_value, sent_rate, *_ = _entries(p, ORDER)
-        read, higher = np.kron(identity, np.eye(2, 3)), np.diag([0.0, 0, 1, 1] * p)
-        motion, filtered = distance @ C + rate @ drift, np.eye(3 * p)
+        read = np.kron(identity, np.eye(2, 3))
+        higher = np.diag([0.0, 0, 1, 1] * p)
+        motion = distance @ C + rate @ drift
+        filtered = np.eye(3 * p)
         gain = np.kron(identity, self._range_filter[0])
         return {
             "range_innovation": {"ahead": np.eye(2 * p), "range": -read},

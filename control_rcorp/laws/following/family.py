@@ -44,12 +44,15 @@ class PlatoonFamily(GainFamily):
     on more noise.
     """
 
-    shapes, strides = np.log(SHAPES), np.array(Shape(0.35, 0.7, 3))
-    lower, upper = np.log(Shape(1e-6, 0.01, 1e-6)), np.log(Shape(16, 1, 1e4))
+    shapes = np.log(SHAPES)
+    strides = np.array(Shape(0.35, 0.7, 3))
+    lower = np.log(Shape(1e-6, 0.01, 1e-6))
+    upper = np.log(Shape(16, 1, 1e4))
     prefers_first_shape = True
 
     def __init__(self, problem: Problem) -> None:
-        interconnection, law = Interconnection.of(problem), law_of(problem)
+        interconnection = Interconnection.of(problem)
+        law = law_of(problem)
         super().__init__(interconnection, [GapWeights(g, law) for g in interconnection.groups])
         self.time_scale = law.time_scale
 
@@ -66,7 +69,8 @@ class GapWeights:
     """The weights of one group of agents, and the gains that they give."""
 
     def __init__(self, group: Group, law: CruiseControl) -> None:
-        self.period, self.n = law.period, group.plant.A.shape[-1]
+        self.period = law.period
+        self.n = group.plant.A.shape[-1]
         self.plant = plant = GeneralisedPlant.of(group.regulated[:4], group.model, ())
         modes = group.problem.model_modes(group.agents[0])
         self.integrals = [(m.value, integrals_of(group.model, m.value, modes)) for m in modes]
@@ -74,7 +78,8 @@ class GapWeights:
         # The derivatives of y, and then those of e, as matrices on [x; z; u] in natural units.
         A, B, C, D, *_ = group.plant
         rows, degrees = law.derivatives(group.plant, MOST_DEGREE + 1)
-        z, units = np.zeros((*B.shape[:-1], len(group.model.G1))), np.c_[plant.states, plant.inputs]
+        z = np.zeros((*B.shape[:-1], len(group.model.G1)))
+        units = np.c_[plant.states, plant.inputs]
         increment = np.concatenate([A - np.eye(self.n), z, B], axis=-1)
         y = [np.concatenate([C, C @ z, D], axis=-1), *(X @ increment for X in rows)]
         y = [X * units[:, None] for X in y]
@@ -87,7 +92,9 @@ class GapWeights:
 
     def gains(self, omega: float, shape: Shape) -> Stack:
         """Return the gains in the user's units, or NaN. ω is in radians per unit of time."""
-        (A, B, _, C, D), n, bandwidth = self.plant.loops, self.n, omega * self.period
+        A, B, _, C, D = self.plant.loops
+        n = self.n
+        bandwidth = omega * self.period
         order = A.shape[-1]
         pencil = np.exp(min(bandwidth, 1) * TURN) * np.eye(n) - A[:, :n, :n]
         states = stacks.solve(pencil, B[:, :n] + 0j)
@@ -104,7 +111,9 @@ class GapWeights:
             for level, h in enumerate(integrals, 1):
                 h = h * np.sqrt(weight) / units * (shape.integral * bandwidth) ** level
                 cost[:, n:order, n:order] += (h.conj().mT @ h).real
-        Q, S, R = cost[:, :order, :order], cost[:, :order, order:], cost[:, order:, order:]
+        Q = cost[:, :order, :order]
+        S = cost[:, :order, order:]
+        R = cost[:, order:, order:]
         # The cost is blind to the plant's zeros, so the recursion must start above an unstable one.
         # Each state is weighed by its own size, or the start would dwarf the cost of a long chain.
         sizes = np.ones(A.shape[:-1])

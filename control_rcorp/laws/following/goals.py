@@ -62,7 +62,8 @@ class PlatoonStringGain(StringGain):
     def rows(self, model: LocalModel, level: float) -> Rows:
         """Bound each follower's response to what its sender's motion tells it."""
         loop = model.near.origin.loop
-        count, sizes = len(loop.problem), loop.nodes[0].sizes
+        count = len(loop.problem)
+        sizes = loop.nodes[0].sizes
         ports = tuple(port for port in PORTS if port in sizes)
         response = model.frequency("y", ports, Variation(isolated=True))
 

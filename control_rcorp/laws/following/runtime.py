@@ -131,7 +131,8 @@ class RangingReceiver(PlatoonReceiver):
                 'reading is missing, say so with ahead="missing".'
             )
         if isinstance(ahead, str) and ahead == MISSING:
-            block, names = self.implementation.block, list(self.places)
+            block = self.implementation.block
+            names = list(self.places)
             by_radio = (1 - self.reliance) * block["radio_correction", names]
             signals[self.places["ahead"]] = (block["predicted_ahead", names] + by_radio) @ signals
         else:
@@ -144,7 +145,8 @@ class RangingReceiver(PlatoonReceiver):
 
     def prepare(self, signals: Array) -> None:
         """Let the sensor stand in for the radio, as far as the agent relies on it."""
-        law, given = self.implementation.law, (X @ signals for X in self._fallback)
+        law = self.implementation.law
+        given = (X @ signals for X in self._fallback)
         signals[self.places["sensor_fallback"]] = law.sensor_fallback(self.reliance, *given)
 
     def advance(self, signals: Array, local: Array, waiting: bool) -> None:

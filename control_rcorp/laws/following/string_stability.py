@@ -42,7 +42,8 @@ class LinkResponses:
     """A stack of links whose followers are of one group, and whose senders are too."""
 
     def __init__(self, loop: ClosedLoop, followers: Array, senders: Array) -> None:
-        self.followers, self.problem = followers, loop.problem
+        self.followers = followers
+        self.problem = loop.problem
         self.follower = _response(loop, followers, ["y"])
         self.sender = _response(loop, senders, ["report", "y", "speed"])
 
@@ -55,8 +56,11 @@ class LinkResponses:
 
     def directions(self, angles: Array) -> Array:
         """Return [R; S] Y⁻¹: what each follower gets when its sender's output moves by 1."""
-        predictor, p, z = predictor_of(self.problem), self.problem.p, np.exp(1j * angles)
-        ahead, size = self.sender(angles), len(predictor.step)
+        predictor = predictor_of(self.problem)
+        p = self.problem.p
+        z = np.exp(1j * angles)
+        ahead = self.sender(angles)
+        size = len(predictor.step)
         # The sender is moved by the value of the agent ahead of it.
         moved = ahead @ np.vstack([predictor.value.T, np.eye(ahead.shape[-1] - size, p)])
         report, y, speed = np.split(moved, [size, size + p], axis=-2)
@@ -69,7 +73,8 @@ class LinkResponses:
 
     def peak(self, angles: Array) -> LinkGain:
         """Return the largest gain, from a grid that is refined around its peaks."""
-        gains, width = self.gains(angles), np.log(angles[1] / angles[0])
+        gains = self.gains(angles)
+        width = np.log(angles[1] / angles[0])
         padded = np.pad(gains, [(0, 0), (1, 1)])
         is_peak = gains >= np.maximum(padded[:, 2:], padded[:, :-2])
         peaks = angles[np.argsort(-gains * is_peak)[:, :PEAKS, None]]
@@ -102,7 +107,8 @@ def _response(loop: ClosedLoop, agents: Array, outputs: list[str]) -> Callable[[
 def senders_of(loop: ClosedLoop) -> Array:
     """Return each agent's sender. One that follows the leader stands in for it."""
     assert isinstance(loop.interconnection.wiring, Chain)
-    senders, agents = loop.interconnection.wiring.tree[1], np.arange(len(loop.problem))
+    senders = loop.interconnection.wiring.tree[1]
+    agents = np.arange(len(loop.problem))
     return np.where(senders == len(agents), agents, senders)
 
 

@@ -39,7 +39,8 @@ class Chain(Routes):
     def sensing(self) -> Equations:
         """What needs no radio: each `gap`'s error, and what a range sensor sees of the sender."""
         order = self.predictor.order
-        value, rate = self.identity[::order], self.identity[1::order]
+        value = self.identity[::order]
+        rate = self.identity[1::order]
         gap = {name: -X for name, X in self._of_sender("true_value", value).items()}
         gap["spaced"] = sp.eye_array(len(self.problem) * len(value), format="csr")
         equations = {"gap": gap}

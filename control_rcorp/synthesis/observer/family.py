@@ -31,8 +31,10 @@ class KalmanFamily(GainFamily):
     over that of the loop. A higher ratio recovers more of the margins, and passes more noise.
     """
 
-    shapes, strides = np.log([[1.0, 3.0], [1.0, 1e-3]]), np.log([100, 3])
-    lower, upper = np.log([1e-12, 1e-3]), np.log([1e8, 30])
+    shapes = np.log([[1.0, 3.0], [1.0, 1e-3]])
+    strides = np.log([100, 3])
+    lower = np.log([1e-12, 1e-3])
+    upper = np.log([1e8, 30])
     ports = (OBSERVER,)
 
     def __init__(self, loop: ClosedLoop, sensors: Sequence[Array | None], radius: float) -> None:

@@ -30,7 +30,8 @@ MOST_STATES = 50  # the memory of a dense inequality grows with the fourth power
 
 def solve_as_a_whole(problem: Problem, solver: Solver, spec: RateSpecification) -> FeasiblePoint:
     """Design all the agents by one dense inequality."""
-    agents, (A, B, *_) = range(len(problem)), problem.pair()
+    agents = range(len(problem))
+    A, B, *_ = problem.pair()
     if (order := sum(agent.order for agent in problem.agents)) > MOST_STATES:
         raise SizeError(
             f"With its internal models this coupled plant has {order:,} states, and its LMI may "
@@ -56,14 +57,17 @@ def _solve_at(
     """Solve for one radius. A `low_gain` solution stays near the gains of the transforms."""
     K, L, inputs = (block_diagonal(X).toarray() for X in zip(*transforms, strict=True))
     inverse = contraction.basis_inverse(L)
-    A, B = inverse @ (A - B @ K) @ L, inverse @ B @ inputs
+    A = inverse @ (A - B @ K) @ L
+    B = inverse @ B @ inputs
     sizes = np.linalg.norm(B, axis=0).clip(1e-300)
-    B, program = B / sizes, SemidefiniteProgram()
+    B = B / sizes
+    program = SemidefiniteProgram()
     Qs = [program.symmetric(agent.order) for agent in problem.agents]
     Ys = [program.matrix(agent.controls, agent.order) for agent in problem.agents]
 
     def inequality(*values: Stack) -> Stack:
-        Q, Y = _diagonal(values[: len(Qs)]), _diagonal(values[len(Qs) :])
+        Q = _diagonal(values[: len(Qs)])
+        Y = _diagonal(values[len(Qs) :])
         closed = (A @ Q + B @ Y) / alpha
         return stacks.block([[Q, closed], [closed.mT, Q]])
 

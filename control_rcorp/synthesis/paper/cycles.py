@@ -46,7 +46,9 @@ class Cycles:
         solver: Solver,
         orders: Sequence[int] = (),
     ) -> None:
-        self.problem, self.components, self.solver = problem, components, solver
+        self.problem = problem
+        self.components = components
+        self.solver = solver
         self.agents, self.M = joined(components)
         states = [problem.agents[i].order for i in self.agents]
         of_blocks = orders or [d for n in states for d in (n, n + problem.p, n + problem.p)]
@@ -92,7 +94,8 @@ class Cycles:
 
         M has weights on the components' edges, or on some of them.
         """
-        columns, p = sp.lil_array(M.T), self.problem.p
+        columns = sp.lil_array(M.T)
+        p = self.problem.p
         pieces: dict[int, list[tuple[float, Array, Variable]]] = {key: [] for key in self.tree}
 
         def rows(key: int, vertices: Sequence[int]) -> Array:

@@ -104,7 +104,8 @@ def design_global(
     >>> round(regulator.radius_bound, 2)
     0.74
     """
-    spec, chosen = RateSpecification.checked(max_radius, fastest), Solver.checked(solver)
+    spec = RateSpecification.checked(max_radius, fastest)
+    chosen = Solver.checked(solver)
     problem_of(network).refuse_filters()
     graphs, problem = with_graphs(regulable(network), also_on)
     watched = arguments.flag(progress, "progress")
@@ -153,11 +154,15 @@ def solve_at(
     cycles: Cycles, alpha: float, transforms: list[FeedbackTransform], low_gain: bool = False
 ) -> FeasiblePoint:
     """Solve for one radius. Transforms without inputs keep their gains, which tests those gains."""
-    program, (scaled, units) = SemidefiniteProgram(), cycles.scaled(transforms)
-    views, unknowns = cycles.views(scaled, units), []
+    program = SemidefiniteProgram()
+    scaled, units = cycles.scaled(transforms)
+    views = cycles.views(scaled, units)
+    unknowns = []
     for view in views:
         n, p = view.Bf.shape
-        Q, Pi, mu = program.symmetric(n), program.symmetric(2 * p), program.symmetric(1)
+        Q = program.symmetric(n)
+        Pi = program.symmetric(2 * p)
+        mu = program.symmetric(1)
         program.require(lambda mu: mu, mu)
         program.require(partial(storage, Bf=view.Bf, alpha=alpha), Q, Pi)
         program.require(partial(_decrease, view, alpha), Q, Pi, mu)

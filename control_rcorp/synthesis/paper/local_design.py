@@ -81,7 +81,8 @@ def design_local(
     >>> rc.design_local(rc.paper.example_6().network, r=0.92).spectral_radius < 0.97
     True
     """
-    chosen, workers = Solver.checked(solver), Workers.checked(None, progress)
+    chosen = Solver.checked(solver)
+    workers = Workers.checked(None, progress)
     problem = solvable(network)
     bounds = local_bounds(problem, r)
     families = groups(
@@ -155,8 +156,12 @@ def _solve_corollary_1(
     loop: LocalLoop, bounds: Bounds, solver: Solver, alpha: float
 ) -> tuple[Array, Array]:
     """Return the solver's P and Y. For a loop without inputs, this is Theorem 3."""
-    (n, m), C, program = loop.B.shape, loop.C, SemidefiniteProgram()
-    P, Y, Theta = program.symmetric(n), program.matrix(m, n), program.symmetric(m)
+    n, m = loop.B.shape
+    C = loop.C
+    program = SemidefiniteProgram()
+    P = program.symmetric(n)
+    Y = program.matrix(m, n)
+    Theta = program.symmetric(m)
     if m:
         program.require(lambda P, Y, Theta: block([[Theta, Y], [Y.mT, P]]), P, Y, Theta, margin=0)
     program.require(partial(_corollary_1, loop, bounds.r, alpha), P, Y, Theta, margin=STRICT)
@@ -177,7 +182,8 @@ def _solve(
     alpha: float,
     transforms: list[FeedbackTransform],
 ) -> FeasiblePoint:
-    alpha, units = min(alpha, SLOWEST), np.ones(len(loop.C))
+    alpha = min(alpha, SLOWEST)
+    units = np.ones(len(loop.C))
     transform = _sized(transforms[0], loop, bounds)
     transform = transform.with_unit_inputs(loop.transformed(*transform, units))
     P, Y = _solve_corollary_1(loop.transformed(*transform, units), bounds, solver, alpha)

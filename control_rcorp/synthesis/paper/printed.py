@@ -192,10 +192,13 @@ class GlobalLMI(PrintedLMI):
         inverses = [contraction.basis_inverse(L) for L in factors]
         Ts = list(map(picos.Constant, inverses))
         scaled = [T * Q * T.T for T, Q in zip(Ts, Qs, strict=True)]
-        Q, Y = _diagonal(scaled), _diagonal([Y * T.T for T, Y in zip(Ts, Ys, strict=True)])
-        L, T = block_diagonal(factors), block_diagonal(inverses)
+        Q = _diagonal(scaled)
+        Y = _diagonal([Y * T.T for T, Y in zip(Ts, Ys, strict=True)])
+        L = block_diagonal(factors)
+        T = block_diagonal(inverses)
         # Any multiple of a solution is one too, so ≺ 0 is the same as ⪯ -I.
-        margin, constraints = _constant(block_diagonal([X @ X.T for X in inverses] * 2)), []
+        margin = _constant(block_diagonal([X @ X.T for X in inverses] * 2))
+        constraints = []
         for topology in problem.topologies:
             A, B, *_ = problem.on_only(topology).pair()
             closed = (_constant(T @ A @ L) * Q + _constant(T @ B) * Y) / spec.limit
@@ -212,7 +215,8 @@ class GlobalLMI(PrintedLMI):
 
 def _known_factors(problem: Problem, spec: RateSpecification) -> list[Array] | None:
     """Return factors L_i of some solution Q_i = L_i L_iᵀ ⪰ I, or None if none was found."""
-    spec, solver = spec if spec.limit < 1 else RateSpecification(), Solver.checked(None)
+    spec = spec if spec.limit < 1 else RateSpecification()
+    solver = Solver.checked(None)
     everyone = Component(tuple(range(len(problem))), problem.union.M, problem.union.root)
     try:
         point = solve_components(problem, [everyone], solver, spec)
@@ -319,13 +323,17 @@ class LocalLMI(PrintedLMI):
 
         problem = solvable(network)
         _require_printable(problem, "local")
-        bounds, variables, constraints = local_bounds(problem, r), [], []
+        bounds = local_bounds(problem, r)
+        variables = []
+        constraints = []
         for i, (agent, (sigma_min, sigma_max, r_i)) in enumerate(
             zip(problem.agents, bounds, strict=True)
         ):
             names = (f"{name}{i}" for name in ("Ao", "Bo", "Bf", "Co"))
             A, B, Bf, C = map(picos.Constant, names, agent.loop()[:4])
-            n, m, p = agent.order, agent.controls, problem.p
+            n = agent.order
+            m = agent.controls
+            p = problem.p
             P = picos.SymmetricVariable(f"P{i}", n)
             Y = picos.RealVariable(f"Y{i}", (m, n))
             Theta = picos.SymmetricVariable(f"Theta{i}", m)

@@ -25,7 +25,8 @@ def solve_on_graphs(
     low_gain: bool = False,
 ) -> FeasiblePoint:
     """Solve for one radius. The `cycles` are those of the graphs' union."""
-    program, (scaled, units) = SemidefiniteProgram(), cycles.scaled(transforms)
+    program = SemidefiniteProgram()
+    scaled, units = cycles.scaled(transforms)
     views = cycles.views(scaled, units)
     graphs = [topology.within(cycles.components) for topology in cycles.problem.topologies]
     Qs = [program.symmetric(len(view.A)) for view in views]

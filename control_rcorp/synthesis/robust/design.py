@@ -130,9 +130,11 @@ def design_robust(
     >>> rc.design_robust(network, [vertices, vertices]).is_stable
     True
     """
-    spec, chosen = RateSpecification.checked(max_radius), Solver.checked(solver)
+    spec = RateSpecification.checked(max_radius)
+    chosen = Solver.checked(solver)
     workers = Workers.checked(executor, progress)
-    problem, log = solvable(network), AttemptLog()
+    problem = solvable(network)
+    log = AttemptLog()
     short_forms = read_goals(problem, settling_time, input_limit, delay_margin)
     goals = Specification.read(problem, short_forms, minimize, subject_to)
     vertices = _vertices(problem, models)
@@ -176,7 +178,8 @@ def _vertices(problem: Problem, models: object) -> list[list[Plant]]:
 
 def _scenarios(problem: Problem, vertices: list[list[Plant]]) -> list[list[Plant]]:
     """Return the plants with every agent at its k-th vertex, or nominal if it has no such one."""
-    pairs, count = list(zip(problem.plants, vertices, strict=True)), max(map(len, vertices))
+    pairs = list(zip(problem.plants, vertices, strict=True))
+    count = max(map(len, vertices))
     return [
         [listed[k] if k < len(listed) else plant for plant, listed in pairs] for k in range(count)
     ]
@@ -195,7 +198,8 @@ def _polytopes(problem: Problem, vertices: list[list[Plant]]) -> list[Polytope]:
 
 def _weighted(polytopes: RobustProblem, Q: object, R: object) -> Solution:
     """Design for the weights of those agents that have any."""
-    problem, weights = polytopes.problem, weights_by_agent(polytopes.problem, Q, R)
+    problem = polytopes.problem
+    weights = weights_by_agent(polytopes.problem, Q, R)
     found = design_by_stack(lqr.stabilising_gains, problem, weights, Workers())
     targets = {i: Target(K, weights[i][1]) for i, K in found.items() if stacks.finite(K)}
     gains, proofs = polytopes.solve([targets.get(i) for i in range(len(problem))])
@@ -221,7 +225,8 @@ def _tuned(
     needs the vertices to behave alike, as they do under strong feedback on the plant. So after a
     failure, it keeps to LQR gains, and asks for lower norms, under weaker inputs too.
     """
-    problem, peaks = polytopes.problem, polytopes.problem.topology.loop_peaks()
+    problem = polytopes.problem
+    peaks = polytopes.problem.topology.loop_peaks()
     weights, notes = read_weights(problem, Q, R)
     family = partial(LqrFamily, weights, goals)
     request = Request(

@@ -62,7 +62,8 @@ class RobustProblem(NamedTuple):
             agents = (i for component in waiting for i in component.agents)
             unsolved = [i for i in agents if not isinstance(points.get(i), FeasiblePoint)]
             points |= self._agent_by_agent(unsolved, targets)
-            components, waiting = waiting, []
+            components = waiting
+            waiting = []
             with progress_bar("Global robust LMI", None, self.workers.progress) as advance:
                 limited = self.solver._replace(advance=advance, most_bytes=4 * FALLBACK_BYTES)
                 for component in components:
@@ -90,7 +91,8 @@ class RobustProblem(NamedTuple):
             arrays = (polytopes[i].vertices, *polytopes[i].model, *(targets[i] or ())[:2])
             return loop_peaks[i], stacks.fingerprint(*arrays)
 
-        families, tasks = stacks.grouped(agents, key), []
+        families = stacks.grouped(agents, key)
+        tasks = []
         for i, *_ in families:
             solver.require_room(slack.orders([polytopes[i]]))
             alone = RobustProblem(problem.alone([i]), [polytopes[i]], spec, solver, Workers())
@@ -122,7 +124,8 @@ class RobustProblem(NamedTuple):
                 solve = partial(slack.solve_together, cycles, polytopes, aims)
                 return _meet(self.spec, solve, cycles.starts, polytopes, aims, component.loop_peak)
             except InfeasibleError as error:
-                outcome, broken = f"In the global form, {error}", []
+                outcome = f"In the global form, {error}"
+                broken = []
             except SizeError:
                 outcome = f"The global form is too large for these {len(of_members):,} agents"
         if broken:

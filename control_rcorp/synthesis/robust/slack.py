@@ -43,7 +43,8 @@ def solve_alone(
 ) -> FeasiblePoint:
     """Solve for one agent, which the proof calls agent 0. With `near`, approach its target."""
     alpha = min(alpha, SLOWEST)
-    nominal, program = polytope.loops().take(0), SemidefiniteProgram()
+    nominal = polytope.loops().take(0)
+    program = SemidefiniteProgram()
     p = len(nominal.C) if gamma < np.inf else 0
     units = np.full(p, np.exp(np.log(output_units([nominal], transforms)).mean()))
     tau = program.symmetric(1)
@@ -70,7 +71,8 @@ def solve_together(
 ) -> FeasiblePoint:
     """Solve for the agents of one component at once."""
     alpha = min(alpha, SLOWEST)
-    program, (scaled, units) = SemidefiniteProgram(), cycles.scaled(transforms)
+    program = SemidefiniteProgram()
+    scaled, units = cycles.scaled(transforms)
     Pis = [program.symmetric(2 * len(of_agent)) for of_agent in units]
     agents = zip(cycles.agents, polytopes, scaled, units, Pis, strict=True)
     recoveries = [
@@ -100,8 +102,11 @@ def _require_vertices(
     target: Target | None,
 ) -> Callable[[Array, float | None], tuple[FeedbackTransform, Proof | None]]:
     """Add one agent's inequalities, and return the function that reads and checks a solution."""
-    n, m, loops = len(transform.L), transform.inputs.shape[1], polytope.loops()
-    G, Y = program.matrix(n, n), program.matrix(m, n)
+    n = len(transform.L)
+    m = transform.inputs.shape[1]
+    loops = polytope.loops()
+    G = program.matrix(n, n)
+    Y = program.matrix(m, n)
     Ps = [program.symmetric(n) for _ in polytope.vertices]
     given = [] if m else [program.matrix(n, n + len(units))]  # F, which suits only a given gain
     views = loops.transformed(*transform, units)
@@ -112,7 +117,9 @@ def _require_vertices(
         _minimize_distance(program, transform, target, G, Y, Ps[0])
 
     def recover(x: Array, size: float | None) -> tuple[FeedbackTransform, Proof | None]:
-        values, L, both = np.array([P.at(x) for P in Ps]), transform.L, np.tile(units, 2)
+        values = np.array([P.at(x) for P in Ps])
+        L = transform.L
+        both = np.tile(units, 2)
         mean = np.mean(values, axis=0)
         moved = transform.moved(
             -Y.at(x) @ stacks.inverse(G.at(x)), mean / (size or typical_size([mean]))
@@ -140,7 +147,8 @@ def _minimize_distance(
 ) -> None:
     """Minimise a bound t on (K - K₀)P(K - K₀)ᵀ, which holds since G + Gᵀ - P ⪯ GᵀP⁻¹G."""
     U = stacks.cholesky(target.R)
-    gap, inputs = U @ (transform.K - target.K) @ transform.L, U @ transform.inputs
+    gap = U @ (transform.K - target.K) @ transform.L
+    inputs = U @ transform.inputs
     size = np.linalg.norm(np.hstack([gap, inputs]))
 
     def bound(t: Array, G: Array, Y: Array, P: Array) -> Array:

@@ -72,7 +72,8 @@ def design_stack(
     bounds the rate of the agent's cycles. An agent that misses `spec.max_radius` gets its fastest
     gain, and one that cannot meet its peak gets none.
     """
-    plant, loops = stack.generalised_plant(), local_loop(*stack.plants, stack.model)
+    plant = stack.generalised_plant()
+    loops = local_loop(*stack.plants, stack.model)
     peak, loop_peak = stack.options[:2]
     growth = plant.growth if any(not Mode(value).decays for value in plant.modes) else 0
     best: list[CertifiedGain | None] = [None] * len(peak)
@@ -80,8 +81,11 @@ def design_stack(
     radii = np.full(len(peak), np.inf)
 
     def keep_better(ks: Array, K: Array, bound: NormBound, strategy: Strategy) -> Array:
-        part, ratio, as_asked = plant.take(ks), strategy.ratio, strategy.method is lqr.plain
-        K, bound = part.user_gain(K), bound._replace(L=part.user_basis(bound.L))
+        part = plant.take(ks)
+        ratio = strategy.ratio
+        as_asked = strategy.method is lqr.plain
+        K = part.user_gain(K)
+        bound = bound._replace(L=part.user_basis(bound.L))
         rate, top, margins = tightening.certify(
             loops.take(ks).closed(K), peak[ks], loop_peak[ks], bound, growth=growth, ratio=ratio
         )

@@ -88,12 +88,15 @@ def design_small_gain(
     True
     """
     spec = RateSpecification.checked(max_radius, fastest)
-    workers, allowed = Workers.checked(executor, progress), checked_amplification(max_amplification)
+    workers = Workers.checked(executor, progress)
+    allowed = checked_amplification(max_amplification)
     network = network_for_weights(network, Q)
-    problem, log = solvable(network), AttemptLog()
+    problem = solvable(network)
+    log = AttemptLog()
 
     def solve(spec: RateSpecification, allowed: float) -> Result:
-        design, everyone = SmallGainDesign(problem, spec, Q, R, workers, log), range(len(problem))
+        design = SmallGainDesign(problem, spec, Q, R, workers, log)
+        everyone = range(len(problem))
         design.solve(everyone, problem.largest_peak(allowed), problem.loop_peaks())
         if design.missing(everyone):
             raise InfeasibleError(
@@ -147,7 +150,8 @@ class SmallGainDesign:
 
     def missing(self, agents: Iterable[int]) -> list[int]:
         """Return those of the agents that miss the specification."""
-        gains, limit = self.gains, self.spec.limit
+        gains = self.gains
+        limit = self.spec.limit
         return sorted(i for i in agents if i not in gains or gains[i].rate.alpha > limit)
 
     def shortfall(self, agents: Sequence[int]) -> str:

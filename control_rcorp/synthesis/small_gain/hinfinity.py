@@ -27,7 +27,8 @@ from control_rcorp.synthesis.small_gain.plant import GeneralisedPlant
 SLACK = 0.02
 START = 1e-3  # of the LQR cost, where the recursion starts; at 1, `weights` is up to 5 times slower
 # Steps up from control that is too cheap to solve. Without them, 25 of 60 `processes` fail.
-DEARER, MOST_STEPS = 30.0, 4
+DEARER = 30.0
+MOST_STEPS = 4
 BANDWIDTH = 0.3  # radians per sample, where inputs are compared; 0.03 slows `published` by 16%
 ASKEW = 0.7  # keeps probes off real poles and zeros; at 0, `published` loses up to 15% of its rate
 STATE_SHARE = 1e-2  # keeps X definite: `published` fails at 0, and has 8% larger gains at 1
@@ -62,7 +63,8 @@ class WeightedPlant(NamedTuple):
 
     def solve(self, epsilon: Array, rate: Array, gamma: Array) -> CandidateGain:
         """Return gains for the bound (1 - rate, γ). An infinite γ makes this LQR with a rate."""
-        (A, B, Bf, C, D), basis = self.loops, self.basis
+        A, B, Bf, C, D = self.loops
+        basis = self.basis
         inverse = contraction.basis_inverse(basis)
         loops = LocalLoop(inverse @ A @ basis, inverse @ B, inverse @ Bf, C @ basis, D)
         both = stacks.block([[basis, None], [None, np.eye(B.shape[-1])]])
@@ -82,12 +84,15 @@ def _solve(
 ) -> tuple[Array, Array]:
     """Solve the H∞ Riccati equation from the cost `first`, for a gain and an inverse basis."""
     circle, shrink = contraction.inside(rate, gamma, SLACK)
-    A, B = loops.A / each(circle), loops.B / each(circle)
+    A = loops.A / each(circle)
+    B = loops.B / each(circle)
     Bf = loops.Bf / each(circle * gamma * shrink)
     n, p = Bf.shape[-2:]
     output = np.concatenate([loops.C, loops.D], axis=-1)
     cost = output.mT @ output + W
-    Q, S, R = cost[:, :n, :n], cost[:, :n, n:], cost[:, n:, n:]
+    Q = cost[:, :n, :n]
+    S = cost[:, :n, n:]
+    R = cost[:, n:, n:]
 
     both = np.concatenate([B, Bf], axis=-1)
     R_both = stacks.block([[R, None], [None, -np.eye(p)]])
@@ -99,7 +104,9 @@ def _solve(
 
 def with_weights(plant: GeneralisedPlant, rate: Array, gamma: Array) -> WeightedPlant:
     """Weigh the effort in a way that does not depend on units, for about this rate or above."""
-    (G1, G2), C, order = plant.model, plant.loops.C, plant.loops.A.shape[-1]
+    G1, G2 = plant.model
+    C = plant.loops.C
+    order = plant.loops.A.shape[-1]
     # Points just outside each mode: first those at this rate, then those at BANDWIDTH.
     modes = np.array(plant.modes or [1.0], complex)
     near = modes * (1 + rate * (1 + ASKEW * 1j))[:, None]
@@ -135,14 +142,17 @@ def _effort(loops: LocalLoop, n: int, points: Array, gamma: Array) -> tuple[Arra
     A, B, _, C, D = (X[:, None] for X in loops)
     x = stacks.solve(each(points) * np.eye(n) - A[..., :n, :n], B[..., :n, :] + 0j)
     y = C[..., :n] @ x + D
-    near, far = slice(points.shape[1] // 2), slice(points.shape[1] // 2, None)
+    near = slice(points.shape[1] // 2)
+    far = slice(points.shape[1] // 2, None)
 
     effects = np.abs(y[:, far]).max(axis=1)
     effects = (effects / effects.max(axis=-1, keepdims=True)).max(axis=-2)
     effects = np.where(effects > RANK_TOLERANCE, effects, 1)
-    x, y = x / effects[:, None, None, :], y / effects[:, None, None, :]
+    x = x / effects[:, None, None, :]
+    y = y / effects[:, None, None, :]
     weakest = stacks.singular_values(y)[..., -1]
-    slow, fast = weakest[:, near].min(axis=1), weakest[:, far].min(axis=1)
+    slow = weakest[:, near].min(axis=1)
+    fast = weakest[:, far].min(axis=1)
     sizes = np.abs(x).max(axis=(1, 3))
     sizes = np.where(sizes > TINY, sizes, 1)  # no input reaches such a state
     z_weights = np.zeros((len(points), A.shape[-1] - n))

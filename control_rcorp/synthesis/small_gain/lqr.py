@@ -66,7 +66,8 @@ def nearest(
 
     owners = np.tile(np.arange(count), len(DEARER) * len(RATE_SHARES))
     shares, dearer = (X.ravel().repeat(count) for X in np.meshgrid(RATE_SHARES, DEARER))
-    many, R = weighted.take(owners), each(dearer) * R[owners]
+    many = weighted.take(owners)
+    R = each(dearer) * R[owners]
     targets, X = _lqr_with_rate(many.loops, Q[owners], R, balanced_rate(best)[owners])
     target_rates = 1 - stacks.radius(many.loops.closed(targets).A)
     rates = np.maximum(shares * np.minimum(best[owners], target_rates), 1 - radius)
@@ -75,7 +76,9 @@ def nearest(
 
     # The H∞ gain itself stays in the running, since the way back rests on estimates of the peak.
     twice = np.tile(np.arange(len(K)), 2)
-    K, bound, owners = np.concatenate([closer, K]), bound.take(twice), owners[twice]
+    K = np.concatenate([closer, K])
+    bound = bound.take(twice)
+    owners = owners[twice]
     channel = plant.loops.take(owners).closed(K)
     # `owners` also points at the first `count` targets, which have the user's own R.
     speeds = np.minimum(target_rates[owners], 1 - stacks.radius(channel.A)).reshape(-1, count)
@@ -130,7 +133,8 @@ def _towards(loops: LocalLoop, start: CandidateGain, K0: Array, radius: float) -
 
 def _distance(K: Array, K0: Array, X: Array, R: Array) -> Array:
     """Return the relative change of the control, over states of equal LQR cost X."""
-    U, L = stacks.cholesky(R), contraction.basis_of(X * (1 + RIDGE * np.eye(X.shape[-1])))
+    U = stacks.cholesky(R)
+    L = contraction.basis_of(X * (1 + RIDGE * np.eye(X.shape[-1])))
     change, size = (np.linalg.norm(U @ gain @ L, axis=(1, 2)) for gain in (K - K0, K0))
     return change / size
 
@@ -158,8 +162,10 @@ def _first_proved(
 def natural_weights(plant: GeneralisedPlant, Q: Array, R: Array) -> tuple[Array, Array]:
     """Return the weights on [x; z] and u. Q may be on the plant's states x alone."""
     n = Q.shape[-1]
-    states, inputs = plant.states[:, :n, None], plant.inputs[..., None]
-    Q, R = states * Q * states.mT, inputs * R * inputs.mT
+    states = plant.states[:, :n, None]
+    inputs = plant.inputs[..., None]
+    Q = states * Q * states.mT
+    R = inputs * R * inputs.mT
     return (Q if n == plant.states.shape[-1] else _completed(plant, Q, R)), R
 
 
@@ -169,12 +175,14 @@ def _completed(plant: GeneralisedPlant, Q: Array, R: Array) -> Array:
     LQR on (A, B) / α moves the modes that Q misses from the unit circle to α². It is plain LQR
     with (1/α² - 1)X added to Q, so that addition has the right size in any units, for any modes.
     """
-    free, n = plant.without_fixed_modes(), Q.shape[-1]
+    free = plant.without_fixed_modes()
+    n = Q.shape[-1]
     A, B, *_ = free.loops
     rate = np.fmin(
         MODEL_SHARE * _slowest_rate(A[:, :n, :n], B[:, :n], Q, R), settings.default_rate(free)
     )
-    alpha, padded = each(1 - rate), np.zeros_like(A)
+    alpha = each(1 - rate)
+    padded = np.zeros_like(A)
     padded[:, :n, :n] = Q
     X = riccati.lqr(A / alpha, B / alpha, padded, R)[1]
     return padded + (alpha**-2 - 1) * X

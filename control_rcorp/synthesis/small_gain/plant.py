@@ -56,7 +56,8 @@ class GeneralisedPlant(NamedTuple):
 
         No gain can speed them up, so a slow one must not set the rate of all the others.
         """
-        A, n = self.loops.A.copy(), self.loops.A.shape[-1] - len(self.model.G1)
+        A = self.loops.A.copy()
+        n = self.loops.A.shape[-1] - len(self.model.G1)
         plants = A[:, :n, :n]
         for plant, Z in zip(plants, unreachable_bases(plants, self.loops.B[:, :n]), strict=True):
             if Z.size:
@@ -88,7 +89,8 @@ class AgentStack(NamedTuple):
 
 def agent_stacks(problem: Problem, options: Mapping[int, Sequence[Array]]) -> list[AgentStack]:
     """Sort the agents that are keys of `options`. Equal plants with equal options count once."""
-    agents, plants = list(options), problem.design_plants
+    agents = list(options)
+    plants = problem.design_plants
     data = {i: (*plants[i][:4], *options[i]) for i in agents}
 
     def shape(i: int) -> Hashable:

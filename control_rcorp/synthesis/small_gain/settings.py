@@ -56,7 +56,8 @@ def best_rate(
     With `peak`, the gain must also stay under it on the unit circle.
     """
     top = np.minimum(1 - plant.growth / gamma, MOST_RATE)
-    top, good = np.where(top > 0, top, np.nan), np.full(len(gamma), np.nan)
+    top = np.where(top > 0, top, np.nan)
+    good = np.full(len(gamma), np.nan)
     weighted = with_weights(plant, top / STAGE, gamma)
 
     def feasible(which: Array, rate: Array) -> Array:
@@ -86,7 +87,8 @@ def best_rate(
 def balanced_settings(plant: GeneralisedPlant, gamma: Array) -> tuple[WeightedPlant, Array, Array]:
     """Return the weights, a share of the best rate, and the lowest peak that costs little of it."""
     weighted, best = best_rate(plant, gamma, ROUGHLY)
-    gamma, waiting = gamma.copy(), np.flatnonzero(best > 0)
+    gamma = gamma.copy()
+    waiting = np.flatnonzero(best > 0)
     for _ in range(LOWERINGS):
         lower = plant.growth + (gamma - plant.growth) / LOWER_BY
         waiting = waiting[(KEPT_RATE * best < 1 - plant.growth / lower)[waiting]]

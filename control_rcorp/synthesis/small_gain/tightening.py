@@ -48,7 +48,8 @@ def certify(
     believed. `growth` is the modulus of a point where T = I, such as a mode of the leader.
     """
     if known is None:
-        guide, holds = contraction.rough_guide(channel), np.zeros(len(peak), bool)
+        guide = contraction.rough_guide(channel)
+        holds = np.zeros(len(peak), bool)
     else:
         guide = known.copy()
         holds = (known.alpha < 1) & np.isfinite(known.gamma) & (known.margin(channel) > 0)
@@ -95,7 +96,8 @@ def _best_rate(
     slack = min(SLACK, ratio - 1)  # keeps the proof off the poles
 
     def proved(which: Array, rate: Array) -> Array:
-        part, bound = channel.take(which), gamma[which]
+        part = channel.take(which)
+        bound = gamma[which]
         circle, shrink = contraction.inside(rate, bound, MARGIN_SHARE * slack)
         trial = contraction.bounded_real(
             part, guide.take(which), 1 - rate, bound, circle, shrink * bound

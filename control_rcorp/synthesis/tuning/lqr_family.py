@@ -94,7 +94,8 @@ def read_weights(problem: Problem, Q: object, R: object) -> tuple[list[Weights],
 class LqrFamily(GainFamily):
     """LQR on each agent with its internal model."""
 
-    lower, upper = np.log(LOWEST), np.log(HIGHEST)
+    lower = np.log(LOWEST)
+    upper = np.log(HIGHEST)
 
     def __init__(
         self, weights: Sequence[Weights], goals: Specification, problem: Problem, free: bool = True

@@ -23,7 +23,10 @@ from control_rcorp.support.types import Array, Stack
 from control_rcorp.synthesis.tuning.family import WEIGHT_STRIDE, GainFamily
 
 # Of the variances. A quick filter recovers the margins of LQR, and a slow one passes less noise.
-FIRST_RATIO, RECOVERING_RATIO, LOWEST_RATIO, HIGHEST_RATIO = 100, 1e8, 1e-6, 1e14
+FIRST_RATIO = 100
+RECOVERING_RATIO = 1e8
+LOWEST_RATIO = 1e-6
+HIGHEST_RATIO = 1e14
 DOUBLINGS = 24  # of time, over which a load's effect is looked at
 
 

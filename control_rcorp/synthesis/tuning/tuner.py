@@ -44,7 +44,9 @@ NO_SLOWER_GAIN = "No slower gain was found that keeps the other goals and the ma
 
 # Time against the result, from benchmarks/baseline.py. One agent's steps are cheap, and for coupled
 # plants the family gives only poor starts.
-NETWORK, ONE_AGENT, COUPLED = Effort(1, 70), Effort(2, 60), Effort(3, 140)
+NETWORK = Effort(1, 70)
+ONE_AGENT = Effort(2, 60)
+COUPLED = Effort(3, 140)
 
 
 class Tuned(NamedTuple):
