@@ -447,9 +447,9 @@ class Regulator(Measured):
             )
         return steady_state(loop)
 
-    def _as_designed(self, corners: Sequence[Sequence[Plant]]) -> Regulator:
+    def _as_designed(self, vertices: Sequence[Sequence[Plant]]) -> Regulator:
         self._set(_is_designed=True)
-        self._measurements.setup = self._measurements.setup._replace(corners=corners)
+        self._measurements.setup = self._measurements.setup._replace(vertices=vertices)
         return self
 
     def _table(self) -> Table:
@@ -495,12 +495,12 @@ def designed(
     *,
     attempts: Sequence[Attempt] = (),
     goals: Specification = NO_GOALS,
-    corners: Sequence[Sequence[Plant]] = (),
+    vertices: Sequence[Sequence[Plant]] = (),
     **more: Any,
 ) -> Regulator:
     """Return a design's result. The constructor verifies it, so a failure there is ours.
 
-    `checked` is what the design's last check measured of these gains. `corners` lists the plants
+    `checked` is what the design's last check measured of these gains. `vertices` lists the plants
     at each vertex of a polytope at which the goals were asked for.
     """
     try:
@@ -523,7 +523,7 @@ def designed(
             f"The gains of the method {method} failed their last check in NumPy: the problem is "
             "too ill-conditioned. Ask for a slower design, or try another method."
         ) from None
-    assessment = regulator._as_designed(corners)._assessment
+    assessment = regulator._as_designed(vertices)._assessment
     if checked is not None:
         assessment.measurements.adopt(checked)
     if assessment.under_loss is Stability.UNSTABLE:
@@ -541,7 +541,7 @@ def derived(regulator: Regulator, **changes: Any) -> Regulator:
     names = set(inspect.signature(Regulator).parameters) - {"sign", "notes"}
     kept = {name: getattr(regulator, name) for name in names}
     kept |= {"notes": remarks_of(regulator), "limits": regulator._limits}
-    return Regulator(**kept | changes)._as_designed(regulator._measurements.setup.corners)
+    return Regulator(**kept | changes)._as_designed(regulator._measurements.setup.vertices)
 
 
 def remarks_of(regulator: Regulator) -> list[str]:

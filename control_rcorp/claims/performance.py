@@ -60,7 +60,7 @@ class Setup(NamedTuple):
     rough: bool = False
     give_up: float = np.inf  # the samples after which a rough response counts as not settled
     initial_state: Array | None = None  # of the plants, if they do not start from rest
-    corners: Sequence[Sequence[Plant]] = ()  # the true plants at each vertex of a polytope
+    vertices: Sequence[Sequence[Plant]] = ()  # the true plants at each vertex of a polytope
     loop_peak: float | None = None  # the H∞ norm allowed to agents that will join another graph
     clipping: Clipping | None = None
     whole_step: Array | float = 0  # each output's, if the loop is only a part of the network

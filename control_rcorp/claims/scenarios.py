@@ -45,7 +45,7 @@ class DesignScenario(NamedTuple):
 
         def varied() -> Interconnection:
             if self.vertex is not None:
-                return interconnection.around(setup.corners[self.vertex])
+                return interconnection.around(setup.vertices[self.vertex])
             delays = np.minimum(problem.reception.delays, self.delay or 0)
             early = problem.changed(reception=problem.reception._replace(delays=delays))
             return Interconnection(early, interconnection.groups)
@@ -80,7 +80,7 @@ class Measurements:
     @property
     def scenarios(self) -> list[DesignScenario]:
         """Every scenario of the loop."""
-        return list(DesignScenario.every(self.loop.problem, len(self.setup.corners)))
+        return list(DesignScenario.every(self.loop.problem, len(self.setup.vertices)))
 
     @property
     def of_graphs(self) -> list[DesignScenario]:

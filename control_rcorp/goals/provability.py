@@ -74,7 +74,7 @@ class SmallGain(Condition):
     allowed: Array  # for each agent, and infinite on no cycle
     radius: float
     gains: tuple[float, ...]
-    at_corners: bool
+    at_vertices: bool
     title = "The agents' H-infinity norms"
 
     def __init__(
@@ -82,17 +82,17 @@ class SmallGain(Condition):
         allowed: Array,
         radius: float,
         gains: tuple[float, ...] = (1,),
-        at_corners: bool = False,
+        at_vertices: bool = False,
     ) -> None:
         circle = _radius_to_aim_at(radius)
-        self._set(allowed=allowed, radius=circle, gains=gains, at_corners=at_corners)
+        self._set(allowed=allowed, radius=circle, gains=gains, at_vertices=at_vertices)
 
     def applies_in(self, scenario: DesignScenario) -> bool:
         """Take the nominal agents, and their vertices if the proof is for those."""
-        return scenario == NOMINAL or (self.at_corners and scenario.vertex is not None)
+        return scenario == NOMINAL or (self.at_vertices and scenario.vertex is not None)
 
     def _units(self, performance: Performance) -> Array:
-        return np.ones(performance.problem.p) if self.at_corners else performance.output_units
+        return np.ones(performance.problem.p) if self.at_vertices else performance.output_units
 
     def excess(self, performance: Performance, level: float) -> float:
         """Return the largest `peak_excess`."""
@@ -123,7 +123,7 @@ class SmallGain(Condition):
 
     def as_cause(self, performance: Performance) -> str:
         """Name the proof."""
-        if self.at_corners:
+        if self.at_vertices:
             return (
                 "The proof on the polytope, for which each agent needs a low H-infinity norm at "
                 "every vertex. Narrow the models, pin more agents, or relax max_radius."

@@ -167,7 +167,7 @@ class GoalReport:
             time,
             "unknown" if np.isnan(time) else "simulated",
             f"Tuned for {literal(self.specification)}: the response {outcome}{{scope}}.",
-            plants="corners" if setup.corners else "nominal",
+            plants="corners" if setup.vertices else "nominal",
             links=self.problem.lossless_scope,
         )
         yield from horizon_claims(start, self.problem)

@@ -34,6 +34,7 @@ from control_rcorp.support.types import Array, PerAgent
 STEEPNESS = 10
 # In that exponent, over which that envelope levels off. At a kink, t would have no slope.
 ROUNDING = 0.5
+GAIN_ERRORS = (0.9, 1.1)  # factors on every input, as a slightly wrong model has them
 
 
 class SettlingTime(Duration):
@@ -161,7 +162,6 @@ class SettlingTime(Duration):
 class GainSensitivity(SettlingTime):
     """The settling time with the true input gain a little off. It may be a little longer."""
 
-    GAINS = (0.9, 1.1)
     unit = 1.15  # so its level is that of the nominal settling time that allows it
     AIM = 1.07  # in the search, since the nominal time ends a few percent under its level
     title, claim_key = "SettlingTime at gains 0.9, 1.1", None  # type: ignore[assignment]
@@ -174,7 +174,7 @@ class GainSensitivity(SettlingTime):
         """Return the longer time."""
         loop = performance.loop
         setup = performance.setup._replace(clipping=None)
-        interconnections = map(loop.interconnection.with_input_gain, self.GAINS)
+        interconnections = map(loop.interconnection.with_input_gain, GAIN_ERRORS)
         varied = (
             Performance(ClosedLoop(interconnection, loop.stacked_gains), setup)
             for interconnection in interconnections
@@ -184,7 +184,7 @@ class GainSensitivity(SettlingTime):
     def rows(self, model: LocalModel, level: float, gain: float = 1) -> Rows:
         """Return the rows of the settling time at both gains."""
         level += np.log(self.AIM / self.unit)
-        return joined([SettlingTime.rows(self, model, level, factor) for factor in self.GAINS])
+        return joined([SettlingTime.rows(self, model, level, factor) for factor in GAIN_ERRORS])
 
 
 class Decay(Figure):

@@ -29,7 +29,7 @@ EPS = float(np.finfo(float).eps)
 TINY = 1e-100  # stands in for a zero gain, and can still be squared
 MOST_ENTRIES = 2_000_000  # of the matrices zI - A that are in memory at once
 ESTIMATE_TOLERANCE = 1e-8  # SLICOT's; far below any margin that a proof is given
-DECAY_RIDGE = 1e-13  # above rounding, so that a nearly singular Stein solution has a factor
+RIDGE = 1e-13  # above rounding, so that a nearly singular matrix has a factor and an inverse
 # Weight on states that w barely moves: at 1 test_certify's slow loops fail, at 1e-12 `given` does.
 REACH_RIDGE = 1e-5
 # Spare gain spent on conditioning; under 0.4 is safe in theory. `given` fails at 0 and at 30.
@@ -126,7 +126,7 @@ def balancing_basis(A: Array) -> Array:
 
 def decay_basis(A: Array, alpha: Array, L: Array) -> Array:
     """Look for a basis in which ‖A‖ < α, starting from L. A second pass corrects its rounding."""
-    return _stein_basis(A, alpha, _stein_basis(A, alpha, L, DECAY_RIDGE), 0)
+    return _stein_basis(A, alpha, _stein_basis(A, alpha, L, RIDGE), 0)
 
 
 def _stein_basis(A: Array, alpha: Array, L: Array, ridge: float) -> Array:
@@ -164,7 +164,7 @@ def rough_guide(channel: Channel, L: Array | None = None) -> NormBound:
     L = balanced if L is None else np.where(each(stacks.finite(L)), L, balanced)
     radius = stacks.radius(channel.in_basis(L).A)
     alpha = np.where(radius < 1, (1 + radius) / 2, np.nan)
-    L = _stein_basis(channel.A, alpha, L, DECAY_RIDGE)
+    L = _stein_basis(channel.A, alpha, L, RIDGE)
     A, B, C = channel.in_basis(L)
     A = A / each(alpha)
     B = B / each(alpha)

@@ -103,6 +103,7 @@ def lqr(A: Array, B: Array, Q: Array, R: Array, definite: bool = False) -> tuple
 
 
 STATE_NOISE = 1e-8  # relative to the input noise; it moves the modes that no input reaches
+MODERATE_RATIO = 100  # for `even_noise`, where nothing speaks for a quicker or a slower filter
 
 
 class KalmanFilters:

@@ -15,6 +15,10 @@ from control_rcorp.support.types import Array
 
 RATE_SHARE = 1 / 3  # of the best rate: speed against the fragility of the fastest gain
 TOP_RATE = 0.1  # speed in samples against gains that grow quickly past this rate
+# The factor within which a bisection ends. At 1.05, H∞ designs are no faster, save 2% of their
+# gain, and prove 6% more rate. The cases are in benchmarks/engine.py.
+ROUGHLY = 1.4
+FINELY = 1.002  # the same for the fastest gain, which loses up to 5% of its rate at 1.1
 
 
 class RateSpecification(NamedTuple):

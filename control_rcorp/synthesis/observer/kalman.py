@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from control_rcorp.errors import ModelError, SolverError
+from control_rcorp.goals.response import GAIN_ERRORS
 from control_rcorp.loop import node
 from control_rcorp.loop.closed_loop import ClosedLoop
 from control_rcorp.loop.node import Group, Observer
@@ -14,15 +15,13 @@ from control_rcorp.model.plant import Plant
 from control_rcorp.numerics import contraction, perron, stacks
 from control_rcorp.numerics.contraction import Channel
 from control_rcorp.numerics.placement import place
-from control_rcorp.numerics.riccati import KalmanFilters
+from control_rcorp.numerics.riccati import MODERATE_RATIO, KalmanFilters
 from control_rcorp.numerics.scaling import in_natural_units, natural_units
 from control_rcorp.proofs.bounded_real import ObserverProof
 from control_rcorp.proofs.proof import Proof
 from control_rcorp.support.types import Array
 
 NOISE_RATIOS = np.logspace(-8, 8, 9)  # of sensor noise to input noise, in natural units
-MODERATE_RATIO = 100  # the filters nearest to it win ties
-GAIN_ERRORS = (0.9, 1.1)
 
 
 class ObserverRequest(NamedTuple):

@@ -12,6 +12,7 @@ from control_rcorp.support.display import radius_text
 from control_rcorp.support.types import Array
 from control_rcorp.synthesis.paper.transforms import FeedbackTransform
 from control_rcorp.synthesis.specification import (
+    FINELY,
     RATE_SHARE,
     TOP_RATE,
     RateSpecification,
@@ -19,7 +20,7 @@ from control_rcorp.synthesis.specification import (
 )
 
 FAR = 4  # a rate this many times the best so far gets fresh transforms, for accuracy
-ROUGHLY, FINELY = 1.2, 1.002  # factors within which the best rate is found: for a share, or all
+RATIO = 1.2  # within which the best rate is found, if only a share of it is taken
 SLOWEST = 1 - 1e-8  # stands in for α = 1 where the proof is of α itself
 
 
@@ -88,7 +89,7 @@ def meet(
             return False
         return True
 
-    bisect_scalar(feasible, 1 - best.radius, 1.0, ratio=FINELY if precise else ROUGHLY)
+    bisect_scalar(feasible, 1 - best.radius, 1.0, ratio=FINELY if precise else RATIO)
     if best.radius > spec.limit:
         if failures and all(isinstance(error, SolverError) for error in failures):
             raise failures[-1]

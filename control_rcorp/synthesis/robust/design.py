@@ -139,7 +139,7 @@ def design_robust(
     goals = Specification.read(problem, short_forms, minimize, subject_to)
     vertices = _vertices(problem, models)
     setup = Setup(
-        corners=_scenarios(problem, vertices), regulator=partial(bare_regulator, network, ())
+        vertices=_scenarios(problem, vertices), regulator=partial(bare_regulator, network, ())
     )
 
     def solve(spec: RateSpecification, _: float) -> Result:
@@ -151,7 +151,7 @@ def design_robust(
         return Result(list(gains), "robust", certificate, notes)
 
     result = solve(spec, np.inf) if goals else stable_under_loss(problem, solve, spec, np.inf, log)
-    return designed(network, *result, attempts=log.attempts, goals=goals, corners=setup.corners)
+    return designed(network, *result, attempts=log.attempts, goals=goals, vertices=setup.vertices)
 
 
 def _vertices(problem: Problem, models: object) -> list[list[Plant]]:
@@ -236,7 +236,7 @@ def _tuned(
         if np.isfinite(peaks).any():
             input_gains = tuple(WEAKER**k for k in range(failures + 1))
             request = request._replace(
-                conditions=(SmallGain(peaks, 1, input_gains, at_corners=True),)
+                conditions=(SmallGain(peaks, 1, input_gains, at_vertices=True),)
             )
         tuned = tune(problem, request)
         gains = tuned.loop.gains

@@ -20,7 +20,7 @@ from control_rcorp.support.types import Array
 from control_rcorp.synthesis.small_gain import lqr, settings, tightening
 from control_rcorp.synthesis.small_gain.hinfinity import CandidateGain
 from control_rcorp.synthesis.small_gain.plant import AgentStack, GeneralisedPlant
-from control_rcorp.synthesis.specification import RateSpecification
+from control_rcorp.synthesis.specification import FINELY, ROUGHLY, RateSpecification
 
 # Factors on peak - 1. A ramp's peak on the unit circle has about half the excess of that at α.
 # Without them, `chains` lose up to 44% of the rate; without 2.5, stress.py's fastest lose up to 6%.
@@ -29,8 +29,6 @@ LOOP_SHARE = 1e-3  # of the highest γ - 1; without it, `chains` lose up to 25% 
 HIGHEST_PEAK = 1e3  # higher is ill-conditioned; at 10, `chains` lose up to 46% of the rate
 # Of the asked rate, tried first. At 1, `chain-radius` has gains up to 270 times larger.
 MIRROR = 0.55
-ROUGH_PROOF = 1.3  # to which a rate is proved: 1.05 would prove 6% more rate on `published`
-FINE_PROOF = 1.003  # the same for the fastest gain: 1.1 proves 2% less on `chains`
 
 MET = "met the goal"
 
@@ -134,7 +132,7 @@ def strategies(
     if spec.limit == 1 and not spec.fastest:
         for gamma in within_peak:
             yield Strategy(
-                "balanced H-infinity synthesis", free, settings.balanced, gamma, ratio=ROUGH_PROOF
+                "balanced H-infinity synthesis", free, settings.balanced, gamma, ratio=ROUGHLY
             )
         return
     if not spec.fastest:
@@ -146,7 +144,7 @@ def strategies(
             yield Strategy("low-gain H-infinity synthesis", free, full, gamma)
     for gamma in gammas:
         yield Strategy(
-            "fastest H-infinity synthesis", free, settings.fastest, gamma, (peak,), FINE_PROOF
+            "fastest H-infinity synthesis", free, settings.fastest, gamma, (peak,), FINELY
         )
 
 

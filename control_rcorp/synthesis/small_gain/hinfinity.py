@@ -14,7 +14,7 @@ from typing import NamedTuple
 import numpy as np
 
 from control_rcorp.numerics import contraction, stacks
-from control_rcorp.numerics.contraction import TINY, Channel, NormBound
+from control_rcorp.numerics.contraction import RIDGE, TINY, Channel, NormBound
 from control_rcorp.numerics.fallback import first_success_each
 from control_rcorp.numerics.local_loop import LocalLoop
 from control_rcorp.numerics.rank import RANK_TOLERANCE
@@ -37,7 +37,6 @@ CHEAP_FAST = 0.003  # lower is faster, at more effort: 0.1 slows `published` by 
 CHEAP_SLOW = 0.03  # leaves headroom under γ for the steady input; `zeros` fails at 1
 COSTLY = 2.0  # the heaviest ε, likewise: 0.2 gives `published` 7% larger gains
 TRACKING_SHARE = 0.1  # of the headroom under γ, spent on conditioning; `zeros` fails at 0
-SPREAD_RIDGE = 1e-14  # above rounding, so that the spread can be inverted
 
 
 class CandidateGain(NamedTuple):
@@ -165,7 +164,7 @@ def _effort(loops: LocalLoop, n: int, points: Array, gamma: Array) -> tuple[Arra
         inverse = np.linalg.pinv(np.nan_to_num(y[k, near]), rcond=0)
         tracking = x[k, near] @ inverse / sizes[k, None, :, None]
         spread = (tracking @ tracking.conj().mT).real.sum(axis=1)
-        floor = 1 / fast[k] ** 2 + SPREAD_RIDGE * np.abs(spread).max(axis=(1, 2), initial=0)
+        floor = 1 / fast[k] ** 2 + RIDGE * np.abs(spread).max(axis=(1, 2), initial=0)
         bearable = stacks.symmetric(stacks.inverse(spread + each(floor) * np.eye(n)))
         scale = each(TRACKING_SHARE * spare[k] / slow[k]) / sizes[k, None]
         W[k, :n, :n] += scale * bearable * scale.mT

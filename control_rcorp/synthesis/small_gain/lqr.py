@@ -18,7 +18,7 @@ from control_rcorp.support.types import Array
 from control_rcorp.synthesis.small_gain import settings, tightening
 from control_rcorp.synthesis.small_gain.hinfinity import CandidateGain, WeightedPlant
 from control_rcorp.synthesis.small_gain.plant import AgentStack, GeneralisedPlant
-from control_rcorp.synthesis.specification import balanced_rate
+from control_rcorp.synthesis.specification import ROUGHLY, balanced_rate
 
 # Factors on R, since H∞ raises the bandwidth. With 1 alone, the gain is 3.5 times further from LQR.
 DEARER = 10.0 ** np.arange(4)
@@ -61,7 +61,7 @@ def nearest(
 ) -> CandidateGain:
     """Return the nearest of the quick gains that are proved to keep the peak γ and the radius."""
     count = len(gamma)
-    weighted, best = settings.best_rate(plant, gamma, settings.ROUGHLY)
+    weighted, best = settings.best_rate(plant, gamma, ROUGHLY)
     Q, R = natural_weights(plant, Q, R)
 
     owners = np.tile(np.arange(count), len(DEARER) * len(RATE_SHARES))

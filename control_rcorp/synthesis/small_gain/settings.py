@@ -16,15 +16,12 @@ from control_rcorp.synthesis.small_gain.hinfinity import (
     with_weights,
 )
 from control_rcorp.synthesis.small_gain.plant import GeneralisedPlant
-from control_rcorp.synthesis.specification import balanced_rate
+from control_rcorp.synthesis.specification import FINELY, ROUGHLY, balanced_rate
 
 MODEST_PEAK = 1.5  # at 5, `chain-default` is 21% faster and amplifies up to twice as much
 LOWERINGS, LOWER_BY = 4, 3.0  # of γ - 1, a solve each; at 0, `published` amplifies up to 45% more
 KEPT_RATE = 0.8  # of the best, as γ is lowered; at 0.4, `published` gains are 3 times larger
 BACK_OFF = 2.0  # from the largest feasible effort weight; at 1, `published` amplifies 7% more
-EFFORT_RATIO = 1.5  # to which that weight is found; 1.05 saves `published` 2% of its gain
-ROUGHLY = 1.4  # the factor to which the best rate is found; at 1.05, `slow` is no faster on average
-FINELY = 1.005  # the same for the fastest gain: 1.1 costs `chains` up to 5% of the rate
 STAGE, STAGES = 100.0, 5  # one effort weight serves a stage of rates; `zeros` needs three stages
 MOST_RATE = 0.999  # the equation divides by α, so α stays off 0
 PROBE_RATE = 0.03  # the effort for a faster goal is still read here, near the leader's modes
@@ -118,7 +115,7 @@ def _heavy_weight(weighted: WeightedPlant, rate: Array, gamma: Array) -> Array:
         return stacks.finite(weighted.take(which).solve(epsilon, rate[which], gamma[which]).K)
 
     cheap = np.where(rate > 0, weighted.cheap, np.nan)
-    edge = bisect(feasible, cheap, np.maximum(weighted.costly, cheap), EFFORT_RATIO)
+    edge = bisect(feasible, cheap, np.maximum(weighted.costly, cheap), ROUGHLY)
     return np.maximum(edge / BACK_OFF, cheap)
 
 

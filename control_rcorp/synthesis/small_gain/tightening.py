@@ -20,7 +20,7 @@ PEAK_SHARES = (SLACK, 0.5)
 MOST_EXCESS = 2.0  # that limit is at most this many estimates, so that it is finite
 LEAST_PEAK = 1e-3  # keeps the margin of a loop with no output above rounding
 MARGIN_SHARE = 0.25  # of the rate's slack; test_certify's slow loops fail at 0.001
-RATIO = 1.05  # the factor within which a rate is proved; see agentwise.ROUGH_PROOF
+RATIO = 1.05  # the factor within which a rate is proved by default
 
 
 class Certified(NamedTuple):

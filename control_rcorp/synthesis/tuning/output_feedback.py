@@ -18,12 +18,11 @@ from control_rcorp.loop.node import Group, Observer
 from control_rcorp.loop.reading import has_feedthrough
 from control_rcorp.numerics import stacks
 from control_rcorp.numerics.block import Block
-from control_rcorp.numerics.riccati import KalmanFilters
+from control_rcorp.numerics.riccati import MODERATE_RATIO, KalmanFilters
 from control_rcorp.support.types import Array, Stack
 from control_rcorp.synthesis.tuning.family import WEIGHT_STRIDE, GainFamily
 
 # Of the variances. A quick filter recovers the margins of LQR, and a slow one passes less noise.
-FIRST_RATIO = 100
 RECOVERING_RATIO = 1e8
 LOWEST_RATIO = 1e-6
 HIGHEST_RATIO = 1e14
@@ -48,7 +47,7 @@ class OutputFeedbackFamily(GainFamily):
     def _take(self, gains: GainFamily) -> None:
         self.gains = gains
         self.prefers_first_shape = gains.prefers_first_shape
-        self.shapes = np.insert(gains.shapes, len(gains.lower), np.log(FIRST_RATIO), axis=1)
+        self.shapes = np.insert(gains.shapes, len(gains.lower), np.log(MODERATE_RATIO), axis=1)
         self.shapes = np.vstack([self.shapes, np.append(gains.shapes[0], np.log(RECOVERING_RATIO))])
         self.lower = np.append(gains.lower, np.log(LOWEST_RATIO))
         self.upper = np.append(gains.upper, np.log(HIGHEST_RATIO))

@@ -50,7 +50,7 @@ class Request(NamedTuple):
 
     def task(self, interconnection: Interconnection, specification: Specification) -> Task:
         """Return the task of the request's specification, or of one on the way to it."""
-        scenarios = list(DesignScenario.every(interconnection.problem, len(self.setup.corners)))
+        scenarios = list(DesignScenario.every(interconnection.problem, len(self.setup.vertices)))
         objective = []
         requirements = []
         if goal := specification.objective:

@@ -162,7 +162,7 @@ class Tuner:
         """Tell whether another problem has gains that settle by a level."""
         other = Tuner(
             problem,
-            self.request._replace(setup=self.request.setup._replace(corners=())),
+            self.request._replace(setup=self.request.setup._replace(vertices=())),
             self.advance,
         )
         try:
