@@ -45,6 +45,15 @@ def test_real_rigs_are_usable_and_quicker_than_plain_lqr(name):
 
 
 @pytest.mark.slow
+@pytest.mark.skipif(not REAL, reason="no rigs")
+@pytest.mark.parametrize("change", [1e-13, 1e-11, 1e-9, 1e-7])
+def test_rounding_does_not_cost_a_margin_that_can_be_kept(change):
+    rig = REAL["lcl_inverter"]
+    limit = np.multiply(rig.limit, 1 + change)
+    usable(rc.design(rig.network(), input_limit=limit), rig.lqr_settling, limit)
+
+
+@pytest.mark.slow
 @pytest.mark.parametrize("name", MADE_UP)
 def test_a_limit_is_used_up_and_a_later_time_is_gentler(name):
     rig = MADE_UP[name]

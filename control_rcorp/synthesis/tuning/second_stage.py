@@ -50,6 +50,11 @@ class Tuning(NamedTuple):
     point: Array | None = None
 
 
+def best_of(task: Task, *results: Tuning) -> Tuning:
+    """Return the result that ranks first."""
+    return min(results, key=lambda result: task.rank(result.trial))
+
+
 def can_free_entries(interconnection: Interconnection, samples: float) -> bool:
     """Tell whether a network is small enough, and its response short enough."""
     agents = interconnection.problem.agents
@@ -111,7 +116,7 @@ class Round:
     def program(self, size: int) -> Program:
         """Return the program, once `rows` has shown how many each requirement has."""
         cost = np.zeros(size)
-        cost[-1] = bool(self.task.objective)
+        cost[-1] = bool(self.task.objective) and self.task.enough < np.inf
         groups = np.repeat(np.arange(len(self.sizes)), self.sizes)
         return Program(self.rows, cost, groups, np.array([X.price for X in self.requirements]))
 
@@ -134,7 +139,22 @@ def _allowed(effort: Effort, levels: Sequence[float], misses: Sequence[float]) -
 def with_free_entries(
     task: Task, start: Tuning, ports: Sequence[GainPort], effort: Effort, advance: Advance
 ) -> Tuning:
-    """Return the best gains found from a start."""
+    """Return the best gains found from a start.
+
+    Long steps along a sharply curved bound, such as one on poles, can end just outside it.
+    Without the objective the steps are short, and restore feasibility.
+    """
+    found = _search(task, start, ports, effort, advance)
+    if task.is_acceptable(found.trial) or not task.objective:
+        return found
+    one_round = effort._replace(steps=STEPS, overtime=1)
+    restored = _search(task._replace(enough=np.inf), found, ports, one_round, advance)
+    return best_of(task, found, restored)
+
+
+def _search(
+    task: Task, start: Tuning, ports: Sequence[GainPort], effort: Effort, advance: Advance
+) -> Tuning:
     origin = Measurements(start.loop, task.setup._replace(rough=True))
     best = None
     levels = [start.trial.level]

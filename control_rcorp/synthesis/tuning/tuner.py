@@ -29,6 +29,7 @@ from control_rcorp.synthesis.tuning.request import TIME_CONSTANTS, Request, tota
 from control_rcorp.synthesis.tuning.second_stage import (
     Effort,
     Tuning,
+    best_of,
     can_free_entries,
     with_free_entries,
 )
@@ -138,9 +139,12 @@ class Tuner:
             # Without a limit, haste may have led to gains that are far higher than the time needs.
             afresh = self._first_stage(task, None, rescan=True)[0]
             afresh = with_free_entries(task, afresh, self.family.ports, NETWORK, self.advance)
-            found = min(found, afresh, key=lambda result: task.rank(result.trial))
+            found = best_of(task, found, afresh)
         if not task.passes(found.trial):
             raise refusal(self, hurry, start, found)
+        if found.point is None and self._is_early(Performance(found.loop, task.setup)):
+            # The search for less noise is short, and may have ended before the time was used.
+            found = best_of(task, found, self.optimised(task, found))
         return self._checked(task, found, start)
 
     def _task(self, specification: Specification) -> Task:
@@ -192,7 +196,7 @@ class Tuner:
             if task.is_done(found.trial):
                 return found
             results.append(found)
-        return min(results, key=lambda result: task.rank(result.trial))
+        return best_of(task, *results)
 
     def _effort(self, task: Task) -> Effort:
         """Return what the second stage may spend."""
@@ -317,13 +321,17 @@ class Tuner:
         trial, found, exact = min(results, key=lambda result: _rank(task, result[0]))
         if not (task.passes(trial) and np.isfinite(trial.level)):
             raise refusal(self, task, found._replace(trial=trial))
-        settling = self.specification.constraint(SettlingTime)
-        notes = []
-        if settling and settling.value_in(exact[NOMINAL]) < EARLIEST * (settling.limit or 0):
-            notes = [NO_SLOWER_GAIN] if self.specification.objective is None else []
+        notes = [NO_SLOWER_GAIN] if self._is_early(exact[NOMINAL]) else []
         pairs = zip(task.requirements, trial.excesses, strict=True)
         given_up = [X.goal.title for X, excess in pairs if excess > 0 and X.price > LENIENT]
         return Tuned(exact, found.point, notes, list(dict.fromkeys(given_up)))
+
+    def _is_early(self, performance: Performance) -> bool:
+        """Tell whether a low-gain design settles long before it must."""
+        settling = self.specification.constraint(SettlingTime)
+        if settling is None or self.specification.objective is not None:
+            return False
+        return settling.value_in(performance) < EARLIEST * (settling.limit or 0)
 
     def _record(self, stage: str, task: Task, trial: Trial) -> None:
         pairs = zip(task.requirements, trial.excesses, strict=True)
