@@ -34,7 +34,7 @@ CHUNK_ENTRIES = 25_000  # of the responses that are held at a time, for each dec
 ROUNDS, PARTS = 3, 8  # of refinement, each of which splits some steps of the grid into parts
 MOST_SPLITS = 32  # in one round, for each system
 LONG_STEP = 0.35  # in log κ; a longer one may hide two crossovers, or show a false one
-NEAR_TIE = 1.01  # the grid is also refined at a crossover within this factor of a margin
+LONGEST_DETOUR = 2  # of a locus between two points of the grid, over the straight line
 CAUTION = 2e-4  # the share by which margins are cut, for what is left of the grid's error
 PHASES = 8  # points on the way from the nominal loop to a margin, at each frequency
 LEAST_SHARE = 1e-12  # of an isolated agent's margin, that is looked for on a cycle
@@ -130,7 +130,7 @@ class Subsystems:
             _locus_steps,
             self.detail.rounds,
         )
-        return _read_loci(angles, *followed(values))[0]
+        return _read_loci(angles, *followed(values))
 
     def disk_margin(self, density: int) -> float:
         """Return the least balanced disk margin of stable systems, as a phase in degrees.
@@ -282,63 +282,59 @@ def _refined(
     return angles, values
 
 
-def _read_loci(angles: Array, here: Array, there: Array) -> tuple[StabilityMargins, Array]:
-    """Return the margins, and as two rows the systems and steps of the grid that may set them.
+def _read_loci(angles: Array, here: Array, there: Array) -> StabilityMargins:
+    """Return the margins. The loci are `here` at the start of each step, and `there` at its end."""
 
-    The loci are `here` at the start of each step, and `there` at its end.
-    """
-
-    def crossovers(before: Array, after: Array) -> tuple[Array, Array, Array]:
-        """Return κ, its angle and the grid's step, wherever a measure of λ changes sign."""
+    def crossovers(before: Array, after: Array) -> tuple[Array, Array]:
+        """Return κ and its angle, wherever a measure of λ changes sign."""
         where = np.nonzero((before > 0) != (after > 0))
         system, step, _ = where
         share = before[where] / (before[where] - after[where])
         start = angles[system, step]
         end = angles[system, step + 1]
         value = here[where] + share * (there[where] - here[where])
-        return 1 + 1 / value, start + share * (end - start), np.array([system, step])
+        return 1 + 1 / value, start + share * (end - start)
 
-    at_phase_crossovers, _, gain_steps = crossovers(here.imag, there.imag)
-    at_gain_crossovers, wc, delay_steps = crossovers(here.real + 0.5, there.real + 0.5)
-    gains = at_phase_crossovers.real
+    gains = crossovers(here.imag, there.imag)[0].real
+    at_gain_crossovers, wc = crossovers(here.real + 0.5, there.real + 0.5)
     delays = -np.angle(at_gain_crossovers) % (2 * np.pi) / wc
-    # Tuned agents have all but equal margins, so a crossover near the nearest may be the true one.
-    critical = np.hstack(
-        [
-            steps[:, distance <= NEAR_TIE * np.nanmin(distance, initial=np.inf)]
-            for distance, steps in (
-                (np.where((gains > 0) & (gains < 1), 1 / gains, np.nan), gain_steps),
-                (np.where(gains > 1, gains, np.nan), gain_steps),
-                (delays, delay_steps),
-            )
-        ]
-    )
     at_nyquist = there[:, -1].ravel()
     ends = np.append(here[:, 0], at_nyquist)  # at 0 and π, loci start on the real axis
     gains = np.append(gains, 1 + 1 / ends[np.abs(ends.imag) <= 1e-6 * np.abs(ends)].real)
     # A loop gain above 1 at π tolerates no delay. How far above it is guides a search.
     delays = np.append(delays, np.abs(1 + 1 / at_nyquist[at_nyquist.real < -0.5]))
-    found = StabilityMargins(
+    return StabilityMargins(
         float(gains[gains < 1].max(initial=1 / WIDEST_GAIN)),
         float(gains[gains > 1].min(initial=WIDEST_GAIN)),
         float(np.nanmin(delays, initial=LONGEST_DELAY)),
     )
-    return found, critical
+
+
+def _distance(factors: Array, angles: Array, found: StabilityMargins) -> Array:
+    """Return the distance in log κ to the nearest gain or lag that the margins call stable."""
+    sizes = np.log(np.abs(factors))
+    phases = np.angle(factors)
+    past_gains = sizes - sizes.clip(np.log(found.low), np.log(found.high))
+    lags = -phases % (2 * np.pi)
+    past_lags = np.maximum(lags - angles[..., None] * found.delay, 0)
+    return np.asarray(np.sqrt(np.minimum(past_gains**2 + phases**2, sizes**2 + past_lags**2)))
 
 
 def _locus_steps(angles: Array, values: Array) -> Array:
-    """Return the length of each step in log κ, and infinity where it may set a margin."""
+    """Return the length of each step in log κ. Those that may set a margin count as longest."""
     ends = followed(values)
-    found, critical = _read_loci(angles, *ends)
-    # The grid follows the poles of λ. But κ turns quickly beside the open loop's poles and zeros.
+    found = _read_loci(angles, *ends)
     here, there = (1 + 1 / X for X in ends)
+    lengths = _log_size(there / here)
+    # Where two loci nearly meet they bend, and may be paired wrongly. So the crossover on the
+    # straight line does not show how near a step comes.
+    detours = _distance(here, angles[:, :-1], found) + _distance(there, angles[:, 1:], found)
+    nearness = np.nan_to_num(LONGEST_DETOUR * lengths / detours).max(axis=-1)
+    # The grid follows the poles of λ. But κ turns quickly beside the open loop's poles and zeros.
     sizes = np.abs(here), np.abs(there)
     matters = (np.maximum(*sizes) > found.low) & (np.minimum(*sizes) < found.high)
-    lengths = np.zeros(here.shape)
-    lengths[matters] = np.nan_to_num(_log_size(there[matters] / here[matters]))
-    lengths = lengths.max(axis=-1)
-    lengths[tuple(critical)] = np.inf
-    return lengths
+    lengths = np.nan_to_num(np.where(matters, lengths, 0), posinf=np.pi).max(axis=-1)
+    return np.where(nearness > 1, nearness + lengths.max(), lengths)
 
 
 def _log_size(ratios: Array) -> Array:
