@@ -214,12 +214,10 @@ class GainSchedule(NamedTuple):
             if change is not None:
                 needs = np.maximum(needs, self.slews[tried] * per_slew)
             images = np.einsum("rija,ja->ria", self.levels[tried], recovery)
-            loads = np.einsum("ria,ria->ra", images, images) * reduce(
-                np.maximum, needs.swapaxes(0, 1)
-            )
-            shares = (BLEND / loads - (BLEND - 1)).clip(
-                0, 1
-            )  # of what the stronger rungs have left
+            largest_need = reduce(np.maximum, needs.swapaxes(0, 1))
+            loads = np.einsum("ria,ria->ra", images, images) * largest_need
+            # Each rung takes this share of what the stronger ones have left.
+            shares = (BLEND / loads - (BLEND - 1)).clip(0, 1)
             shares[len(self.gains) - 1 - first :] = 1  # the last rung takes all that is left
             for share in shares:
                 share *= left

@@ -142,10 +142,10 @@ def with_free_entries(
     """Return the best gains found from a start.
 
     Long steps along a sharply curved bound, such as one on poles, can end just outside it.
-    Without the objective the steps are short, and restore feasibility.
+    Without the objective the steps are short, and restore feasibility. They count as overtime.
     """
     found = _search(task, start, ports, effort, advance)
-    if task.is_acceptable(found.trial) or not task.objective:
+    if task.is_acceptable(found.trial) or not task.objective or effort.overtime == 1:
         return found
     one_round = effort._replace(steps=STEPS, overtime=1)
     restored = _search(task._replace(enough=np.inf), found, ports, one_round, advance)

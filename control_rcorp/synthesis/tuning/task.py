@@ -23,9 +23,7 @@ LENIENT = 3.0  # up to this price a requirement is traded freely
 LEAST_MISS = 0.02  # that any miss counts as, when trials are ranked
 REFUSAL = 1e6  # puts every trial that keeps the hard requirements before any that does not
 RESOLUTION = 0.01  # of a level or an excess: the least progress, and the margin of a correction
-NEAR_LIMIT = (
-    0.1  # an excess within this of zero is a near miss, or may be what limits the objective
-)
+NEAR_LIMIT = 0.1  # an excess within this of zero is a near miss, or may limit the objective
 EXCESS_RANGE = (-3, 10)  # past these ends an excess tells a search nothing more
 
 
