@@ -9,6 +9,7 @@ from control_rcorp.synthesis.tuning import second_stage
 import independent
 import problems
 import rigs
+from by_hand import settling
 from cases import CONSTANT, alone, fleet, mixed, platoon
 
 REAL = rigs.published()
@@ -51,6 +52,15 @@ def test_rounding_does_not_cost_a_margin_that_can_be_kept(change):
     rig = REAL["lcl_inverter"]
     limit = np.multiply(rig.limit, 1 + change)
     usable(rc.design(rig.network(), input_limit=limit), rig.lqr_settling, limit)
+
+
+@pytest.mark.slow
+@pytest.mark.skipif(not REAL, reason="no rigs")
+def test_keeping_a_limit_under_loss_leaves_the_loop_quick_under_loss():
+    rig = REAL["crazyflie"]
+    network = rig.network().replace(links=rc.Links(3 * rig.plant.dt, 0.2))
+    response = rc.regulation_response(rc.design(network, input_limit=rig.limit), 200, seed=0)
+    assert settling(response.errors) * rig.plant.dt < 50
 
 
 @pytest.mark.slow

@@ -416,4 +416,7 @@ def _corrected(task: Task, loop: ClosedLoop, exact: Trial, unforeseen: Array) ->
         else:
             reached = np.fmin(goal.excess(rough[scenario], goal.limit_level), min(allowance, 0))
             allowances[k] = reached - exact.excesses[k] - RESOLUTION
+        if scenario.lossy:
+            # The search runs no lossy links, on which a still quicker loop can be far slower.
+            task = task._replace(enough=max(task.enough, exact.level))
     return task.allowing(allowances)
