@@ -24,24 +24,26 @@ class DesignScenario(NamedTuple):
 
     @classmethod
     def every(cls, problem: Problem, vertices: int) -> Iterator["DesignScenario"]:
-        """Yield those of a problem. Each differs from the nominal one in one way."""
-        yield from (cls(graph, k) for k, graph in enumerate(problem.graph_numbers))
+        """Yield those of a problem. Only early messages are combined, with each graph."""
+        graphs = [cls(graph, k) for k, graph in enumerate(problem.graph_numbers)]
+        yield from graphs
         yield from (cls(vertex=k) for k in range(vertices))
         if declared := problem.law.early_delay(problem.reception):
-            delays = np.linspace(0, declared - 1, MOST_EARLY_DELAYS).round()
-            yield from (cls(delay=int(delay)) for delay in np.unique(delays))
+            delays = np.unique(np.linspace(0, declared - 1, MOST_EARLY_DELAYS).round())
+            yield from (X._replace(delay=int(delay)) for X in graphs for delay in delays)
         if problem.reception.losses.any():
             yield cls(lossy=True)
 
     @property
     def is_of_links(self) -> bool:
-        """Whether only the timing of the messages differs from the nominal loop."""
+        """Whether messages are early or lost."""
         return self.lossy or self.delay is not None
 
     def loop(self, nominal: ClosedLoop, setup: Setup) -> ClosedLoop:
         """Return its linear loop, which loses no message."""
-        interconnection = nominal.interconnection
-        problem = nominal.problem
+        on_graph = nominal.on_each_graph()[self.topology] if self.graph else nominal
+        interconnection = on_graph.interconnection
+        problem = on_graph.problem
 
         def varied() -> Interconnection:
             if self.vertex is not None:
@@ -51,12 +53,12 @@ class DesignScenario(NamedTuple):
             return Interconnection(early, interconnection.groups)
 
         if self.vertex is None and self.delay is None:
-            return nominal.on_each_graph()[self.topology] if self.graph else nominal
+            return on_graph
         return ClosedLoop(interconnection.varied(self, varied), nominal.stacked_gains)
 
     def __str__(self) -> str:
         if self.graph:
-            return f"on also_on[{self.graph - 1}]"
+            return f"on also_on[{self.graph - 1}] {self._replace(graph=0)}".rstrip()
         if self.vertex is not None:
             return f"at vertex {self.vertex}"
         if self.delay is not None:

@@ -187,7 +187,10 @@ def _stepped(regulator, case, graph, delay):
 
 
 def claims_by_hand(family, rng):
-    """Check the goals on each graph, which may have a new link, and at each delay."""
+    """Check the goals on each graph, which may have a new link, and at each delay.
+
+    On a further graph a goal may be missed, if the summary says so.
+    """
     case = Case.drawn(family, rng)
     backup = rc.Graph([[0, 0, 0], [0, 0, 3], [2, 0, 0]], [1, 0, rng.integers(2)])
     further = [] if family == "following" else [backup]
@@ -196,11 +199,15 @@ def claims_by_hand(family, rng):
     regulator = rc.design(network, settling_time=time, input_limit=limit, also_on=further)
     unlimited = rc.add_limits(regulator, np.inf)
     for number, graph in enumerate([network.graph, *further]):
+        misses = [X for X in regulator.claims if X.quantity == "given_up" and number in X.graphs]
+        admitted = {name for claim in misses for name in claim.value} if number else ()
         for delay in range(case.delay + 1):
             errors, inputs = _stepped(unlimited, case, graph, delay)
-            if (peak := np.abs(inputs).max()) > limit:
+            if (peak := np.abs(inputs).max()) > limit and "limit" not in admitted:
                 yield f"on graph {number} with delay {delay}, a control of {peak} passes {limit}"
-            if (samples := by_hand.settling(errors)) * DT > time + 1e-9:
+            if (
+                samples := by_hand.settling(errors)
+            ) * DT > time + 1e-9 and "settling" not in admitted:
                 yield f"on graph {number} with delay {delay}, it settles in {samples} samples"
 
 
