@@ -445,7 +445,9 @@ class Assessment:
             yield from self._of_added_noise
             proofs = self.certificate.proofs
             alpha = max(proof.radius for proof in proofs if proof.kind != ObserverProof.NAME)
-            if slower := tuple(proof.agents[0] for proof in proofs if proof.radius > alpha):
+            unsure = (proof.agents[0] for proof in proofs if proof.radius > alpha)
+            plants = self.problem.plants
+            if slower := tuple(i for i in unsure if observers[i].radius(plants[i]) > alpha):
                 wording = (
                     f"The observers of {agent_list(slower)} are slower than the radius of "
                     f"{radius_text(alpha, bound=True)} that the gains have."

@@ -35,6 +35,10 @@ class Observer(NamedTuple):
     sensors: Array | None
     direct: Array | None = None
 
+    def radius(self, plant: Plant) -> float:
+        """Return the spectral radius of the estimate's error."""
+        return float(abs(np.linalg.eigvals(plant.A - self.L @ plant.sensed(self.sensors))).max())
+
     @property
     def is_current(self) -> bool:
         """Whether the present measurement reaches the control."""

@@ -99,3 +99,23 @@ def test_another_graph_on_which_it_does_not_settle(unstable):
     assert ("never settles" if unstable else "not seen to settle") + " on also_on[0]" in text
     assert ("Delay margin" in text) != unstable
     assert false_claims(regulator) == []
+
+
+def test_a_loose_proof_does_not_make_a_deadbeat_observer_slow():
+    plant = rc.agent([[0.744, 0], [0.299, 0.701]], [[0.924, -0.874, -0.926], [0, 0, 0]], [0, 1])
+    regulator = rc.design(alone(plant), fastest=True)
+    quick, slow = rc.add_observers(regulator), rc.add_observers(regulator, poles=[0.5, 0.6])
+    assert quick.radius_bound > regulator.radius_bound
+    assert "slow" not in str(quick).lower()
+    assert "observers of agent 0 are slower" in str(slow)
+    assert "Slow observers" in str(slow)
+
+
+@pytest.mark.slow
+def test_a_time_under_loss_is_judged_before_growing_controls_reach_their_limit():
+    network = alone(TANK, rc.Exosystem.ramp(1, dt=True), links=rc.Links(loss=0.5))
+    with pytest.warns(rc.RcorpWarning, match="misses settling_time"):
+        regulator = rc.design(network, settling_time=100, input_limit=400)
+    (claim,) = (X for X in regulator.claims if X.quantity == "lossy_settling_time")
+    assert false_claims(regulator, [claim]) == []
+    assert false_claims(regulator, [claim._replace(value=claim.value / 2)]) == [claim.quantity]

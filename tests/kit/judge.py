@@ -403,9 +403,11 @@ class Judge:
         median, early, late = claim.value / self.dt, 0, 0
         if 15 * median > LONGEST_BY_HAND:
             raise TooLongError
-        transit = self.lossy_transit()
+        transit, regulator = self.lossy_transit(), self.regulator
+        if self.step_info(0).grows:  # another claim says that the controls outgrow their limits
+            regulator = rc.add_limits(regulator, np.inf)
         for _ in range(30):
-            errors = by_hand.Rig(self.regulator).switch_on().run(int(2 * median) + 10, transit)[0]
+            errors = by_hand.Rig(regulator).switch_on().run(int(2 * median) + 10, transit)[0]
             samples = by_hand.settling(errors)
             early, late = early + (samples <= 1.05 * median + 1), late + (samples >= 0.95 * median)
             if min(early, late) >= 3:

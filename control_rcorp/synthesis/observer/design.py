@@ -128,7 +128,7 @@ def add_observers(
             ClosedLoop.of(problem, loop.gains, [by_agent[i][0] for i in range(count)])
         )
     elif certificate is not None:
-        if any(proof.radius > alpha for _, proof in results):
+        if any(by_agent[i][0].radius(problem.plants[i]) > alpha for i, *_ in families):
             if QN is not None or RN is not None:
                 cause = "QN and RN ask for that"
             elif poles is not None:
