@@ -37,7 +37,7 @@ class Observer(NamedTuple):
 
     def radius(self, plant: Plant) -> float:
         """Return the spectral radius of the estimate's error."""
-        return float(abs(np.linalg.eigvals(plant.A - self.L @ plant.sensed(self.sensors))).max())
+        return float(stacks.radius(self.error_matrix(plant)))
 
     @property
     def is_current(self) -> bool:

@@ -205,9 +205,8 @@ def claims_by_hand(family, rng):
             errors, inputs = _stepped(unlimited, case, graph, delay)
             if (peak := np.abs(inputs).max()) > limit and "limit" not in admitted:
                 yield f"on graph {number} with delay {delay}, a control of {peak} passes {limit}"
-            if (
-                samples := by_hand.settling(errors)
-            ) * DT > time + 1e-9 and "settling" not in admitted:
+            samples = by_hand.settling(errors)
+            if samples * DT > time + 1e-9 and "settling" not in admitted:
                 yield f"on graph {number} with delay {delay}, it settles in {samples} samples"
 
 
